@@ -1,0 +1,1 @@
+"""Random streams, covariances, weights, resampling, linear algebra and compilation."""

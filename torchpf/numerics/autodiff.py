@@ -1,0 +1,95 @@
+"""Jacobians of functions that act on each row of a batch separately, from plain autograd.
+
+`torch.func` would refuse a user's custom `autograd.Function`; these do not.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+
+def gradient(output: Tensor, point: Tensor, cotangent: Tensor | None = None) -> Tensor:
+    """`cotangent` (ones by default) pulled back to `point`. The graph stays usable."""
+    if not output.requires_grad:
+        return torch.zeros_like(point)
+    cotangent = torch.ones_like(output) if cotangent is None else cotangent
+    return torch.autograd.grad(output, point, cotangent, True, materialize_grads=True)[0]
+
+
+def value_and_gradient(
+    function: Callable[[Tensor], Tensor], point: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A function from `(..., n)` to `(...)`, and its gradient. No graph is kept."""
+    with torch.enable_grad():
+        point = point.detach().requires_grad_()
+        value = function(point)
+        return value.detach(), torch.autograd.grad(value.sum(), point)[0]
+
+
+def jacobian(output: Tensor, point: Tensor) -> Tensor:
+    """The derivative `(..., k, n)` of `output` `(..., k)` by `point` `(..., n)`, detached."""
+    if not output.requires_grad or point.shape[-1] == 0:
+        return point.new_zeros(*output.shape, point.shape[-1])
+    if output.shape[-1] <= max(2 * point.shape[-1], 8):
+        return _rows(output, point)
+    # A tall Jacobian is cheaper by columns: the pullback is linear, with the transposed Jacobian.
+    with torch.enable_grad():
+        cotangent = torch.zeros_like(output, requires_grad=True)
+        (pulled,) = torch.autograd.grad(
+            output, point, cotangent, create_graph=True, materialize_grads=True
+        )
+    return _rows(pulled, cotangent).mT
+
+
+def _rows(output: Tensor, point: Tensor) -> Tensor:
+    width = output.shape[-1]
+    basis = torch.eye(width, dtype=output.dtype, device=output.device)
+    cotangents = basis.view(width, *[1] * (output.ndim - 1), width).expand(width, *output.shape)
+
+    def pull(cotangent: Tensor) -> Tensor:
+        return gradient(output, point, cotangent)
+
+    if width > 3 and output.requires_grad:
+        try:
+            chunk = max(1, 2**22 // max(point.numel(), output.numel()))
+            return torch.vmap(pull, chunk_size=chunk)(cotangents).movedim(0, -2)
+        except RuntimeError:
+            pass  # a backward pass that vmap cannot batch
+    return torch.stack([pull(cotangent) for cotangent in cotangents], -2)
+
+
+def _probe(like: Tensor, after: Tensor) -> Tensor:
+    """Zeros to differentiate by. They follow `after` in the graph, or autograd walks its past."""
+    zeros = torch.zeros_like(like, requires_grad=True)
+    return zeros + after[..., :0].sum() if after.requires_grad else zeros
+
+
+def push_forward(
+    function: Callable[..., Tensor], points: Sequence[Tensor], tangents: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """A function's value `(..., 1, k)` and its derivatives `(..., q, k)` along q directions.
+
+    Each point is `(..., 1, n)` and its tangent `(..., q, n)`. Both results carry gradients if
+    autograd is on.
+    """
+    keep_graph = torch.is_grad_enabled()
+    if tangents[0].shape[-2] == 0:
+        value = function(*points)
+        return value, value[..., :0, :]
+    with torch.enable_grad():
+        shifts = [_probe(tangent, points[0]) for tangent in tangents]
+        value = function(*(point + shift for point, shift in zip(points, shifts, strict=True)))
+        slope = torch.zeros_like(value)
+        if value.requires_grad:
+            cotangent = _probe(value, points[0])
+            pulled = torch.autograd.grad(
+                value, shifts, cotangent, create_graph=True, materialize_grads=True
+            )
+            paired = sum((row * step).sum() for row, step in zip(pulled, tangents, strict=True))
+            if isinstance(paired, Tensor) and paired.requires_grad:
+                (slope,) = torch.autograd.grad(
+                    paired, cotangent, create_graph=keep_graph, materialize_grads=True
+                )
+    value = value[..., :1, :]
+    return (value if keep_graph else value.detach()), slope

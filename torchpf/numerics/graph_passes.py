@@ -1,0 +1,172 @@
+"""Rewrites that let Inductor vectorise model code as people write it.
+
+A small model is written as `a, b, c = x.unbind(-1)` and `torch.stack([...], -1)`. Compiled as it
+stands, every step writes its state to memory, three numbers at a time. `SplitColumns` follows each
+column back through the graph instead, so that a block of steps becomes one loop over particles
+with the state in registers.
+
+A large model is written with `roll`, which Inductor turns into a gather with a modulo for each
+element. `RollsToSlices` pads the ring once and reads slices of it.
+"""
+
+import functools
+import operator
+from collections import defaultdict
+from typing import Any
+
+import torch
+from torch import fx
+from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
+
+aten = torch.ops.aten
+NARROW = 8  # the widest last axis that is split into columns
+_COPIES = (aten.clone.default, aten.alias.default)
+_RESHAPES = (aten.view.default, aten.reshape.default, aten.unsqueeze.default)
+
+
+def inductor_options() -> dict[str, Any]:
+    return {
+        "pre_grad_custom_pass": RollsToSlices(),
+        "post_grad_custom_pre_pass": SplitColumns(),
+        # This keys the cache. With `dynamic_threads`, a kernel made on one thread races on more.
+        "cpp.threads": torch.get_num_threads(),
+    }
+
+
+class _Pass(CustomGraphPass):
+    def uuid(self) -> bytes:
+        """The compile cache stays valid until this file changes."""
+        return get_hash_for_files((__file__,))
+
+
+class SplitColumns(_Pass):
+    def __call__(self, graph: fx.Graph) -> None:
+        columns = _Columns(graph)
+        for node in list(graph.nodes):
+            if picked := _selection(node):
+                source, axis, index = picked
+                if _is_narrow(source) and _is_last(source, axis) and isinstance(index, int):
+                    with graph.inserting_before(node):
+                        column = columns.get(source, index % _shape(source)[-1])
+                    node.replace_all_uses_with(column)
+        graph.eliminate_dead_code()
+
+
+def _selection(node: Any) -> tuple[Any, Any, Any] | None:
+    """The source, axis and index of a node that is `source.select(axis, index)` in any spelling."""
+    if node.target is aten.select.int:
+        return node.args
+    if node.target is operator.getitem and node.args[0].target is aten.unbind.int:
+        source, axis = (*node.args[0].args, 0)[:2]
+        return source, axis, node.args[1]
+    return None
+
+
+def _shape(node: Any) -> Any:
+    return node.meta["val"].shape
+
+
+def _is_last(node: Any, axis: Any) -> bool:
+    return axis in (-1, len(_shape(node)) - 1)
+
+
+def _is_narrow(node: Any) -> bool:
+    width = _shape(node)[-1]
+    return isinstance(width, int) and width <= NARROW
+
+
+class _Columns:
+    """Builds `node[..., index]` from the columns of the node's inputs."""
+
+    def __init__(self, graph: fx.Graph) -> None:
+        self.graph = graph
+        self.get = functools.cache(self._build)
+
+    def _emit(self, operation: Any, *arguments: Any, **options: Any) -> fx.Node:
+        node = self.graph.call_function(operation, arguments, options)
+        values, named = fx.node.map_arg((arguments, options), lambda source: source.meta["val"])
+        with torch._guards.detect_fake_mode(values):  # type: ignore[union-attr]
+            node.meta["val"] = operation(*values, **named)
+        return node
+
+    def _operand(self, node: fx.Node, index: int) -> fx.Node:
+        if not isinstance(node.meta["val"], torch.Tensor) or not _shape(node):
+            return node
+        return self.get(node, index if _shape(node)[-1] > 1 else 0)
+
+    def _build(self, node: Any, index: int) -> fx.Node:
+        target, arguments = node.target, node.args
+        tags = getattr(target, "tags", ())
+        if target in _COPIES:
+            return self.get(arguments[0], index)
+        if torch.Tag.pointwise in tags or target is torch.ops.prims.convert_element_type.default:
+            operands, options = fx.node.map_arg(
+                (arguments, node.kwargs), lambda source: self._operand(source, index)
+            )
+            # A 0-dim operand would no longer take part in type promotion as its column did.
+            if len({source.meta["val"].dtype for source in _tensors(node)} - {torch.bool}) <= 1:
+                return self._emit(target, *operands, **options)
+        elif target is aten.cat.default and len(arguments) > 1 and _is_last(node, arguments[1]):
+            for piece in arguments[0]:
+                if index < _shape(piece)[-1] and piece.meta["val"].dtype == node.meta["val"].dtype:
+                    return self.get(piece, index)
+                if index < _shape(piece)[-1]:
+                    break
+                index -= _shape(piece)[-1]
+            index += sum(_shape(each)[-1] for each in arguments[0][: arguments[0].index(piece)])
+        elif target in _RESHAPES and str(_shape(node)) == str(_shape(arguments[0])):
+            return self.get(arguments[0], index)
+        elif target in _RESHAPES and str((*_shape(arguments[0]), 1)) == str(tuple(_shape(node))):
+            return arguments[0]
+        elif target is aten.slice.Tensor and len(arguments) > 3 and _is_last(node, arguments[1]):
+            if _is_narrow(arguments[0]):
+                picked = range(_shape(arguments[0])[-1])[slice(*arguments[2:])]
+                return self.get(arguments[0], picked[index])
+        elif target is aten.mm.default and _is_narrow(arguments[0]) and _shape(arguments[0])[-1]:
+            left, right = arguments[0], self.get(arguments[1], index)
+            terms = [
+                self._emit(aten.mul.Tensor, self.get(left, row), self.get(right, row))
+                for row in range(_shape(left)[-1])
+            ]
+            return functools.reduce(functools.partial(self._emit, aten.add.Tensor), terms)
+        return self._emit(aten.select.int, node, -1, index)
+
+
+def _tensors(node: fx.Node) -> list[fx.Node]:
+    return [each for each in node.all_input_nodes if isinstance(each.meta["val"], torch.Tensor)]
+
+
+class RollsToSlices(_Pass):
+    def __call__(self, graph: fx.Graph) -> None:
+        if any(_may_mutate(node) for node in graph.nodes):
+            return  # a roll is a copy and a slice is a view
+        rolls: dict[fx.Node, list[tuple[fx.Node, int]]] = defaultdict(list)
+        for node in graph.nodes:
+            if node.target in (torch.roll, "roll") and node.args:
+                given = dict(zip(("input", "shifts", "dims"), node.args, strict=False))
+                given.update(node.kwargs)
+                if given.get("dims") == -1 and isinstance(shift := given.get("shifts"), int):
+                    rolls[node.args[0]].append((node, shift))
+        for source, uses in rolls.items():
+            value = source.meta.get("example_value")
+            halo = max(1, *(abs(shift) for _, shift in uses))
+            if value is None or not isinstance(size := value.shape[-1], int) or halo > size:
+                continue
+            if not (isinstance(stride := value.stride(-1), int) and stride == 1):
+                continue  # the ring is an outer loop, where a modulo costs nothing
+            with graph.inserting_before(uses[0][0]):
+                left = graph.call_function(torch.narrow, (source, -1, size - halo, halo))
+                right = graph.call_function(torch.narrow, (source, -1, 0, halo))
+                padded = graph.call_function(torch.cat, ([left, source, right], -1))
+                for node, shift in uses:
+                    window = graph.call_function(torch.narrow, (padded, -1, halo - shift, size))
+                    node.replace_all_uses_with(window)
+            for node, _ in uses:
+                graph.erase_node(node)
+
+
+def _may_mutate(node: fx.Node) -> bool:
+    name = getattr(node.target, "__name__", str(node.target))
+    in_place = name in ("setitem", "iadd", "isub", "imul", "itruediv", "ipow")
+    in_place |= name[-1] == "_" and name not in ("not_", "and_", "or_", "is_")
+    return node.op.startswith("call") and (in_place or bool({"out", "inplace"} & {*node.kwargs}))

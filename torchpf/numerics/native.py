@@ -1,0 +1,61 @@
+"""Builds the C files beside this one, which serve compiled runs on a CPU.
+
+Each repeats a Python module's arithmetic where Inductor's code is several times slower. One builds
+in about a second, so none is cached between processes.
+"""
+
+import ctypes
+import functools
+import os
+import shlex
+import subprocess
+import tempfile
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+FLAGS = ("-x", "c", "-O3", "-march=native", "-fno-math-errno", "-fopenmp", "-shared", "-fPIC")
+
+
+class Library:
+    """C functions whose arguments are contiguous CPU tensors and 64-bit integers."""
+
+    def __init__(self, path: str) -> None:
+        self._functions = ctypes.CDLL(path)
+
+    def call(self, name: str, *arguments: Tensor | int) -> None:
+        getattr(self._functions, name)(*map(_as_argument, arguments))
+
+
+def _as_argument(value: Tensor | int) -> ctypes.c_void_p | ctypes.c_int64:
+    if isinstance(value, int):
+        return ctypes.c_int64(value)
+    assert value.is_cpu and value.is_contiguous()
+    return ctypes.c_void_p(value.data_ptr())
+
+
+@functools.cache
+def build(name: str, *options: str) -> Library | None:
+    """The file `name`.c, or None if it will not build."""
+    source, compiler = Path(__file__).with_name(f"{name}.c"), os.environ.get("CXX", "g++")
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            library = os.path.join(folder, f"{name}.so")
+            command = [*shlex.split(compiler), *FLAGS, *options, str(source), "-o", library]
+            subprocess.run(command, check=True, capture_output=True)
+            return Library(library)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def native_normal_pairs(
+    library: Library, elements: Tensor, positions: Tensor, key: Tensor
+) -> Tensor:
+    """`threefry.normal_pairs` by normals.c, to within float32 rounding."""
+    elements, positions, key = (each.int().contiguous() for each in (elements, positions, key))
+    width, height = len(elements), len(positions)
+    normals = elements.new_empty(height, 2, width, dtype=torch.float32)
+    counters = elements, width, positions, height
+    library.call("normal_pairs", *counters, key, normals, torch.get_num_threads())
+    return normals

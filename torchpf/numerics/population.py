@@ -1,0 +1,77 @@
+"""The operations that need every particle of an ensemble at once.
+
+Methods reach them through a `Population`, so that the same method runs unchanged when the ensemble
+is spread over several processes and a subclass does the communication.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchpf.numerics.covariance import weighted_factor
+from torchpf.numerics.resampling import Uniform, draw_ancestors, take
+from torchpf.numerics.weights import Weighted, weigh
+
+
+class Population:
+    """An ensemble that lives whole in this process."""
+
+    whole = True
+    rank, size = 0, 1
+
+    def share(self, particles: int) -> int:
+        """How many of an ensemble's particles are held here."""
+        return particles
+
+    def offset(self, particles: int) -> int:
+        """The place in the whole ensemble of the first particle that is held here."""
+        return 0
+
+    def agreed(self, number: int) -> int:
+        """One value, for all processes, of a number that each has drawn for itself."""
+        return number
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum of a tensor over the processes that hold the ensemble."""
+        return tensor
+
+    def weigh(self, particles: Tensor, log_weights: Tensor) -> Weighted:
+        return self.merge(weigh(particles, log_weights))
+
+    def merge(self, own: Weighted) -> Weighted:
+        """Turn what was weighed here alone into the figures of the whole ensemble."""
+        return own
+
+    def factor(self, particles: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean `(*batch, d)` and a factor `(*batch, d, q)` of the covariance."""
+        return weighted_factor(particles, weights)
+
+    def resample(
+        self,
+        tensors: Sequence[Tensor],
+        log_weights: Tensor,
+        count: int,
+        resampler: str,
+        uniform: Uniform,
+        where: Tensor | None = None,
+    ) -> tuple[list[Tensor], Tensor]:
+        """Draw `count` particles, and return their rows of each tensor and their log-weights.
+
+        Args:
+            tensors: each `(*batch, M, ...)`. Copies of one particle come out side by side.
+            log_weights: normalised, `(*batch, M)`.
+            where: `(*batch)`, the experiments to resample. If given, `count` must equal M.
+        """
+        ancestors = draw_ancestors(log_weights, count, resampler, uniform)
+        equal = log_weights.new_full(ancestors.shape, -math.log(count))
+        if log_weights.requires_grad:
+            # Zero in value, but it keeps the ancestor's gradient (Scibior & Wood 2021).
+            inherited = log_weights.gather(-1, ancestors)
+            equal = equal + (inherited - inherited.detach())
+        if where is not None:
+            unmoved = torch.arange(count, device=ancestors.device)
+            ancestors = torch.where(where[..., None], ancestors, unmoved)
+            equal = torch.where(where[..., None], equal, log_weights)
+        return [take(tensor, ancestors) for tensor in tensors], equal

@@ -1,0 +1,123 @@
+"""Random streams that have no state: a draw is a function of the seed, a name and a position.
+
+Asking twice gives the same numbers. So a run resumes from a checkpoint without saving a generator,
+a path can be replayed instead of stored, and torch's global generator is never touched.
+"""
+
+import contextlib
+import hashlib
+import math
+import secrets
+import struct
+from collections.abc import Callable, Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torchpf.numerics.checks import check_integer
+from torchpf.numerics.compilation import Compiler
+from torchpf.numerics.native import build, native_normal_pairs
+from torchpf.numerics.threefry import normal_pairs, uniforms
+
+TILE = 2**15  # counters hashed at once in eager mode on a CPU: they stay in its cache
+
+
+def resolve_seed(seed: int | None) -> int:
+    if seed is None:
+        return secrets.randbits(31)
+    check_integer("seed", seed, minimum=0)
+    return int(seed)
+
+
+class RandomStream:
+    """Independent random numbers for each `position`, such as an observation's number.
+
+    Take a `child` for each purpose: two draws from one stream at one position are not independent.
+    """
+
+    def __init__(
+        self,
+        seed: int | str,
+        dtype: torch.dtype,
+        device: torch.device,
+        compiler: Compiler | None = None,
+    ) -> None:
+        self.name, self.dtype, self.device = str(seed), dtype, device
+        self.compiler = compiler or Compiler()
+        self._words = struct.unpack("<2i", hashlib.sha256(self.name.encode()).digest()[:8])
+        self._key = torch.tensor(self._words, dtype=torch.int32, device=device)[:, None]
+        self._children: dict[str | int, RandomStream] = {}
+        self._ahead: tuple[object, Tensor] | None = None
+
+    def child(self, name: str | int) -> "RandomStream":
+        if name not in self._children:
+            self._children[name] = self.at(name)
+        return self._children[name]
+
+    def at(self, name: str | int) -> "RandomStream":
+        """The same as `child`, but not remembered: for one of very many, used once."""
+        return RandomStream(f"{self.name}/{name}", self.dtype, self.device, self.compiler)
+
+    def normal(self, position: int, shape: Sequence[int], offset: int = 0) -> Tensor:
+        """Standard normals in the stream's dtype. `offset` skips that many of the position's."""
+        size = math.prod(shape)
+        draw = self._draw(self._normal_pairs, position, offset, (size + 1) // 2)
+        return draw.reshape(-1)[:size].view(tuple(shape)).to(self.dtype, copy=True)
+
+    def uniform(self, position: int, shape: Sequence[int]) -> Tensor:
+        """Float64 numbers in [0, 1)."""
+        return self._draw(self._uniforms, position, 0, math.prod(shape)).view(tuple(shape)).clone()
+
+    def counters(self, start: int, stop: int) -> Tensor:
+        if stop > 2**32:
+            raise ValueError(f"one draw holds at most 2^32 numbers, not {stop}; split the batch")
+        if stop < 2**31:
+            return torch.arange(start, stop, dtype=torch.int32, device=self.device)
+        return torch.arange(start, stop, device=self.device).int()
+
+    def steps(self, start: int, stop: int, elements: Tensor) -> Tensor:
+        """Float32 normals `(stop - start, elements)`, the same however either range is cut up."""
+        pairs = self._normal_pairs(elements, self.counters(start // 2, (stop + 1) // 2))
+        return pairs.flatten(0, 1)[start % 2 :][: stop - start]
+
+    @contextlib.contextmanager
+    def as_global_generator(self, position: int) -> Iterator[None]:
+        """Seed torch's generator for code that knows no other, and put it back afterwards."""
+        digest = hashlib.sha256(f"{self.name}@{position}".encode()).digest()
+        seed = int.from_bytes(digest[:7], "little")
+        devices = [self.device] if self.device.type == "cuda" else []
+        with torch.random.fork_rng(devices), torch.device(self.device):
+            torch.default_generator.manual_seed(seed)
+            for device in devices:
+                with torch.cuda.device(device):
+                    torch.cuda.manual_seed(seed)
+            yield
+
+    def _draw(self, make: Callable[..., Tensor], position: int, offset: int, size: int) -> Tensor:
+        # A small draw is all overhead, so the next positions are made along with it.
+        count = max(1, min(128, TILE // max(size, 1)))
+        first = position - position % count
+        label = (make.__name__, first, offset, size)
+        if self._ahead is not None and self._ahead[0] == label:
+            return self._ahead[1][position - first]
+        block = make(self.counters(offset, offset + size), self.counters(first, first + count))
+        self._ahead = (label, block) if count > 1 else None
+        return block[position - first]
+
+    def _normal_pairs(self, elements: Tensor, positions: Tensor) -> Tensor:
+        compiler = self.compiler
+        if compiler.enabled and self.device.type == "cpu" and (library := build("normals")):
+            return native_normal_pairs(library, elements, positions, self._key)
+        if compiler.compiles(normal_pairs) and len(elements) > 1:
+            sizes = compiler.any_size(elements, 0), compiler.any_size(positions, 0)
+            return compiler(normal_pairs, *sizes, self._key)
+        return self._tiled(normal_pairs, elements, positions)
+
+    def _uniforms(self, elements: Tensor, positions: Tensor) -> Tensor:
+        return self._tiled(uniforms, elements, positions)
+
+    def _tiled(self, make: Callable[..., Tensor], elements: Tensor, positions: Tensor) -> Tensor:
+        tile = max(1, TILE // max(1, len(positions)))
+        if self.device.type != "cpu" or len(elements) <= 2 * tile:
+            return make(elements, positions, self._key)
+        return torch.cat([make(part, positions, self._key) for part in elements.split(tile)], -1)

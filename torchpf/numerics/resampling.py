@@ -1,0 +1,83 @@
+"""Resampling: replace weighted particles by copies of equal weight.
+
+Each scheme gives particle i an expected `count * weight[i]` copies. They differ in how far the
+number strays: systematic least, multinomial most. Sums are taken in float64, so that indices stay
+in range and a weight of zero is never drawn, whatever the dtype and size of the ensemble.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+Uniform = Callable[[Sequence[int]], Tensor]  # a shape to float64 numbers in [0, 1)
+
+
+def _cumulative(weights: Tensor) -> Tensor:
+    sums = weights.cumsum(-1)
+    return sums / sums[..., -1:]
+
+
+def _systematic(weights: Tensor, count: int, uniform: Uniform) -> Tensor:
+    scaled = _cumulative(weights) * count
+    return scaled.long() + (scaled.frac() > uniform((*weights.shape[:-1], 1)))
+
+
+def _stratified(weights: Tensor, count: int, uniform: Uniform) -> Tensor:
+    scaled = _cumulative(weights) * count
+    strata = scaled.long()
+    offsets = uniform((*weights.shape[:-1], count)).gather(-1, strata.clamp(0, count - 1))
+    return strata + (scaled.frac() > offsets)
+
+
+def _independent(weights: Tensor, draws: Tensor, used: Tensor) -> Tensor:
+    picks = torch.searchsorted(_cumulative(weights), draws, right=True)
+    picks = picks.clamp_max(weights.shape[-1] - 1)
+    return torch.zeros_like(weights, dtype=torch.long).scatter_add(-1, picks, used.long())
+
+
+def _multinomial(weights: Tensor, count: int, uniform: Uniform) -> Tensor:
+    draws = uniform((*weights.shape[:-1], count))
+    return _independent(weights, draws, torch.ones_like(draws)).cumsum(-1)
+
+
+def _residual(weights: Tensor, count: int, uniform: Uniform) -> Tensor:
+    expected = weights * (count / weights.sum(-1, keepdim=True))
+    certain = (expected * (1 + 1e-13)).floor()  # equal weights must not round down to no copy
+    used = torch.arange(count, device=weights.device) < count - certain.sum(-1, keepdim=True)
+    extra = _independent((expected - certain).clamp_min(0), uniform(used.shape), used)
+    return (certain.long() + extra).cumsum(-1)
+
+
+# Each returns the running total of the copies, (..., M).
+RESAMPLERS = {
+    "systematic": _systematic,
+    "stratified": _stratified,
+    "multinomial": _multinomial,
+    "residual": _residual,
+}
+
+
+def draw_ancestors(log_weights: Tensor, count: int, resampler: str, uniform: Uniform) -> Tensor:
+    """Sorted indices `(..., count)` into normalised `log_weights` `(..., M)`."""
+    # The weights of a failed experiment are NaN; it must still get valid indices.
+    weights = log_weights.detach().double().exp().nan_to_num(1.0).contiguous()
+    ends = RESAMPLERS[resampler](weights, count, uniform).clamp(0, count)
+    marks = ends.new_zeros(*ends.shape[:-1], count + 1)
+    marks.scatter_add_(-1, ends, ends.new_ones(()).expand_as(ends))
+    return marks[..., :count].cumsum(-1).clamp_max(weights.shape[-1] - 1)
+
+
+def take(tensor: Tensor, ancestors: Tensor) -> Tensor:
+    """Pick along the particle axis: `(*batch, M, ...)` by `(*batch, count)`."""
+    axis = ancestors.ndim - 1
+    rows = flat_indices(ancestors, tensor.shape[axis])
+    return tensor.flatten(0, axis).index_select(0, rows).unflatten(0, ancestors.shape)
+
+
+def flat_indices(ancestors: Tensor, particles: int) -> Tensor:
+    """Indices `(*batch, count)` within experiments, as indices into one row of all particles."""
+    if ancestors.ndim == 1:
+        return ancestors
+    rows = ancestors.flatten(0, -2)
+    return (rows + torch.arange(len(rows), device=rows.device)[:, None] * particles).flatten()

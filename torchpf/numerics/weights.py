@@ -1,0 +1,78 @@
+"""Importance weights, held as logarithms, and the moments of a weighted ensemble."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Weighted(NamedTuple):
+    """An ensemble with normalised weights, and what can be read off it."""
+
+    particles: Tensor  # (*batch, M, d); a lost particle is moved to the mean
+    log_weights: Tensor  # (*batch, M)
+    log_total: Tensor  # (*batch): the log of the sum of the weights before normalising
+    ess: Tensor  # (*batch)
+    mean: Tensor  # (*batch, d)
+    variance: Tensor  # (*batch, d)
+    lost: Tensor  # (*batch): particles whose state or weight overflowed
+
+
+def normalize(log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Normalised log-weights `(..., M)`, and the log of their former sum. NaN weighs zero."""
+    return _normalized(log_weights.nan_to_num(-math.inf, -math.inf, -math.inf))[1:]
+
+
+def _normalized(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    peak = log_weights.detach().amax(-1, keepdim=True)
+    shifted = log_weights - peak
+    weights = shifted.exp()
+    total = weights.sum(-1, keepdim=True)
+    log_sum = total.log()
+    return weights * (1 / total), shifted - log_sum, (peak + log_sum)[..., 0]
+
+
+def effective_size(log_weights: Tensor) -> Tensor:
+    """The ESS, in samples, of normalised log-weights `(..., M)`."""
+    return 1 / (2 * log_weights).exp().sum(-1)
+
+
+def weighted_sum(weights: Tensor, vectors: Tensor) -> Tensor:
+    """`(..., M)` and `(..., M, d)` to `(..., d)`."""
+    if torch.compiler.is_compiling():
+        return (weights[..., None, :] * vectors.mT).sum(-1)
+    return (weights[..., None, :] @ vectors)[..., 0, :]
+
+
+def moments(particles: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance `(..., d)` of finite particles `(..., M, d)`."""
+    # Centring on a first mean keeps a small spread around a large value exact in float32.
+    centre = weighted_sum(weights, particles).detach()
+    anomalies = particles - centre[..., None, :]
+    shift = weighted_sum(weights, anomalies)
+    variance = weighted_sum(weights, anomalies.square()) - shift.square()
+    return centre + shift, variance.clamp_min(0)
+
+
+def _in_range(particles: Tensor) -> Tensor:
+    limit = torch.finfo(particles.dtype).max ** 0.5 / 4
+    return particles.detach().abs().amax(-1) < limit
+
+
+def overflowed(particles: Tensor) -> Tensor:
+    """Which particles `(..., M, d)` are not finite, or too large to be squared."""
+    return ~_in_range(particles)
+
+
+def weigh(particles: Tensor, log_weights: Tensor) -> Weighted:
+    """Normalise and summarise. If every weight vanishes, `log_total` is not finite."""
+    # Plain comparisons compile to vector code, which `isnan` and logic on masks do not.
+    marked = torch.where(_in_range(particles), log_weights, math.inf)
+    sound = marked < math.inf
+    weights, log_weights, log_total = _normalized(torch.where(sound, marked, -math.inf))
+    mean, variance = moments(torch.where(sound[..., None], particles, 0), weights)
+    particles = torch.where(sound[..., None], particles, mean.detach()[..., None, :])
+    lost = torch.where(sound, 0, marked.new_ones(())).sum(-1).long()
+    ess = 1 / weights.square().sum(-1)
+    return Weighted(particles, log_weights, log_total, ess, mean, variance, lost)

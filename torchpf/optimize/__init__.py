@@ -1,0 +1,1 @@
+"""Batched minimisers. They know nothing of filters."""

@@ -1,0 +1,86 @@
+"""Descent along -H^-1 g, with a step length for each problem.
+
+A trial that fails is shortened in the next iteration, so there is no inner loop that the hardest
+problem could hold up. Problems that are done leave the batch.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchpf.optimize.base import Cost, Minimum, indices, is_flat, rounding
+
+Settled = Callable[[Tensor, Tensor], Tensor]  # from the cost before and after a good step
+
+
+def descend(
+    cost: Cost,
+    minimum: Minimum,
+    iterations: int,
+    tolerance: float,
+    refresh: bool,
+    settled: Settled | None = None,
+) -> Minimum:
+    """Improve `minimum`. With `refresh`, the curvature follows the point and caps the step."""
+    current, problems = minimum, indices(~minimum.converged)
+    if len(problems) < len(minimum.value):
+        current, cost = minimum.select(problems), cost.select(problems)
+    whitened = current.curvature.whiten_gradient(current.gradient)
+    current.converged = is_flat(whitened, current.value, tolerance)[:, 0]
+    length = torch.ones_like(current.value)
+    if not refresh:
+        length = (2 * current.value.abs().clamp_min(1) / whitened.square().sum(-1)).clamp_max(1)
+    stale = torch.zeros_like(current.converged)
+    for _ in range(iterations):
+        promise = length * whitened.square().sum(-1)
+        hopeful = (promise > rounding(current.value) / 64) & promise.isfinite()
+        active = indices(~current.converged & hopeful[:, 0])
+        if len(active) == 0:
+            break
+        if len(active) < len(problems):
+            if current is not minimum:
+                leaving = indices(current.converged | ~hopeful[:, 0])
+                minimum.put(problems[leaving], current.select(leaving))
+            current, cost, problems = current.select(active), cost.select(active), problems[active]
+            whitened, length, stale = whitened[active], length[active], stale[active]
+        if refresh and _refresh(cost, current, stale):
+            whitened = current.curvature.whiten_gradient(current.gradient)
+        before = current.value
+        accepted, flattened, length = _try_step(cost, current, whitened, length)
+        whitened = current.curvature.whiten_gradient(current.gradient)
+        done = is_flat(whitened, current.value, tolerance)
+        if settled is not None:
+            done |= accepted & flattened & settled(before, current.value)
+        current.converged, stale = done[:, 0], accepted[:, 0]
+        length = length.clamp_max(1) if refresh else length
+    if current is not minimum:
+        minimum.put(problems, current)
+    return minimum
+
+
+def _refresh(cost: Cost, current: Minimum, stale: Tensor) -> bool:
+    moved = indices(stale)
+    if len(moved) == len(stale):
+        current.curvature = cost.curvature(current.point)
+    elif len(moved):
+        current.curvature.put(moved, cost.select(moved).curvature(current.point[moved]))
+    return len(moved) > 0
+
+
+def _try_step(
+    cost: Cost, current: Minimum, whitened: Tensor, length: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Whether the step was taken, whether it was long enough, and the length to try next."""
+    step = current.curvature.color(whitened * -length[..., None])
+    trial = current.point + step
+    value, gradient = cost.value_and_gradient(trial)
+    slope, later_slope = -length * whitened.square().sum(-1), (gradient * step).sum(-1)
+    change = value - current.value
+    accepted = (change <= 1e-4 * slope) & later_slope.isfinite() & value.isfinite()
+    # Where a parabola along the step has its minimum, as a multiple of the step.
+    ahead = torch.where(later_slope > slope, slope / (slope - later_slope), 4).clamp(0.25, 4)
+    behind = (slope / (2 * (slope - change))).nan_to_num(0).clamp(0.1, 0.5)
+    current.accept(accepted, trial, value, gradient)
+    current.iterations = current.iterations + 1
+    return accepted, later_slope > 0.75 * slope, length * torch.where(accepted, ahead, behind)

@@ -1,0 +1,35 @@
+"""Steepest descent with a line search, as in Morzfeld & Chorin (2012)."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchpf.numerics.curvature import IdentityCurvature
+from torchpf.optimize.base import Cost, Minimizer, Minimum
+from torchpf.optimize.descent import descend
+
+
+@dataclasses.dataclass(frozen=True)
+class GradientDescent(Minimizer):
+    """Crude and cheap: it needs gradients alone. Sampling stays exact wherever it stops.
+
+    Pick it, with `RandomMap(scaled=False)`, where no curvature fits in memory.
+
+    Args:
+        tolerance: stop once a step changes the cost by less than this share of it.
+    """
+
+    tolerance: float = 0.1
+    max_iterations: int = 200
+
+    uses_curvature = False
+
+    def minimize(self, cost: Cost, seed: Tensor) -> Minimum:
+        def settled(before: Tensor, after: Tensor) -> Tensor:
+            return before - after <= self.tolerance * before.abs()
+
+        start = Minimum.at(cost, seed, IdentityCurvature(torch.zeros_like(seed[:, 0, 0])))
+        minimum = descend(cost, start, self.max_iterations, 0.0, refresh=False, settled=settled)
+        minimum.curvature = cost.curvature(minimum.point)
+        return minimum

@@ -1,0 +1,86 @@
+"""`torch.optim.LBFGS` on the sum of the costs.
+
+On raw variables it crawls, and its line search can overflow the model. So each round starts with a
+Gauss-Newton step and works in variables whitened by the curvature. Each problem keeps its own best
+point, and those that have converged sit out the next round.
+"""
+
+import contextlib
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchpf.optimize.base import Cost, Minimizer, Minimum, indices, is_flat, rounding
+from torchpf.optimize.descent import descend
+
+ROUND = 10  # iterations before the curvature is renewed
+
+
+class _AllConverged(Exception):
+    pass
+
+
+@dataclasses.dataclass(frozen=True)
+class LBFGS(Minimizer):
+    """Limited-memory BFGS with autograd gradients. It suits any smooth cost, of any size.
+
+    Args:
+        tolerance: stop once a further step would lower the cost by less than this.
+    """
+
+    tolerance: float = 1e-6
+    max_iterations: int = 200
+
+    def minimize(self, cost: Cost, seed: Tensor) -> Minimum:
+        minimum = Minimum.at(cost, seed, cost.curvature(seed))
+        descend(cost, minimum, 1, self.tolerance, refresh=cost.curved)
+        hopeful = minimum.value[:, 0].isfinite()
+        length = ROUND if cost.curved else 5 * ROUND
+        for used in range(1, self.max_iterations, length):
+            problems = indices(hopeful & ~minimum.converged)
+            if len(problems) == 0:
+                break
+            part, current = cost.select(problems), minimum.select(problems)
+            before = current.value.clone()
+            current.curvature = part.curvature(current.point)
+            self._round(part, current, min(length, self.max_iterations - used))
+            if self.max_iterations - used >= length:
+                # A shared line search can stall on one problem's account; this one is private.
+                descend(part, current, 3, self.tolerance, refresh=False)
+            hopeful[problems] = (current.value < before)[:, 0]
+            minimum.put(problems, current)
+        return minimum
+
+    def _round(self, cost: Cost, best: Minimum, iterations: int) -> None:
+        origin, baseline, curvature = best.point, best.value, best.curvature
+        shift = torch.zeros_like(origin, memory_format=torch.contiguous_format).requires_grad_()
+        optimizer = torch.optim.LBFGS(
+            [shift],
+            max_iter=iterations,
+            max_eval=2 * iterations + 2,
+            history_size=ROUND,
+            tolerance_grad=0,
+            tolerance_change=1e-14,
+            line_search_fn="strong_wolfe",
+        )
+
+        @torch.no_grad()
+        def closure() -> Tensor:
+            point = origin + curvature.color(shift)
+            value, gradient = cost.value_and_gradient(point)
+            whitened = curvature.whiten_gradient(gradient)
+            size = whitened.square().sum(-1)
+            usable = (value + size).isfinite()
+            better = usable & (value <= best.value + rounding(value)) & ~best.converged[:, None]
+            best.accept(better, point, value, gradient)
+            best.iterations = best.iterations + ~best.converged
+            best.converged |= (better & is_flat(whitened, value, self.tolerance))[:, 0]
+            if best.converged.all():
+                raise _AllConverged
+            # Where the model overflows, a bowl around the origin stands in for the cost.
+            shift.grad = torch.where(usable[..., None], whitened, shift).contiguous()
+            return torch.where(usable, value - baseline, shift.square().sum(-1) / 2).double().sum()
+
+        with contextlib.suppress(_AllConverged):
+            optimizer.step(closure)
