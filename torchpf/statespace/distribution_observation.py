@@ -1,0 +1,152 @@
+"""Observations with any law that `torch.distributions` can express."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal, transform_to
+
+from torchpf.numerics.autodiff import jacobian
+from torchpf.numerics.checks import check_fits
+from torchpf.numerics.random import RandomStream
+from torchpf.statespace.functions import NO_GRADIENT, is_network, owner_of
+from torchpf.statespace.likelihoods import LOG_TWO_PI, ObservationModel
+
+
+class DistributionObservation(ObservationModel):
+    """y ~ fn(x), where `fn` maps states `(..., d)` to a distribution over `(..., k)`.
+
+    Single components may be missing if they are independent or jointly normal. With
+    `with_time=True` it is called as `fn(x, t)`, where t = step * dt.
+    """
+
+    dt = 1.0  # set by the model, from its dynamics
+
+    def __init__(self, fn: Callable[..., Distribution], *, with_time: bool = False) -> None:
+        owner = owner_of("fn", fn)
+        super().__init__()
+        self.fn, self.with_time, self.owner = fn, with_time, owner
+        self._is_network = is_network(fn)
+
+    def _law(self, state: Tensor, step: Tensor) -> Distribution:
+        time = (step.to(state.dtype) * self.dt,) if self.with_time else ()
+        law = self._call(state, *time)
+        if not isinstance(law, Distribution):
+            raise TypeError(f"fn must return a torch distribution, got {type(law).__name__}")
+        while isinstance(law, Independent):
+            law = law.base_dist
+        shape = tuple(law.batch_shape + law.event_shape)
+        if len(shape) != state.ndim or shape[:-1] != state.shape[:-1]:
+            expected = ", ".join(map(str, (*state.shape[:-1], "k")))
+            raise ValueError(f"fn must return a distribution over ({expected}), got one of {shape}")
+        return law
+
+    def _call(self, state: Tensor, *time: Tensor) -> Any:
+        if torch.compiler.is_compiling():  # Dynamo switches the validation off by itself
+            return self.fn(state.clone(), *time)
+        try:
+            with unvalidated():
+                law = self.fn(state.clone(), *time)
+            return never_validating(law)
+        except RuntimeError as error:
+            if state.requires_grad and "numpy()" in str(error):
+                raise ValueError(NO_GRADIENT.format(name="fn")) from error
+            raise
+
+    def width(self, state: Tensor, step: Tensor) -> int:
+        law = self._law(state, step)
+        return (law.batch_shape + law.event_shape)[-1]
+
+    def misfit(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
+        if self.with_time and step.ndim:
+            times = zip(state.unbind(-2), values.unbind(-2), step, strict=True)
+            return torch.stack([self.misfit(*each) for each in times], -1)
+        if self._is_network and state.ndim > 2:
+            rows = values.expand(*state.shape[:-1], -1).flatten(0, -2)
+            return self.misfit(state.flatten(0, -2), rows, step).view(state.shape[:-1])
+        law, missing = self._law(state, step), values.isnan()
+        if isinstance(law, MultivariateNormal):
+            return _normal_misfit(law, values, missing)
+        log_prob = law.log_prob(torch.where(missing, _supported_value(law, values), values))
+        if not law.event_shape:
+            if (support := _limited_support(law)) is not None:
+                # Without validation, a law's formula goes on giving numbers beyond its support.
+                log_prob = log_prob.masked_fill(~support.check(values), -math.inf)
+            return -log_prob.masked_fill(missing, 0).sum(-1)
+        if (missing.any(-1) & ~missing.all(-1)).any():
+            raise ValueError(
+                f"values has single components missing, which {type(law).__name__} cannot "
+                "integrate out. Mark the whole observation as missing"
+            )
+        return -log_prob.masked_fill(missing.all(-1), 0)
+
+    def log_normalizer(self, values: Tensor) -> Tensor:
+        return values.new_zeros(values.shape[:-1])
+
+    def curvature_terms(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
+        dim = state.shape[-1]
+        remedy = "Use RandomMap(scaled=False) with GradientDescent(), which need none."
+        check_fits(f"the {dim} x {dim} Hessian of fn", 4 * state.numel() * dim, state, remedy)
+        with torch.enable_grad():
+            point = state.detach().requires_grad_()
+            misfit = self.misfit(point, values, step).sum()
+            if not misfit.requires_grad:
+                raise ValueError(NO_GRADIENT.format(name="fn"))
+            (slope,) = torch.autograd.grad(misfit, point, create_graph=True, materialize_grads=True)
+            hessian = jacobian(slope, point).nan_to_num(0, 0, 0)
+        sizes, axes = torch.linalg.eigh(hessian)
+        return (state[..., None, :] @ axes)[..., 0, :] * sizes.clamp_min(0).sqrt()
+
+    def sample(self, state: Tensor, step: Tensor, stream: RandomStream, position: int) -> Tensor:
+        with stream.as_global_generator(position):
+            draws = self._law(state.reshape(-1, state.shape[-1]), step).sample()
+        return draws.to(state.dtype).reshape(*state.shape[:-1], -1)
+
+
+@contextlib.contextmanager
+def unvalidated() -> Iterator[None]:
+    """Stop distributions from checking their arguments: one overflowed particle would raise."""
+    previous = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(previous)
+
+
+def never_validating(law: Any) -> Any:
+    if isinstance(law, Distribution):
+        law._validate_args = False
+        for part in vars(law).values():
+            never_validating(part)
+    return law
+
+
+def _limited_support(law: Distribution) -> Any:
+    """The law's support, or None if it declares none or takes every real number."""
+    support = None if type(law).support is Distribution.support else law.support
+    return None if support is torch.distributions.constraints.real else support
+
+
+def _supported_value(law: Distribution, values: Tensor) -> Tensor:
+    """A stand-in for missing values at which the density and its gradient are finite."""
+    zeros, support = torch.zeros_like(values), _limited_support(law)
+    if support is None:
+        return zeros
+    if support.is_discrete:
+        return zeros + getattr(support, "lower_bound", 0)
+    if support.event_dim:
+        return zeros + 1 / values.shape[-1]
+    return transform_to(support)(zeros).detach()
+
+
+def _normal_misfit(law: MultivariateNormal, values: Tensor, missing: Tensor) -> Tensor:
+    factor = law.scale_tril.masked_fill(missing[..., None], 0)
+    root = torch.linalg.cholesky_ex(factor @ factor.mT + missing.diag_embed()).L
+    deviations = (values - law.mean).masked_fill(missing, 0)[..., None]
+    whitened = torch.linalg.solve_triangular(root, deviations, upper=False)[..., 0]
+    terms = (whitened.square() + LOG_TWO_PI) / 2 + root.diagonal(dim1=-2, dim2=-1).log()
+    return terms.masked_fill(missing, 0).sum(-1)

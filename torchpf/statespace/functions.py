@@ -1,0 +1,139 @@
+"""The boundary around a user's function: it gets a copy, and its answer is checked."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchpf.numerics.parts import evaluating
+
+NO_GRADIENT = (
+    "autograd cannot differentiate {name}, and this method needs its derivatives. Write it in "
+    "torch operations, without NumPy or detach(), or use SIR or EnKF, which need none"
+)
+
+
+def owner_of(name: str, function: Any) -> nn.Module | None:
+    """The module of a bound method. Hold it, so that it follows `.to()` and `.eval()`.
+
+    Call this before `super().__init__`: a part that is given its own method must not hold itself.
+    """
+    if not callable(function):
+        raise TypeError(f"{name} must be a function or a module, got {function!r}")
+    owner = getattr(function, "__self__", None)
+    return owner if isinstance(owner, nn.Module) and "_modules" in vars(owner) else None
+
+
+def is_network(function: Any) -> bool:
+    """Whether it may hold layers such as BatchNorm1d, which expect a single batch axis."""
+    return isinstance(getattr(function, "__self__", function), nn.Module)
+
+
+def call_checked(
+    name: str, function: Callable[..., Any], state: Tensor, width: int | None, *others: Tensor
+) -> Tensor:
+    """`function(state, *others)` as a tensor `(..., width)` in the dtype of `state`."""
+    tracked = state.requires_grad and torch.is_grad_enabled()
+    try:
+        output = function(state.clone(), *others)  # the function may work in place
+    except RuntimeError as error:
+        if tracked and "numpy()" in str(error):
+            raise ValueError(NO_GRADIENT.format(name=name)) from error
+        if "dtype" in str(error) or "scalar type" in str(error):
+            raise TypeError(
+                f"{name} was given a {state.dtype} state, the model's dtype, but uses tensors of "
+                f"another ({error}). Convert them, or the model with model.to(dtype)"
+            ) from error
+        raise
+    if not isinstance(output, Tensor):
+        if output is None:
+            raise TypeError(f"{name} must return a tensor, got None")
+        if isinstance(output, list | tuple) and any(isinstance(each, Tensor) for each in output):
+            raise TypeError(
+                f"{name} must return one tensor, got a {type(output).__name__} of them. Join "
+                "components with torch.stack([...], -1)"
+            )
+        output = torch.as_tensor(output, dtype=state.dtype, device=state.device)
+    if output.ndim != state.ndim or output.shape[:-1] != state.shape[:-1] or (
+        width is not None and output.shape[-1] != width
+    ):  # fmt: skip
+        expected = ", ".join(map(str, (*state.shape[:-1], "k" if width is None else width)))
+        raise ValueError(
+            f"{name} must return the shape ({expected}) for a state of shape "
+            f"{tuple(state.shape)}, but returned {tuple(output.shape)}"
+        )
+    if tracked and not output.requires_grad and state.numel():
+        # Either the function is constant, or it left autograd on the way.
+        moved = call_checked(name, function, state.detach() * 1.5 + 0.5, width, *others)
+        if ((moved - output).abs() > 0).any():
+            raise ValueError(NO_GRADIENT.format(name=name))
+    return output if output.dtype == state.dtype else output.to(state.dtype)
+
+
+class UserFunction(nn.Module):
+    """`function(x)`, or `function(x, t)` with a 0-dim t, from `(..., d)` to `(..., width)`."""
+
+    def __init__(self, name: str, function: Callable[..., Any], width: int | None) -> None:
+        super().__init__()
+        self.name, self.width, self.function = name, width, function
+        self.owner, self._is_network = owner_of(name, function), is_network(function)
+
+    def forward(self, state: Tensor, time: Tensor | None = None) -> Tensor:
+        if time is None or time.ndim == 0:
+            return self._at(state, *(() if time is None else (time,)))
+        if time.ndim > 1 or state.ndim < 2:
+            return call_checked(self.name, self.function, state, self.width, time)
+        # A window's steps lie along axis -2. Mapping over it lets the function treat t as a scalar.
+        time = time.expand(state.shape[-2])
+        try:
+            return torch.vmap(self._at, in_dims=(-2, 0), out_dims=-2)(state, time)
+        except (RuntimeError, ValueError):
+            return torch.stack(list(map(self._at, state.unbind(-2), time)), -2)
+
+    def _at(self, state: Tensor, *time: Tensor) -> Tensor:
+        if not self._is_network or state.ndim == 2:
+            return call_checked(self.name, self.function, state, self.width, *time)
+        rows = state.reshape(-1, state.shape[-1])
+        output = call_checked(self.name, self.function, rows, self.width, *time)
+        return output.reshape(*state.shape[:-1], output.shape[-1])
+
+
+class Diffusion(nn.Module):
+    """A state-dependent factor, applied to the noise."""
+
+    def __init__(self, function: Callable[..., Any], dim: int) -> None:
+        super().__init__()
+        self.function, self.dim, self.owner = function, dim, owner_of("diffusion", function)
+
+    def _factor(self, state: Tensor, time: Tensor | None) -> Tensor:
+        rows = state.reshape(-1, self.dim).clone()
+        if time is not None and time.ndim:  # the function takes one time at a call
+            times = time.expand(state.shape[:-1]).flatten()
+            return torch.cat(list(map(self._factor, rows, times)))
+        factor = self.function(rows) if time is None else self.function(rows, time)
+        if not isinstance(factor, Tensor) and rows.requires_grad:
+            raise ValueError(NO_GRADIENT.format(name="diffusion"))
+        factor = torch.as_tensor(factor, dtype=state.dtype, device=state.device)
+        if factor.ndim > 3 or factor.shape[:2] != rows.shape:
+            raise ValueError(
+                f"diffusion must return the shape {tuple(rows.shape)} or ({len(rows)}, {self.dim}, "
+                f"p) for a state of shape {tuple(rows.shape)}, but returned {tuple(factor.shape)}"
+            )
+        return factor
+
+    def probe(self, dtype: torch.dtype, device: torch.device, with_time: bool) -> int:
+        """The number of noise components, from one call."""
+        with torch.no_grad(), evaluating(self):
+            state = torch.ones(1, self.dim, dtype=dtype, device=device)
+            time = state.new_zeros(()) if with_time else None
+            try:
+                return self._factor(state, time).shape[-1]
+            except RuntimeError:  # it may close over float32 tensors, which the model cannot see
+                return self._factor(state.float(), time).shape[-1]
+
+    def forward(self, state: Tensor, noise: Tensor, time: Tensor | None) -> Tensor:
+        factor = self._factor(state, time)
+        if factor.ndim == 2:
+            return factor.reshape(state.shape) * noise
+        return (factor.reshape(*state.shape, -1) * noise[..., None, :]).sum(-1)

@@ -1,0 +1,196 @@
+"""Priors: the law of the state at step 0."""
+
+import abc
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, Transform
+
+from torchpf.numerics.checks import as_floats
+from torchpf.numerics.covariance import (
+    Covariance,
+    StackedCovariance,
+    as_covariance,
+    resized,
+    weighted_factor,
+)
+from torchpf.numerics.parts import Part, is_plain, shallow_copy
+from torchpf.numerics.random import RandomStream
+
+
+class Prior(Part, abc.ABC):
+    dim: int
+
+    @abc.abstractmethod
+    def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
+        """Draws `(*shape, d)`, where `shape` is `(*batch, particles)`."""
+
+    def as_gaussian(self, stream: RandomStream) -> "Gaussian":
+        """The Gaussian with the same mean and covariance, for methods that need one."""
+        return _fitted(self.sample(stream, (max(64, min(2**16, 2**24 // self.dim)),)))
+
+
+class Gaussian(Prior):
+    """x_0 ~ N(mean, cov).
+
+    Args:
+        mean: `(d,)`, or `(*batch, d)` for one in each experiment. A scalar stands for all d.
+        cov: a scalar, a vector of variances, a matrix (singular allowed) or a `Covariance`.
+    """
+
+    mean: Tensor
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        super().__init__()
+        centre = as_floats("mean", mean)
+        if centre.numel() == 0 or not centre.isfinite().all():
+            raise ValueError("mean must hold at least one number, and no NaN or infinity")
+        self.hold("mean", mean)
+        self.cov = as_covariance("cov", cov, centre.shape[-1] if centre.ndim else None)
+        self.dim = self.cov.dim
+        self.settle()
+
+    def centre(self, batch: tuple[int, ...]) -> Tensor:
+        """The mean as `(*batch, d)`."""
+        leading = tuple(self.mean.shape[:-1])
+        if leading and leading != batch[len(batch) - len(leading) :]:
+            raise ValueError(f"the prior's mean is for a batch of {leading}, not of {batch}")
+        return self.mean.expand(*batch, self.dim)
+
+    def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
+        noise = stream.normal(0, (*shape, self.cov.rank))
+        return self.centre(shape[:-1])[..., None, :] + self.cov.color(noise)
+
+    def as_gaussian(self, stream: RandomStream) -> "Gaussian":
+        return self
+
+
+class SamplePrior(Prior):
+    """Equal mass on each of N given states `(N, d)`."""
+
+    samples: Tensor
+
+    def __init__(self, samples: Any) -> None:
+        super().__init__()
+        states = as_floats("prior", samples)
+        if states.ndim != 2 or len(states) == 0 or not states.isfinite().all():
+            raise ValueError(f"prior samples must be finite and (N, d), got {tuple(states.shape)}")
+        self.hold("samples", states, plain=is_plain(samples))
+        self.dim = states.shape[1]
+
+    def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
+        # Without replacement as far as possible: an ensemble of N members is exactly the N given.
+        count = len(self.samples)
+        if shape[-1] == 1:
+            return self.samples[(stream.uniform(0, shape) * count).long()]
+        order = stream.uniform(0, (*shape[:-1], count)).argsort(-1)
+        return self.samples[order[..., torch.arange(shape[-1], device=order.device) % count]]
+
+    def as_gaussian(self, stream: RandomStream) -> Gaussian:
+        return _fitted(self.samples)
+
+
+class DistributionPrior(Prior):
+    """A `torch.distributions` object over a scalar or over `(d,)`."""
+
+    marker: Tensor
+
+    def __init__(self, distribution: Distribution, dim: int) -> None:
+        super().__init__()
+        shape = tuple(distribution.batch_shape + distribution.event_shape)
+        if len(shape) > 1:
+            raise ValueError(f"prior must be a distribution over ({dim},), got one over {shape}")
+        self.distribution = distribution if shape else distribution.expand(torch.Size([dim]))
+        self.dim = shape[0] if shape else dim
+        found: list[Tensor] = []
+        _map_tensors(distribution, lambda tensor: found.append(tensor) or tensor, {})  # type: ignore[func-returns-value]
+        like = next((each for each in found if each.is_floating_point()), as_floats("prior", 0))
+        self.register_buffer("marker", like.new_zeros(0), persistent=False)  # its dtype and device
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "DistributionPrior":
+        self.distribution = _map_tensors(self.distribution, fn, {})  # this is what .to() calls
+        return super()._apply(fn, recurse)
+
+    def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
+        law = self.distribution
+        with stream.as_global_generator(0):
+            return (law.rsample if law.has_rsample else law.sample)(shape).to(stream.dtype)
+
+    def log_prob(self, state: Tensor) -> Tensor:
+        """`(..., d)` to `(...)`."""
+        values = self.distribution.log_prob(state)
+        return values if self.distribution.event_shape else values.sum(-1)
+
+    @property
+    def is_gaussian(self) -> bool:
+        law = self.distribution
+        law = law.base_dist if isinstance(law, Independent) else law
+        return isinstance(law, Normal | MultivariateNormal)
+
+    def as_gaussian(self, stream: RandomStream) -> Gaussian:
+        law = self.distribution
+        if isinstance(law, MultivariateNormal):
+            return Gaussian(law.mean, Covariance.from_factor(law.scale_tril))
+        return Gaussian(law.mean, law.variance) if self.is_gaussian else super().as_gaussian(stream)
+
+
+class JointPrior(Prior):
+    """Independent priors, one after another."""
+
+    def __init__(self, parts: Sequence[Prior]) -> None:
+        super().__init__()
+        self.parts: Any = nn.ModuleList(parts)
+        self.dim = sum(part.dim for part in parts)
+
+    def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
+        draws = [part.sample(stream.child(index), shape) for index, part in enumerate(self.parts)]
+        return torch.cat(draws, -1)
+
+    def as_gaussian(self, stream: RandomStream) -> Gaussian:
+        parts = [part.as_gaussian(stream.child(index)) for index, part in enumerate(self.parts)]
+        batch = tuple(torch.broadcast_shapes(*(part.mean.shape[:-1] for part in parts)))
+        mean = torch.cat([part.centre(batch) for part in parts], -1)
+        return Gaussian(mean, StackedCovariance([part.cov for part in parts]))
+
+
+def batch_of(module: nn.Module) -> tuple[int, ...]:
+    """The batch for which the Gaussians in a prior or a model have their own means, if any."""
+    shapes = [part.mean.shape[:-1] for part in module.modules() if isinstance(part, Gaussian)]
+    return tuple(max([torch.Size(), *shapes], key=lambda shape: len(shape)))
+
+
+def _fitted(samples: Tensor) -> Gaussian:
+    mean, factor = weighted_factor(samples, torch.full_like(samples[:, 0], 1 / len(samples)))
+    return Gaussian(mean, Covariance.from_factor(factor))
+
+
+def _map_tensors(value: Any, function: Callable[[Tensor], Tensor], seen: dict[int, Any]) -> Any:
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) in (list, tuple):
+        return type(value)(_map_tensors(each, function, seen) for each in value)
+    if isinstance(value, Distribution | Transform) and id(value) not in seen:
+        seen[id(value)] = twin = copy.copy(value)
+        vars(twin).update({k: _map_tensors(v, function, seen) for k, v in vars(twin).items()})
+    return seen.get(id(value), value)
+
+
+def as_prior(prior: Any, dim: int) -> Prior:
+    if isinstance(prior, Gaussian) and prior.mean.ndim == 0 and (cov := resized(prior.cov, dim)):
+        prior = shallow_copy(prior)
+        prior.cov, prior.dim = cov, dim
+    elif isinstance(prior, Distribution):
+        prior = DistributionPrior(prior, dim)
+    elif isinstance(prior, Tensor | np.ndarray | list):
+        prior = SamplePrior(prior)
+    elif not isinstance(prior, Prior):
+        raise TypeError(
+            f"prior must be a Gaussian, a torch distribution or samples (N, d), got {prior!r}"
+        )
+    if prior.dim != dim:
+        raise ValueError(f"prior has {prior.dim} components, but the dynamics has {dim}")
+    return prior
