@@ -1,0 +1,106 @@
+"""Maps that turn standard normals into samples around a minimum of F, with a known density."""
+
+import abc
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.numerics.checks import check_positive, check_type
+from torchpf.optimize.base import Cost, Minimum, rounding
+
+MOST_STEPS = 60
+
+
+class Placement(NamedTuple):
+    point: Tensor  # (N, S, n)
+    log_density: Tensor  # (N, S), without the constant -n/2 log(2 pi)
+    folded: Tensor | None = None  # (N, S): F was seen to fall along the sample's ray
+
+
+class Map(abc.ABC):
+    @property
+    def uses_curvature(self) -> bool:
+        return True
+
+    @abc.abstractmethod
+    def place(self, cost: Cost, minimum: Minimum, noise: Tensor) -> Placement:
+        """One sample for each standard normal vector of `noise` `(N, S, n)`, of any dtype."""
+
+
+@dataclasses.dataclass(frozen=True)
+class QuadraticMap(Map):
+    """Draws from the Gaussian that the curvature defines around the minimum.
+
+    It costs one evaluation of F a sample, and is exact wherever the minimiser stopped.
+    """
+
+    def place(self, cost: Cost, minimum: Minimum, noise: Tensor) -> Placement:
+        point, squares = minimum.curvature.sample(minimum.point, noise)
+        return Placement(point, minimum.curvature.log_det[:, None] - squares / 2)
+
+
+@dataclasses.dataclass(frozen=True)
+class RandomMap(Map):
+    """Follows a random ray from the minimum until F has risen as much as a Gaussian's would.
+
+    It adapts to skewed and heavy-tailed posteriors, for a few gradients a sample. It is exact only
+    where F rises along every ray; the diagnostic "folded" is the share of rays on which it fell.
+
+    Args:
+        scaled: shape the rays by the curvature. Without, no curvature is needed, but the weights
+            collapse on an ill-conditioned problem.
+        tolerance: how closely F must meet its target.
+    """
+
+    scaled: bool = True
+    tolerance: float = 1e-3
+
+    def __post_init__(self) -> None:
+        check_type("scaled", self.scaled, bool, "True or False")
+        check_positive("tolerance", self.tolerance)
+
+    @property
+    def uses_curvature(self) -> bool:
+        return self.scaled
+
+    def place(self, cost: Cost, minimum: Minimum, noise: Tensor) -> Placement:
+        noise = noise.to(minimum.point.dtype)
+        ray = minimum.curvature.color(noise) if self.scaled else noise
+        target, tilt = noise.square().sum(-1) / 2, (minimum.gradient * ray).sum(-1)
+
+        def profile(reach: Tensor) -> tuple[Tensor, Tensor]:
+            # Taking off the slope at the start keeps the map onto if the minimiser stopped early.
+            value, gradient = cost.value_and_gradient(minimum.point + reach[..., None] * ray)
+            return value - minimum.value - reach * tilt, (gradient * ray).sum(-1) - tilt
+
+        slack = self.tolerance * target.clamp_max(1) + rounding(minimum.value + target)
+        reach, low = torch.ones_like(target), torch.zeros_like(target)
+        high, folded = torch.full_like(target, math.inf), torch.zeros_like(target).bool()
+        for _ in range(MOST_STEPS):
+            rise, slope = profile(reach)
+            met = ((rise - target).abs() <= slack) & (slope > 0)
+            done = met | (high - low <= 1e-6 * low)
+            folded |= slope < 0
+            if done.all():
+                break
+            short = rise < target
+            low, high = torch.where(short, reach, low), torch.where(short, high, reach)
+            # Newton's method on the square root, which is a straight line if F is a parabola.
+            guess = reach + 2 * ((rise * target).sqrt() - rise) / slope
+            inside = (guess > low) & (guess < high.clamp_max(8 * reach))
+            halved = torch.where(high.isinf(), 2 * reach, (low + high) / 2)
+            reach = torch.where(done, reach, torch.where(inside, guess, halved))
+        for share in (0.5, 1.5):
+            folded |= profile(share * reach)[1] < 0
+        # Rounding can make F jump over its target, and hide its shape just beside the minimum.
+        ratio = slope * reach / (2 * target)  # 1 for a parabola
+        rounded = (target < 0.1) & ~(met & (ratio > 0.5) & (ratio < 2))
+        reach = reach.masked_fill(rounded, 1)
+        slope = torch.where(met & ~rounded, slope, 2 * target / reach)
+        log_stretch = (noise.shape[-1] - 1) * reach.log() + (2 * target / slope).log()
+        log_det = minimum.curvature.log_det[:, None] if self.scaled else 0.0
+        point = minimum.point + reach[..., None] * ray
+        return Placement(point, log_det - target - log_stretch, folded)
