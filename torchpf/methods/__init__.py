@@ -1,0 +1,1 @@
+"""One assimilation method a file."""

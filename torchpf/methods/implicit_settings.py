@@ -1,0 +1,87 @@
+"""What the implicit filter, the implicit smoother and 4D-Var share: settings and diagnostics."""
+
+import torch
+from torch import Tensor
+
+from torchpf.implicit.costs import VARIABLES
+from torchpf.implicit.maps import Map
+from torchpf.implicit.sampling import is_least_squares
+from torchpf.implicit.start import Start, prior_start
+from torchpf.implicit.window import WindowCost
+from torchpf.methods.base import Context
+from torchpf.methods.kalman_filter import Belief
+from torchpf.numerics.checks import check_choice, check_integer, check_type
+from torchpf.optimize.base import Minimizer, Minimum
+from torchpf.optimize.gauss_newton import GaussNewton
+from torchpf.optimize.lbfgs import LBFGS
+from torchpf.statespace.likelihoods import GaussianObservation, ObservationModel
+from torchpf.statespace.observations import Reading
+
+# The weights make up for what is left, so a sampler needs only a rough minimum.
+ROUGH = 1e-2
+
+
+def check_minimizer(minimizer: Minimizer) -> None:
+    check_type("minimizer", minimizer, Minimizer, "LBFGS(), GaussNewton() or GradientDescent()")
+
+
+def check_sampler(
+    map: Map, minimizer: Minimizer | None, variables: str, starts: int | None
+) -> None:
+    check_type("map", map, Map, "QuadraticMap() or RandomMap()")
+    if minimizer is not None:
+        check_minimizer(minimizer)
+    check_choice("variables", variables, VARIABLES)
+    if starts is not None:
+        check_integer("starts", starts)
+
+
+def sampling_minimizer(chosen: Minimizer | None, observation: ObservationModel) -> Minimizer:
+    if chosen is not None:
+        return chosen
+    return GaussNewton(ROUGH) if isinstance(observation, GaussianObservation) else LBFGS(ROUGH)
+
+
+def default_starts(cost: WindowCost) -> int:
+    return 1 if is_least_squares(cost.observation) or not cost.curved else 4
+
+
+def search_diagnostics(
+    context: Context, cost: WindowCost, minima: list[Minimum]
+) -> dict[str, Tensor]:
+    """How the search went for the best minimum of each problem, averaged in each experiment."""
+    values = torch.cat([each.value for each in minima], -1).nan_to_num(torch.inf)
+    lowest, best = values.min(-1, keepdim=True)
+
+    def average(name: str) -> Tensor:
+        picked = torch.stack([getattr(each, name) for each in minima], -1).gather(-1, best)
+        return population_mean(context, picked.to(values.dtype).view(*context.batch, -1))
+
+    diagnostics = {"iterations": average("iterations"), "converged": average("converged")}
+    if isinstance(cost.observation, GaussianObservation) and context.population.whole:
+        surprise = 2 * lowest / cost.observed_count().clamp_min(1)
+        diagnostics["innovation"] = surprise.view(*context.batch, -1).amin(-1)
+    return diagnostics
+
+
+def population_mean(context: Context, values: Tensor) -> Tensor:
+    """`(*batch, M)` to `(*batch)`."""
+    sums = context.population.total(torch.stack([values, torch.ones_like(values)]).sum(-1))
+    return sums[0] / sums[1]
+
+
+def empty_belief(context: Context) -> Belief:
+    """The state before the first window, which starts from the model's prior itself."""
+    return Belief(context.like.new_zeros(0), context.like.new_zeros(0))
+
+
+def window_start(context: Context, belief: Belief, reading: Reading) -> Start:
+    """The prior of the window that opens with `reading`, for each experiment."""
+    if reading.number == 0:
+        return prior_start(context.model.prior, context.stream.child("prior"), context.batch)
+    return belief_start(belief)
+
+
+def belief_start(belief: Belief) -> Start:
+    centre = belief.mean.reshape(-1, belief.mean.shape[-1])
+    return Start(centre, belief.factor.reshape(*centre.shape, belief.factor.shape[-1]))

@@ -1,0 +1,207 @@
+"""The optimal proposal: draw the last step's noise given the observation, in closed form."""
+
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.particles import (
+    Ensemble,
+    check_resampling,
+    draw_prior,
+    observe,
+    replay_mean,
+    resample,
+    uniform_source,
+)
+from torchpf.numerics.autodiff import gradient, jacobian
+from torchpf.numerics.checks import check_fits, check_type
+from torchpf.numerics.covariance import DiagonalCovariance
+from torchpf.numerics.curvature import GramCurvature
+from torchpf.statespace.dynamics import AdditiveDynamics, additive_part
+from torchpf.statespace.likelihoods import GaussianObservation
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observations import Reading
+from torchpf.statespace.operators import Selection
+
+
+@dataclasses.dataclass(frozen=True)
+class OptimalProposal(Filter):
+    """A particle filter whose last step before each observation is steered towards it.
+
+    It needs additive model noise and Gaussian observation errors, and converges to the posterior.
+    A nonlinear operator is linearised at the ensemble's mean, and the weights correct for that.
+    Pick it when observations come at every step; otherwise `ImplicitFilter` steers all the steps.
+
+    Args:
+        particles, resample_below, resampler: as in `SIR`.
+        adapted: resample by how well each parent explains the observation before the last noise is
+            drawn, so that a good parent has many different children. It needs a linear operator.
+            The weights then end equal, and the diagnostic "parent_ess" shows a collapse.
+    """
+
+    particles: int
+    _: dataclasses.KW_ONLY
+    resample_below: float = 0.5
+    resampler: str = "systematic"
+    adapted: bool = False
+
+    shardable = True
+
+    def __post_init__(self) -> None:
+        check_resampling(self.particles, self.resample_below, self.resampler)
+        check_type("adapted", self.adapted, bool, "True or False")
+
+    def check(self, model: StateSpaceModel) -> None:
+        observation = gaussian_observation(self, model)
+        if self.adapted and not observation.operator.linear:
+            raise ValueError(
+                "adapted=True needs a matrix or indices as the observation operator. "
+                "ImplicitFilter adapts with any"
+            )
+        if additive_part(model.dynamics) is None:
+            raise ValueError(
+                "OptimalProposal needs additive noise, as in a Stepper or an SDE with noise_cov. "
+                "ImplicitFilter and SIR work with any dynamics"
+            )
+
+    def start(self, context: Context) -> Ensemble:
+        return draw_prior(context, self.particles)
+
+    def update(
+        self, context: Context, state: Ensemble, reading: Reading
+    ) -> tuple[Ensemble, Analysis]:
+        if reading.step == reading.start:
+            state, analysis = observe(context, state.particles, state.log_weights, reading)
+            analysis.path_mean = analysis.mean[..., None, :]
+            if self.adapted:
+                analysis.diagnostics["parent_ess"] = state.ess
+            return state, analysis
+        settings = self.particles, self.resample_below, self.resampler
+        parents = resample(context, state, *settings, reading.number)
+        before = context.propagator.advance(parents.particles, reading.start, reading.step - 1)
+        if self.adapted and context.model.dynamics.noise_dim:
+            state, analysis, shares = self._adapt(context, before, parents.log_weights, reading)
+        else:
+            particles, log_ratio = optimal_step(context, before, reading)
+            state, analysis = observe(context, particles, parents.log_weights + log_ratio, reading)
+            shares = state.log_weights
+            if self.adapted:
+                analysis.diagnostics["parent_ess"] = state.ess
+        if "path" in context.keep:
+            free = replay_mean(context, parents.particles, shares, reading.start, reading.step - 1)
+            analysis.path_mean = torch.cat([free, analysis.mean[..., None, :]], -2)
+        return state, analysis
+
+    def _adapt(
+        self, context: Context, before: Tensor, log_weights: Tensor, reading: Reading
+    ) -> tuple[Ensemble, Analysis, Tensor]:
+        """The last step, and the log-weights of `before` given the reading."""
+        dynamics, step = context.model.dynamics, context.step(reading.step)
+        assert isinstance(dynamics, AdditiveDynamics)
+        forecast = context.propagator.advance(before, reading.step - 1, reading.step, noisy=False)
+        draws = proposal_draws(context, forecast, reading)
+        mode, scatter, log_det = _optimal_law(context, forecast, reading, draws)
+        with torch.no_grad():
+            best = forecast + dynamics.increment(mode)
+            promise = context.model.observation.log_prob(best, reading.values, step)
+            promise = promise - mode.square().sum(-1) / 2
+        ahead = context.population.weigh(forecast, log_weights + promise)
+        (forecast, mode, promise), log_weights = context.population.resample(
+            [forecast, mode, promise],
+            ahead.log_weights,
+            self.particles,
+            self.resampler,
+            uniform_source(context, "adapting", reading.number),
+        )
+        noise = mode + scatter
+        log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - log_det
+        log_weights = log_weights + (ahead.log_total[..., None] - promise) + log_ratio
+        particles = forecast + dynamics.increment(noise)
+        state, analysis = observe(context, particles, log_weights, reading)
+        analysis.diagnostics |= {"lost": ahead.lost, "parent_ess": ahead.ess.detach()}
+        return state, analysis, ahead.log_weights
+
+
+def optimal_step(context: Context, before: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
+    """Take states `(*batch, M, d)` from the step before a reading to it.
+
+    Returns the new states, and the log of the model's density over the proposal's `(*batch, M)`.
+    """
+    dynamics = context.model.dynamics
+    assert isinstance(dynamics, AdditiveDynamics)
+    forecast = context.propagator.advance(before, reading.step - 1, reading.step, noisy=False)
+    if dynamics.noise_dim == 0:
+        return forecast, forecast.new_zeros(forecast.shape[:-1])
+    draws = proposal_draws(context, forecast, reading)
+    noise, log_det = optimal_noise(context, forecast, reading, draws)
+    log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - log_det
+    return forecast + dynamics.increment(noise), log_ratio
+
+
+def proposal_draws(context: Context, forecast: Tensor, reading: Reading) -> Tensor:
+    shape = (*forecast.shape[:-1], context.model.dynamics.noise_dim)
+    return context.stream.child("proposal").normal(reading.number, shape)
+
+
+def optimal_noise(
+    context: Context, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The last step's noise `(*batch, M, p)` given the reading, from standard normal `draws`.
+
+    Also returns half the log-determinant of its precision.
+    """
+    mode, scatter, log_det = _optimal_law(context, forecast, reading, draws)
+    return mode + scatter, log_det
+
+
+@torch.no_grad()  # the weights are exact for any proposal, so its making needs no gradients
+def _optimal_law(
+    context: Context, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`optimal_noise`, with the noise in two parts: its mode, and the scatter around that."""
+    dynamics, observation = context.model.dynamics, context.model.observation
+    assert isinstance(dynamics, AdditiveDynamics) and isinstance(observation, GaussianObservation)
+    independent = isinstance(observation.operator, Selection) and all(
+        isinstance(cov, DiagonalCovariance) for cov in (dynamics.noise_cov, observation.cov)
+    )
+    propose = _componentwise if independent else _jointly
+    return propose(context, dynamics, forecast.detach(), reading, draws)
+
+
+def _residuals(
+    context: Context, dynamics: AdditiveDynamics, states: Tensor, noise: Tensor, reading: Reading
+) -> Tensor:
+    moved, step = states + dynamics.increment(noise), context.step(reading.step)
+    return context.model.observation.curvature_terms(moved, reading.values, step)
+
+
+def _componentwise(
+    context: Context, dynamics: AdditiveDynamics, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each reading sees one noise component, so the precision is diagonal."""
+    with torch.enable_grad():
+        zero = torch.zeros_like(draws, requires_grad=True)
+        residuals = _residuals(context, dynamics, forecast, zero, reading)
+    ones = torch.ones_like(draws[..., :1, :])
+    origin = torch.zeros_like(forecast[..., :1, :])
+    centred = reading._replace(values=reading.values * 0)
+    slopes = _residuals(context, dynamics, origin, ones, centred).expand_as(residuals)
+    precision = 1 + gradient(residuals, zero, slopes)
+    mean = -gradient(residuals, zero, residuals.detach()) / precision
+    return mean, draws * precision.rsqrt(), precision.log().sum(-1) / 2
+
+
+def _jointly(
+    context: Context, dynamics: AdditiveDynamics, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    numbers = 3 * reading.values.numel() * dynamics.noise_dim
+    check_fits("the gain of OptimalProposal", numbers, forecast, "Use LETKF or SIR.")
+    centre = forecast.nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(-2, keepdim=True)
+    with torch.enable_grad():
+        zero = torch.zeros_like(draws[..., :1, :], requires_grad=True)
+        slope = -jacobian(_residuals(context, dynamics, centre, zero, reading), zero)[..., 0, :, :]
+    curvature = GramCurvature.of(slope)
+    residuals = _residuals(context, dynamics, forecast, zero.detach(), reading)
+    return curvature.fit(slope, residuals), curvature.color(draws), curvature.log_det[..., None]
