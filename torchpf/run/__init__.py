@@ -1,0 +1,1 @@
+"""The time loop and what surrounds it: results, scores, checkpoints, logging, sharding."""

@@ -1,0 +1,95 @@
+"""Files that are whole or absent, carry a format version, and load without running code."""
+
+import contextlib
+import os
+import pickle
+import uuid
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+FORMAT = 1
+UNFINISHED = ".unfinished"
+
+PathLike = str | os.PathLike[str]
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A scratch file that takes the place of `path` once the block has written it in full."""
+    path = Path(path)
+    scratch = path.with_name(f".{uuid.uuid4().hex[:8]}{UNFINISHED}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        with scratch.open("r+b") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    except (OSError, RuntimeError) as error:  # torch and netCDF report a full disk as the latter
+        cause = error.__context__ if isinstance(error.__context__, OSError) else error
+        reason = getattr(cause, "strerror", None) or cause
+        kept = "Its last good version is unharmed" if path.is_file() else "No file was left there"
+        raise OSError(f"could not write {path}: {reason}. {kept}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def write_file(path: PathLike, content: str | bytes) -> None:
+    with replacing(path) as scratch:
+        scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+    """Save tensors and plain values, in dicts and lists."""
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        torch.save({"torchpf": kind, "format": FORMAT, "content": _compact(content)}, file)
+
+
+def read_archive(path: PathLike, kind: str, remedy: str = "") -> dict[str, Any]:
+    """What `write_archive` saved, on the CPU."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as members:  # torch.load skips the checksums
+                if members.testzip() is not None:
+                    raise zipfile.BadZipFile
+            file.seek(0)
+            saved = torch.load(file, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError:
+            saved = None
+        except Exception as error:
+            raise ValueError(
+                f"{path} is cut short, damaged or not a torchpf {kind}{remedy}"
+            ) from error
+    if not isinstance(saved, dict) or "torchpf" not in saved or "content" not in saved:
+        raise ValueError(f"{path} is not a torchpf {kind}{remedy}")
+    if saved["torchpf"] != kind:
+        raise ValueError(f"{path} holds a torchpf {saved['torchpf']}, not a {kind}{remedy}")
+    check_format(path, saved.get("format"))
+    return saved["content"]
+
+
+def check_format(path: PathLike, version: Any) -> None:
+    if version != FORMAT:
+        raise ValueError(
+            f"{path} has format {version}, and this torchpf reads format {FORMAT}. Upgrade torchpf"
+        )
+
+
+def _compact(value: Any) -> Any:
+    """`torch.save` writes all that a view looks into, so views are copied."""
+    if isinstance(value, dict):
+        return {name: _compact(each) for name, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_compact(each) for each in value]
+    if isinstance(value, np.generic):  # it could not be loaded without running code
+        return value.item()
+    if not isinstance(value, Tensor):
+        return value
+    tensor = value.detach()
+    return tensor.clone() if tensor.untyped_storage().nbytes() > tensor.nbytes else tensor

@@ -1,0 +1,89 @@
+"""The analyses of a run so far, reduced to what the result will hold."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import Analysis
+from torchpf.run.result import Result
+
+SERIES = {
+    "mean": "mean",
+    "variance": "variance",
+    "ess": "ess",
+    "log_likelihood": "log_likelihood_terms",
+}
+HISTORY = {"particles": "particle_history", "log_weights": "log_weight_history"}
+LATEST = ("particles", "log_weights", "covariance_factor")
+DIAGNOSTIC = "diagnostics/"
+PACKED = 256  # so many small tensors are joined into one, which holds less memory
+
+
+@dataclasses.dataclass
+class Record:
+    """Series that grow along the axis after the batch, and the latest ensemble."""
+
+    axis: int
+    keep: frozenset[str]
+    steps: list[int] = dataclasses.field(default_factory=list)
+    packed: dict[str, list[Tensor]] = dataclasses.field(default_factory=dict)
+    loose: dict[str, list[Tensor]] = dataclasses.field(default_factory=dict)
+    latest: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+
+    def append(self, step: int, analysis: Analysis) -> None:
+        fields = SERIES | HISTORY if "particles" in self.keep else SERIES
+        for field, name in fields.items():
+            if (value := getattr(analysis, field)) is not None:
+                self.loose.setdefault(name, []).append(value)
+        for name, value in analysis.diagnostics.items():
+            self.loose.setdefault(DIAGNOSTIC + name, []).append(value)
+        if "path" in self.keep and analysis.path_mean is not None:
+            # A stretch begins where the last one ended, and that step keeps its earlier estimate.
+            stretch = analysis.path_mean[..., 1:, :] if self.steps else analysis.path_mean
+            self.packed.setdefault("path_mean", []).append(stretch)
+        self.latest = {
+            name: value for name in LATEST if (value := getattr(analysis, name)) is not None
+        }
+        self.steps.append(step)
+        if len(self.steps) % PACKED == 0:
+            self._pack()
+
+    def _pack(self) -> None:
+        for name, values in self.loose.items():
+            self.packed.setdefault(name, []).append(torch.stack(values, self.axis))
+        self.loose = {}
+
+    def series(self) -> dict[str, Tensor]:
+        self._pack()
+        self.packed = {
+            name: parts if len(parts) == 1 else [torch.cat(parts, self.axis)]
+            for name, parts in self.packed.items()
+        }
+        return {name: parts[0] for name, parts in self.packed.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"steps": list(self.steps), "series": self.series(), "latest": dict(self.latest)}
+
+    def restored(self, saved: dict[str, Any]) -> "Record":
+        packed = {name: [series] for name, series in saved["series"].items()}
+        return Record(self.axis, self.keep, list(saved["steps"]), packed, {}, dict(saved["latest"]))
+
+    def result(self, failed: Tensor, seed: int) -> Result:
+        # A series that only some windows could give would no longer line up with the steps.
+        series = {
+            name: values
+            for name, values in self.series().items()
+            if name == "path_mean" or values.shape[self.axis] == len(self.steps)
+        }
+        diagnostics = {
+            name.removeprefix(DIAGNOSTIC): series.pop(name).detach()
+            for name in list(series)
+            if name.startswith(DIAGNOSTIC)
+        }
+        if (terms := series.get("log_likelihood_terms")) is not None:
+            series["log_likelihood"] = terms.sum(-1, dtype=torch.float64).to(terms.dtype)
+        fields: dict[str, Any] = series | self.latest
+        steps = torch.tensor(self.steps, device="cpu")
+        return Result(steps=steps, failed=failed, seed=seed, diagnostics=diagnostics, **fields)

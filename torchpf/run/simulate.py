@@ -1,0 +1,91 @@
+"""Twin experiments: a truth drawn from the model, and observations of it."""
+
+import dataclasses
+import math
+from collections.abc import Collection, Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchpf.numerics.checks import (
+    AssimilationError,
+    check_fits,
+    check_integer,
+    check_type,
+)
+from torchpf.numerics.compilation import as_compiler
+from torchpf.numerics.parts import common_format, evaluating
+from torchpf.numerics.random import RandomStream, resolve_seed
+from torchpf.run.assimilation import as_keep
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observations import Observations, as_steps
+from torchpf.statespace.propagation import Propagator
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Twin:
+    """A simulated truth with its observations.
+
+    Attributes:
+        truth: `(*batch, T, d)`, the state at each observation.
+        path: `(*batch, last step + 1, d)`, the state at every step, with `keep=("path",)`.
+    """
+
+    observations: Observations
+    truth: Tensor = dataclasses.field(repr=False)
+    path: Tensor | None = dataclasses.field(repr=False)
+    seed: int
+
+
+@torch.no_grad()
+def simulate(
+    model: StateSpaceModel,
+    steps: Iterable[int],
+    batch: int | Sequence[int] = (),
+    seed: int | None = None,
+    keep: Collection[str] = (),
+    *,
+    compile: bool | str = "auto",
+) -> Twin:
+    """Draw a truth for each experiment of `batch`, and observe it at the increasing `steps`.
+
+    Args:
+        batch: the number of experiments, or their shape. By default there is one, without an axis.
+        keep: "path" for the state at every step.
+        seed, compile: as for `assimilate`, which draws other numbers from the same seed.
+    """
+    check_type("model", model, StateSpaceModel, "a StateSpaceModel")
+    batch = tuple(batch) if isinstance(batch, Sequence) else (batch,)
+    for size in batch:
+        check_integer("batch", size)
+    observed, seed = as_steps(steps).tolist(), resolve_seed(seed)
+    keep_path = "path" in as_keep(keep, ("path",))
+    numbers = math.prod(batch) * model.dynamics.state_dim
+    compiler = as_compiler(compile, numbers, observed[-1])
+    stream = RandomStream(seed, *common_format(model), compiler).child("simulate")
+    held = 2 * numbers * (len(observed) + keep_path * observed[-1])
+    like = torch.zeros((), dtype=stream.dtype, device=stream.device)
+    check_fits("this simulation", held, like, "Lower batch or the number of steps.")
+    propagator = Propagator(model.dynamics, stream.child("dynamics"))
+    with evaluating(model):
+        state = model.prior.sample(stream.child("prior"), (*batch, 1))
+        model.observed_width(state.flatten(0, -2)[0], observed[0])
+        truth, values, path = [], [], [state]
+        for number, (start, step) in enumerate(zip([0, *observed], observed, strict=False)):
+            if keep_path:
+                stretch = propagator.path(state, start, step)[..., 0, :, :]
+                path.append(stretch[..., 1:, :])
+                state = stretch[..., -1:, :]
+            else:
+                state = propagator.advance(state, start, step)
+            now = torch.full((), step, device=state.device)
+            values.append(model.observation.sample(state, now, stream.child("errors"), number))
+            truth.append(state)
+    states = torch.cat(truth, -2)
+    if not (finite := states.isfinite().all(-1).reshape(-1, len(observed)).all(0)).all():
+        raise AssimilationError(
+            f"the simulated state is not finite at step {observed[int((~finite).nonzero()[0])]}. "
+            "Check the model's stability; a shorter dt may help"
+        )
+    observations = Observations(torch.cat(values, -2), steps=observed)
+    return Twin(observations, states, torch.cat(path, -2) if keep_path else None, seed)
