@@ -1,0 +1,28 @@
+"""The stochastic volatility model, a common benchmark for particle filters."""
+
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from torchpf.statespace.distribution_observation import DistributionObservation
+from torchpf.statespace.dynamics import Stepper
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.priors import Gaussian
+
+LEVEL, PERSISTENCE, SHOCK = -1.0, 0.97, 0.18
+
+
+def _revert(log_variance: Tensor) -> Tensor:
+    return LEVEL + PERSISTENCE * (log_variance - LEVEL)
+
+
+def _returns(log_variance: Tensor) -> Distribution:
+    return Normal(0.0, (log_variance / 2).exp())
+
+
+def stochastic_volatility() -> StateSpaceModel:
+    """Returns whose log-variance is a stationary first-order autoregression."""
+    return StateSpaceModel(
+        prior=Gaussian([LEVEL], SHOCK**2 / (1 - PERSISTENCE**2)),
+        dynamics=Stepper(_revert, dim=1, noise_cov=SHOCK**2),
+        observation=DistributionObservation(_returns),
+    )
