@@ -1,0 +1,1 @@
+"""Reading observations from files and tables."""

@@ -1,0 +1,141 @@
+"""Which columns are the time, which are observed, and which rows count."""
+
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from torchpf.io.cells import is_number, is_text, parse_numbers
+from torchpf.io.date_parts import is_part_name
+from torchpf.io.steps import to_steps
+from torchpf.io.table import Key, Table, first
+from torchpf.io.times import holds_dates, is_blank, is_time_name, read_times
+
+
+def as_keys(setting: str, value: Any) -> list[Key]:
+    """A name or a position, or several, as a list."""
+    if value is None:
+        return []
+    many = isinstance(value, Iterable) and not isinstance(value, str | bytes | set | Mapping)
+    keys = list(value) if many else [value]
+    if not keys or any(
+        isinstance(key, bool) or not isinstance(key, str | numbers.Integral) for key in keys
+    ):
+        raise TypeError(f"{setting} must be a name, a position or a list of them, got {value!r}")
+    return [str(key) if isinstance(key, str) else int(key) for key in keys]
+
+
+def choose_time(table: Table, time: Sequence[Key], columns: Sequence[Key]) -> list[int]:
+    """The time columns: those named, or marked by the source, or dates that cannot be values."""
+    if time:
+        positions = [position for key in time for position in table.find(key, "time")]
+        after = positions[-1] + 1
+        nameless = table.names[after : after + 1] == [""] and table.names[after - 1]
+        if nameless and table.separator == " " and holds_dates(table.columns[after]):
+            positions.append(after)  # one name over "2024-01-31 06:00"
+        return positions
+    if table.clock or columns:
+        return table.clock
+    dated = [position for position, column in enumerate(table.columns) if holds_dates(column)]
+    return dated if len(dated) <= 2 else []
+
+
+def choose_columns(table: Table, columns: Sequence[Key], time: Sequence[int]) -> list[int]:
+    if columns:
+        return [position for key in columns for position in table.find(key, "columns")]
+    left_out = {*time, *table.clock, *table.labels}
+    positions = [
+        position
+        for position in range(len(table.columns))
+        if position not in left_out and not _is_padding(table, position)
+    ]
+    if not positions:
+        raise ValueError(f"{table.source} has no column of observations beside the time")
+    return positions
+
+
+def _is_padding(table: Table, position: int) -> bool:
+    column = table.columns[position]
+    return not table.names[position] and is_text(column) and bool(is_blank(column).all())
+
+
+def mark_index(table: Table) -> None:
+    """A first column of numbers that alone has no name is the index that pandas and R write."""
+    if table.names[0] or not any(table.names) or not is_text(table.columns[0]):
+        return
+    index = parse_numbers(table.columns[0], ".")
+    if isinstance(index, np.ndarray) and (not (index % 1).any() or (np.diff(index) > 0).all()):
+        table.labels.append(0)
+
+
+def drop_empty_rows(table: Table, time: Sequence[int]) -> None:
+    """A row with nothing in it is spacing in a table with times, and otherwise a missed step."""
+    empty = np.ones(len(table), bool)
+    for column in [table.columns[position] for position in time] + table.columns:
+        cells = column[empty]
+        blank = is_blank(cells)
+        if is_text(cells):  # a row of units may be all dashes
+            blank |= (cells == "-") | (bool(time) and cells == "NA")
+        empty[empty] = blank
+        if not empty.any():
+            return
+    if empty.all():
+        return
+    if time or any(map(is_time_name, table.names)):
+        table.keep(~empty)
+    elif table.lines is not None and (len(table.columns) > 1 or empty[0]):
+        table.warnings.append(
+            f"{table.where(first(empty))} is empty, and was read as a step with nothing observed. "
+            "Remove it if it is only spacing or units"
+        )
+
+
+def check_unused_time(table: Table, observed: Sequence[int], chosen: bool) -> None:
+    """Warn if a column looks like the time, and leaving it out of `time` changes the reading."""
+    suspects = [
+        position
+        for position, column in enumerate(table.columns)
+        if (is_time_name(table.names[position]) or holds_dates(column))
+        and not (chosen and position in observed)
+    ]
+    suspects += [
+        position
+        for position in table.labels
+        if position not in observed and is_number(str(table.columns[position][0]))
+    ]
+    if not suspects:
+        return
+    group = _time_group(table, suspects[0])
+    problem = "was read as an observed quantity"
+    if group[0] not in observed:
+        scratch = replace(table, warnings=[])
+        try:
+            times = read_times(scratch, group)
+            if (np.diff(to_steps(scratch, times, "", None, None, None)) == 1).all():
+                return
+            problem = "does not rise evenly"
+        except ValueError:
+            problem = "may not rise evenly"
+        problem += ", yet the rows were taken as consecutive steps"
+    keys = [table.key(position) for position in group]
+    table.warnings.append(
+        f"{table.name(group[0])!r} in {table.source} looks like a time and {problem}. Pass "
+        f"time={keys if len(keys) > 1 else keys[0]!r} to use it, or time=False to take the rows "
+        "as they come"
+    )
+
+
+def _time_group(table: Table, position: int) -> list[int]:
+    """A time column with those after it that refine it: a time of day, or a month and a day."""
+    group = [position]
+    for after in range(position + 1, len(table.columns)):
+        if holds_dates(table.columns[position]):
+            refines = after == position + 1 and holds_dates(table.columns[after])
+        else:
+            refines = is_part_name(table.names[after])
+        if not refines:
+            break
+        group.append(after)
+    return group

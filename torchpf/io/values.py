@@ -1,0 +1,156 @@
+"""Columns as numbers: missing-value codes, stray text, and codes that nobody declared."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from torchpf.io.cells import (
+    DATE,
+    FLAWED,
+    decimal_mark,
+    is_number,
+    is_text,
+    parse_number,
+    parse_numbers,
+)
+from torchpf.io.table import Table, first, listing, quoted
+
+Code = float | str
+_NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 99999.9]
+_NINES += [99999.99, 999999, 9999999, 99999999, 8888, 88888, 32767]
+_OTHERS = [-9.99, -9.999, -888, -777, -7777, -999.25, -32768, 65535]
+COMMON_CODES = np.array([*_NINES, *(-code for code in _NINES), *_OTHERS], np.float32)
+HUGE = 1e20  # climate models fill with 1e20, netCDF with 1e37
+
+
+def missing_codes(table: Table, missing: Any) -> dict[int | None, list[Code]]:
+    """The declared codes by column position; under None, those for every column."""
+    if not isinstance(missing, Mapping):
+        return {None: _as_codes(missing)}
+    codes: dict[int | None, list[Code]] = {None: []}
+    for key, value in missing.items():
+        if isinstance(key, bool) or not isinstance(key, str | numbers.Integral):
+            raise TypeError(f"missing must have column names or positions as keys, got {key!r}")
+        for position in table.find(key if isinstance(key, str) else int(key), "missing"):
+            codes.setdefault(position, []).extend(_as_codes(value))
+    return codes
+
+
+def missing_words(missing: Any) -> frozenset[str]:
+    """Every declared word, whichever column it is for."""
+    groups = missing.values() if isinstance(missing, Mapping) else [missing]
+    codes = [code for group in groups for code in _as_codes(group)]
+    return frozenset(code for code in codes if isinstance(code, str))
+
+
+def _as_codes(value: Any) -> list[Code]:
+    many = isinstance(value, list | tuple | set | frozenset | np.ndarray)
+    codes = [code for code in (value if many else [value]) if code is not None]
+    for code in codes:
+        if isinstance(code, bool) or not isinstance(code, str | numbers.Real):
+            raise TypeError(
+                f"missing must be a number, a word, a list or a dict by column, got {code!r}"
+            )
+    return [code.strip() if isinstance(code, str) else float(code) for code in codes]
+
+
+def read_values(table: Table, position: int, codes: Sequence[Code]) -> np.ndarray:
+    """One column as float64 `(T, *batch)`, with NaN for what is missing."""
+    column, name, mark = table.columns[position], table.name(position), table.decimal or "."
+    if is_text(column):
+        mark = decimal_mark(table, position)
+        parsed = parse_numbers(column, mark, [code for code in codes if isinstance(code, str)])
+        if isinstance(parsed, int):
+            raise ValueError(_not_a_number(table, position, parsed, mark))
+        column = parsed
+    elif column.dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name!r} in {table.source} holds {column.dtype}, not real numbers. Leave it out of "
+            "columns=, or pass it as time="
+        )
+    values = column.astype(np.float64)
+    for code in codes:
+        number = _code_as_number(code, mark)
+        if number is not None:
+            with np.errstate(over="ignore"):  # compared in the column's own precision
+                values[column == number] = np.nan
+    if (infinite := np.isinf(values)).any():
+        raise ValueError(
+            f"{table.where(first(infinite))}: {name!r} is infinite. Correct it, or pass "
+            f"missing='{values[infinite][0]}' to read it as a missing value"
+        )
+    return values
+
+
+def _code_as_number(code: Code, mark: str) -> float | None:
+    if not isinstance(code, str):
+        return code
+    number = parse_number(code, mark)
+    return parse_number(code, ".") if number is None else number
+
+
+def _not_a_number(table: Table, position: int, row: int, mark: str) -> str:
+    cells = table.columns[position]
+    cell, key = cells[row], table.key(position)
+    problem = f"{table.where(row)}: {quoted(cell)} in {table.name(position)!r} is not a number"
+    if is_number(cell):
+        return f"{problem} with the decimal mark {mark!r}. Correct it, or pass the right decimal="
+    if cell.startswith("="):
+        return f"{problem} but a formula with no saved result. Open and save it in a spreadsheet"
+    if DATE.fullmatch(cell) and row == 0:
+        return f"{problem}. If the column holds the times, pass time={key!r}"
+    remedy = f"If it marks a missing value, pass missing={quoted(cell)}"
+    if not any(map(is_number, cells[:1000].tolist())):
+        return f"{problem}. Name the columns to read in columns=. {remedy}"
+    if (
+        table.lines is not None
+        and row < 50
+        and not FLAWED.fullmatch(cell)
+        and not any(is_number(c[row]) for c in table.columns if is_text(c))
+    ):
+        remedy += f"; if the names are on this {table.line_word}, header={table.lines[row]}"
+    return f"{problem}. {remedy}; otherwise correct it"
+
+
+def check_values(table: Table, positions: Sequence[int], values: np.ndarray) -> None:
+    """Warn of empty columns, and of common codes that stand apart from a column's other values.
+
+    `values` is `(T, *batch, k)`.
+    """
+    flat = values.reshape(-1, len(positions))
+    blank = np.flatnonzero(np.isnan(flat).all(0)).tolist()
+    if empty := [table.name(positions[i]) for i in blank]:
+        table.warnings.append(f"{table.source} has no values at all in {listing(empty, 5)}")
+    with np.errstate(over="ignore"):
+        suspect = np.isin(flat.astype(np.float32), COMMON_CODES) | (np.abs(flat) >= 0.999 * HUGE)
+    found = {}
+    for i in np.flatnonzero(suspect.any(0)).tolist():
+        rest = flat[~suspect[:, i] & ~np.isnan(flat[:, i]), i]
+        candidates = np.unique(flat[suspect[:, i], i]).tolist()
+        codes = [code for code in candidates if _stands_apart(code, rest)]
+        if codes and sum(abs(code) >= 0.999 * HUGE for code in candidates) <= 2:
+            found[i] = codes
+    if not found:
+        return
+    i, (code, *_) = next(iter(found.items()))
+    hits = values[..., i] == code
+    shown = {table.key(positions[i]): codes for i, codes in list(found.items())[:20]}
+    setting = {key: codes[0] if len(codes) == 1 else codes for key, codes in shown.items()}
+    others = ", as do values in other columns" if len(found) > 1 else ""
+    table.warnings.append(
+        f"{table.where(first(hits))}: {code:g} in {table.name(positions[i])!r} "
+        f"({hits.sum()} of {hits.size} values) looks like a code for a missing value{others}. "
+        f"It was read as a number. If it is a code, pass missing={setting}"
+    )
+
+
+def _stands_apart(code: float, rest: np.ndarray) -> bool:
+    if len(rest) == 0:
+        return True
+    low, high = float(rest.min()), float(rest.max())
+    distance = max(low - code, code - high)
+    if code <= -99 and (low >= 0 or (code <= -999 and distance > 0.1 * -code)):
+        return True
+    return distance > max(0.5 * (high - low), 0.1 * abs(code))
