@@ -1,0 +1,109 @@
+"""Running a Lightning module from a function call, without leaving files or chatter behind."""
+
+import contextlib
+import logging
+import math
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor, nn
+
+from torchpf.numerics.parts import common_format
+from torchpf.numerics.random import RandomStream
+
+
+def trainable(name: str, module: nn.Module) -> dict[str, nn.Parameter]:
+    found = {path: each for path, each in module.named_parameters() if each.requires_grad}
+    if not found:
+        raise ValueError(
+            f"{name} has nothing to learn. Give it an nn.Module, or an nn.Parameter in the place "
+            "of a number; those that a plain function or lambda refers to cannot be found"
+        )
+    return found
+
+
+class Best:
+    """The state of a module when its score was lowest."""
+
+    def __init__(self) -> None:
+        self.score = float("inf")
+        self.state: dict[str, Tensor] | None = None
+
+    def offer(self, score: float, module: nn.Module) -> None:
+        if score < self.score:
+            self.score = score
+            self.state = {name: value.clone() for name, value in module.state_dict().items()}
+
+    def restore(self, module: nn.Module) -> None:
+        if self.state is not None:
+            module.load_state_dict(self.state)
+
+
+def rise_and_fall(optimizer: torch.optim.Optimizer, trainer: lightning.Trainer) -> dict[str, Any]:
+    """A learning rate that warms up over a twentieth of the steps, and then follows a cosine."""
+    total = trainer.estimated_stepping_batches
+    total = total if total > 0 else math.inf  # a trainer without a limit
+
+    def factor(step: int) -> float:
+        warm = min(1.0, (step + 1) / min(total / 20, 200))
+        return warm * (1 + math.cos(math.pi * step / total)) / 2
+
+    return {"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, factor), "interval": "step"}
+
+
+def run(
+    module: lightning.LightningModule,
+    epochs: int,
+    seed: int,
+    logger: Any,
+    progress: bool | None,
+    **settings: Any,
+) -> None:
+    """Train on the module's own device. `logger` is a Lightning logger, a folder or None."""
+    dtype, device = common_format(module)
+    if isinstance(logger, str | os.PathLike):
+        logger = TensorBoardLogger(os.fspath(logger), name="", default_hp_metric=False)
+    modes = {part: part.training for part in module.modules()}
+    with _quiet(), torch.enable_grad():
+        trainer = lightning.Trainer(
+            accelerator=device.type,
+            devices=[device.index or 0] if device.type == "cuda" else 1,
+            max_epochs=epochs,
+            logger=logger or False,
+            enable_progress_bar=sys.stderr.isatty() if progress is None else progress,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            inference_mode=False,  # filters call autograd while they are being validated
+            log_every_n_steps=1,
+            num_sanity_val_steps=0,
+            **settings,
+        )
+        try:
+            # Dropout in a user's network draws from torch's own generator.
+            with RandomStream(seed, dtype, device).as_global_generator(0):
+                trainer.fit(module)
+        finally:
+            module.to(device).zero_grad()  # Lightning hands a module back on the CPU
+            for part, mode in modes.items():
+                part.training = mode
+
+
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [each.level for each in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=r"lightning\.")
+        try:
+            for each in loggers:
+                each.setLevel(logging.WARNING)
+            yield
+        finally:
+            for each, level in zip(loggers, levels, strict=True):
+                each.setLevel(level)
