@@ -1,0 +1,123 @@
+"""Nonlinear data assimilation in PyTorch.
+
+Write a `StateSpaceModel` once, then hand it to `assimilate` with observations and any method.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torchpf import problems
+from torchpf.implicit.maps import QuadraticMap, RandomMap
+from torchpf.io.read import read_observations
+from torchpf.methods.bootstrap_smoother import BootstrapSmoother
+from torchpf.methods.enkf import EnKF
+from torchpf.methods.etkf import ETKF
+from torchpf.methods.guided_sir import GuidedSIR
+from torchpf.methods.hhpf import HHPF
+from torchpf.methods.implicit_filter import ImplicitFilter
+from torchpf.methods.implicit_smoother import ImplicitSmoother
+from torchpf.methods.kalman_filter import KalmanFilter
+from torchpf.methods.kalman_smoother import KalmanSmoother
+from torchpf.methods.letkf import LETKF
+from torchpf.methods.nudging import NudgingFilter
+from torchpf.methods.optimal_proposal import OptimalProposal
+from torchpf.methods.sir import SIR
+from torchpf.methods.variational import StrongVar4D, Var3D, WeakVar4D
+from torchpf.numerics.checks import AssimilationError, AssimilationWarning
+from torchpf.numerics.covariance import Covariance
+from torchpf.optimize.gauss_newton import GaussNewton
+from torchpf.optimize.gradient_descent import GradientDescent
+from torchpf.optimize.lbfgs import LBFGS
+from torchpf.run import scores
+from torchpf.run.assimilate import assimilate
+from torchpf.run.assimilation import Assimilation
+from torchpf.run.forecast import Forecast, forecast
+from torchpf.run.result import Result, load
+from torchpf.run.simulate import Twin, simulate
+from torchpf.statespace.distribution_observation import DistributionObservation
+from torchpf.statespace.dynamics import SDE, Dynamics, Stepper
+from torchpf.statespace.homogenization import homogenize
+from torchpf.statespace.likelihoods import (
+    CauchyObservation,
+    GaussianObservation,
+    StudentTObservation,
+)
+from torchpf.statespace.locations import Locations
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observations import Observations
+from torchpf.statespace.parameters import with_parameters
+from torchpf.statespace.priors import Gaussian
+from torchpf.statespace.sensors import MovingSensors
+from torchpf.statespace.slow_fast import SlowFast
+
+if TYPE_CHECKING:
+    from torchpf import learn
+    from torchpf.experiment.study import Study
+    from torchpf.experiment.sweep import sweep
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AssimilationError",
+    "AssimilationWarning",
+    "Assimilation",
+    "BootstrapSmoother",
+    "CauchyObservation",
+    "Covariance",
+    "DistributionObservation",
+    "Dynamics",
+    "ETKF",
+    "EnKF",
+    "Forecast",
+    "GaussNewton",
+    "Gaussian",
+    "GaussianObservation",
+    "GradientDescent",
+    "GuidedSIR",
+    "HHPF",
+    "ImplicitFilter",
+    "ImplicitSmoother",
+    "KalmanFilter",
+    "KalmanSmoother",
+    "LBFGS",
+    "LETKF",
+    "Locations",
+    "MovingSensors",
+    "NudgingFilter",
+    "Observations",
+    "OptimalProposal",
+    "QuadraticMap",
+    "RandomMap",
+    "Result",
+    "SDE",
+    "SIR",
+    "SlowFast",
+    "StateSpaceModel",
+    "Stepper",
+    "StrongVar4D",
+    "StudentTObservation",
+    "Study",
+    "Twin",
+    "Var3D",
+    "WeakVar4D",
+    "assimilate",
+    "forecast",
+    "homogenize",
+    "learn",
+    "load",
+    "problems",
+    "read_observations",
+    "scores",
+    "simulate",
+    "sweep",
+    "with_parameters",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These bring in Lightning and pandas, which take seconds to import.
+    if name == "learn":
+        return importlib.import_module("torchpf.learn")
+    if name in ("sweep", "Study"):
+        return getattr(importlib.import_module(f"torchpf.experiment.{name.lower()}"), name)
+    raise AttributeError(f"module 'torchpf' has no attribute {name!r}")

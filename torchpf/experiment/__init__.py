@@ -1,0 +1,1 @@
+"""Configuration, presets, sweeps, plots, reports and the command line."""

@@ -1,0 +1,202 @@
+"""The `torchpf` command."""
+
+import argparse
+import os
+import shlex
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torchpf
+from torchpf.experiment import config, layout, listing, tables, yaml_text
+from torchpf.experiment.job import explain
+from torchpf.experiment.naming import folder_name
+from torchpf.experiment.report import overview, write_report
+from torchpf.experiment.study import Study
+from torchpf.experiment.sweep import run_grid, run_single
+from torchpf.io.table import closest
+from torchpf.numerics.checks import AssimilationError
+
+FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
+MOST_WARNINGS = 3  # of a sweep, or they would push its table off the screen
+OVERRIDES = "Any setting can be changed as --key=value, such as --method.particles=100 or --seed=1."
+LINES = {
+    "rmse": "RMS error",
+    "spread": "spread",
+    "ess": "effective sample size",
+    "log_likelihood": "log-likelihood",
+    "coverage": "inside the 90% interval",
+    "seconds": "CPU seconds",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0, or 1 if a run or a point failed, or 2 for a mistake in what was asked."""
+    parser = _parser()
+    args, extra = parser.parse_known_args(_joined(sys.argv[1:] if argv is None else argv))
+    if args.command is None:
+        parser.print_help()
+        return 0
+    if extra and "source" not in args:
+        parser.error(f"unrecognized arguments: {' '.join(extra)}")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *where: _say(f"warning: {message}")  # type: ignore[assignment]
+            return args.command(args, _overrides(extra))
+    except KeyboardInterrupt:
+        _say("interrupted. The same command goes on from here")
+        return INTERRUPTED
+    except Exception as error:
+        if args.debug:
+            raise
+        _say(f"error: {explain(error)}")
+        return FAILED if isinstance(error, AssimilationError) else MISTAKE
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("torchpf", description="Nonlinear data assimilation.")
+    parser.add_argument("--version", action="version", version=f"torchpf {torchpf.__version__}")
+    parser.set_defaults(command=None)
+    commands = parser.add_subparsers(metavar="COMMAND")
+    for command in (_list, _run, _sweep, _report):
+        runs = command in (_run, _sweep)
+        own = commands.add_parser(
+            command.__name__[1:],
+            help=command.__doc__,
+            description=command.__doc__,
+            epilog=OVERRIDES if runs else None,
+            allow_abbrev=False,
+        )
+        own.set_defaults(command=command)
+        if runs:
+            own.add_argument("source", metavar="PRESET|FILE.yaml")
+            own.add_argument("--out", type=Path, metavar="DIR", help="default: runs/NAME")
+            own.add_argument("--device", help="cpu, cuda, cuda:1, ...")
+            own.add_argument("--overwrite", action="store_true", help="replace earlier results")
+        if command is _sweep:
+            own.add_argument("--workers", type=int, default=1, metavar="N", help="local processes")
+            own.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
+        if command is _list:
+            own.add_argument("name", nargs="?", metavar="NAME", help="show this one's settings")
+        if command is _report:
+            own.add_argument("folder", type=Path, metavar="DIR")
+        own.add_argument("--debug", action="store_true", help="show the traceback of an error")
+    return parser
+
+
+def _joined(words: Sequence[str]) -> list[str]:
+    """`--key value` as `--key=value`, or argparse could take the value for the file."""
+    flags, joined = ("--overwrite", "--debug", "--help", "--version", "--"), list[str]()
+    for word in words:
+        last = joined[-1] if joined else ""
+        if last[:2] == "--" and "=" not in last and last not in flags and word[:2] != "--":
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    # It also takes any word with a space for a file, so those go last.
+    return sorted(joined, key=lambda word: word[:2] == "--" and " " in word)
+
+
+def _overrides(words: list[str]) -> dict[str, Any]:
+    overrides = {}
+    for word in words:
+        name, equals, text = word.removeprefix("--").partition("=")
+        key = name.replace("-", "_")
+        if word[:2] == "--" and "." not in key and key not in config.KEYS:
+            close = closest(key, [*config.OPTIONS, *config.KEYS])
+            if not equals or close in config.OPTIONS:
+                hint = f"Did you mean --{close}?" if close not in (None, key) else "See --help"
+                raise ValueError(f"--{name} is not an option of this command. {hint}")
+        if not equals or word[:2] != "--":
+            raise ValueError(f"{word!r} is not of the form --key=value")
+        is_text = key.endswith(("path", "label", "description"))
+        overrides[key] = text if is_text else yaml_text.parse(text, f"--{name}")
+    return overrides
+
+
+def _list(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
+    """Show the presets, problems and methods."""
+    print(listing.everything() if args.name is None else listing.details(args.name))
+    return 0
+
+
+def _run(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
+    """Run one method on one problem."""
+    study = run_single(args.source, _folders(args), overrides | _device(args), args.overwrite)
+    point = study[0]
+    *batch, count, _ = point._summary["shape"]
+    twins = f", {batch[0]} experiments" if batch and batch[0] > 1 else ""
+    record = f"{count} observations over {int(point.observations.steps[-1])} steps"
+    title = f"{point.name} on {point.settings['problem']}: {record}{twins}"
+    print(tables.printable(f"{title}, seed {point.config['seed']}"))
+    for name, line in LINES.items():
+        if name in point.scores:
+            text = tables.figure_text(point.scores[name], point.scores.get(f"{name}_se"))
+            if name == "log_likelihood" and "±" not in text:
+                text = f"{point.scores[name]:.2f}"  # only its differences mean anything
+            print(f"  {line:25}{text}")
+    if point.scores["failed_twins"]:
+        print(f"  {'failed experiments':25}{point.scores['failed_twins']}")
+    files = (layout.ESTIMATES, layout.PLOT, layout.SUMMARY, layout.CONFIG, layout.RESULT)
+    print(f"In {_shown(study.out)}: {', '.join(files)}")
+    return _closing(study)
+
+
+def _sweep(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
+    """Run a grid of methods and settings, or go on with one."""
+    options = {key: getattr(args, key) for key in ("workers", "scheduler", "overwrite")}
+    overrides = overrides | _device(args)
+    return _reported(run_grid(args.source, _folders(args), overrides, talkative=True, **options))
+
+
+def _report(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
+    """Write the scores of a sweep, finished or not, as a table, as CSV and as an HTML page."""
+    return _reported(Study(args.folder))
+
+
+def _reported(study: Study) -> int:
+    print(tables.markdown(overview(study)))
+    write_report(study)
+    print(f"In {_shown(study.out)}: {layout.SCORES}, {layout.REPORT}")
+    return _closing(study)
+
+
+def _device(args: argparse.Namespace) -> dict[str, str]:
+    return {"device": args.device} if args.device else {}
+
+
+def _folders(args: argparse.Namespace) -> list[Path]:
+    """Where the output may go, in order of preference."""
+    if args.out is not None:
+        return [args.out.expanduser()]
+    stem = folder_name(Path(args.source).stem)
+    return [Path("runs", stem), *(Path("runs", f"{stem}-{number}") for number in range(2, 1000))]
+
+
+def _closing(study: Study) -> int:
+    if any(any(point.folder.glob(layout.EVENTS)) for point in study):
+        print(f"Curves: tensorboard --logdir {shlex.quote(_shown(study.out))}")
+    doubts = [
+        f"{point.name}: {message}" if len(study) > 1 else message
+        for point in study
+        for message in point.warnings
+    ]
+    shown = doubts if len(study) == 1 else doubts[:MOST_WARNINGS]
+    for message in shown:
+        _say(f"warning: {message}")
+    if len(doubts) > len(shown):
+        _say(f"{len(doubts) - len(shown)} more warnings are in {layout.REPORT}")
+    for point in study.failed:
+        _say(f"failed: {point.name}: {point.failure}")
+    return FAILED if study.failed else 0
+
+
+def _shown(path: Path) -> str:
+    return os.path.relpath(path) if path.is_relative_to(Path.cwd()) else str(path)
+
+
+def _say(message: str) -> None:
+    sys.stdout.flush()
+    print(f"torchpf: {tables.printable(message)}", file=sys.stderr)

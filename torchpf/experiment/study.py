@@ -1,0 +1,140 @@
+"""What a sweep returns: its points, and tables of their scores."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchpf.experiment import inputs, layout, naming, scoring
+from torchpf.experiment.grid import flatten
+from torchpf.methods.base import Method
+from torchpf.run.files import PathLike
+from torchpf.run.result import Result, load
+from torchpf.run.simulate import Twin
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observations import Observations
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Point:
+    """One grid point. Its result and its data are read from disk when asked for.
+
+    Attributes:
+        name: such as "SIR particles=100".
+        label: the method's label, or else its name.
+        config, settings: its configuration, nested and by dotted key.
+        status: "finished", "failed" or "unfinished".
+        failure: why it failed, or None.
+        scores, seconds, warnings: as in its summary.json.
+    """
+
+    def __init__(self, out: Path, entry: layout.Entry, read_data: Callable[[Path], Any]) -> None:
+        self.name, self.config, self.folder = entry.name, entry.config, out / entry.folder
+        self.label, self.settings = naming.label(entry.config), flatten(entry.config)
+        self.settings |= {f"{key}.name": self.settings[key] for key in ("method", "problem")}
+        self._summary = layout.read_summary(self.folder)
+        self._data = functools.partial(read_data, layout.input_file(out, entry.input))
+        self.status: str = self._summary["status"]
+        self.failure: str | None = self._summary.get("failure")
+        self.warnings: list[str] = self._summary.get("warnings", [])
+        self.scores: dict[str, float] = {
+            name: math.nan if value is None else value
+            for name, value in self._summary.get("scores", {}).items()
+        }
+        self.seconds = self.scores.get("seconds", math.nan)
+
+    @property
+    def result(self) -> Result:
+        if self.status != "finished":
+            raise ValueError(f"{self.name} has no result: {self.failure or 'it is unfinished'}")
+        return load(self.folder / layout.RESULT)
+
+    @property
+    def twin(self) -> Twin | None:
+        """None where the observations are real."""
+        return data if isinstance(data := self._data(), Twin) else None
+
+    @property
+    def observations(self) -> Observations:
+        return inputs.observations_of(self._data())
+
+    @functools.cached_property
+    def model(self) -> StateSpaceModel:
+        return inputs.build_model(self.config, {})
+
+    @functools.cached_property
+    def method(self) -> Method:
+        return inputs.build_method(self.config, {})
+
+    def __repr__(self) -> str:
+        return f"Point({self.name!r}, {self.status})"
+
+
+class Study:
+    """The points of the sweep in the folder `out`, by position or name, finished or not."""
+
+    def __init__(self, out: PathLike) -> None:
+        self.out = Path(out).absolute()
+        read_data = functools.lru_cache(maxsize=1)(inputs.load_data)
+        entries = layout.read_manifest(Path(out))
+        self._points = [Point(self.out, entry, read_data) for entry in entries]
+        self._columns = naming.columns([entry.config for entry in entries])
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    def __iter__(self) -> Iterator[Point]:
+        return iter(self._points)
+
+    def __getitem__(self, key: int | str) -> Point:
+        if not isinstance(key, str):
+            return self._points[key]
+        for point in self:
+            if point.name == key:
+                return point
+        raise KeyError(f"no point is named {key!r}; there are {[point.name for point in self]}")
+
+    @property
+    def failed(self) -> list[Point]:
+        return [point for point in self if point.status == "failed"]
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        """A row for each point: the settings that vary, and each score with its standard error."""
+        return self._table([point.scores | {"status": point.status} for point in self])
+
+    def score(self, **functions: Callable[[Point], Any]) -> "pd.DataFrame":
+        """A table of your own scores. Each function maps a point to one number for each twin.
+
+        A score `x` gives the columns x, x_se, x_median and x_sd. Twins that score NaN are left out.
+        """
+        rows: list[dict[str, Any]] = [{} for _ in self]
+        for row, point in zip(rows, self, strict=True):
+            for name, function in functions.items():
+                values = function(point) if point.status == "finished" else []
+                row |= scoring.statistics(name, values)
+            row["seconds"] = point.seconds
+        return self._table(rows)
+
+    def _table(self, rows: list[dict[str, Any]]) -> "pd.DataFrame":
+        import pandas as pd
+
+        table: dict[str, Any] = {
+            "name": [point.name for point in self],
+            "method": [point.label for point in self],
+        }
+        shown = [naming.shown(point.config) for point in self]
+        for key, heading in self._columns.items():
+            table[heading] = [settings.get(key) for settings in shown]
+        last = ("seconds", "failed_twins", "status")
+        figures = dict.fromkeys(name for row in rows for name in row)
+        for name in sorted(figures, key=lambda name: name in last and 1 + last.index(name)):
+            table[name] = [row.get(name, math.nan) for row in rows]
+        return pd.DataFrame(table)
+
+    def __repr__(self) -> str:
+        finished = sum(point.status == "finished" for point in self)
+        return f"Study({str(self.out)!r}, {finished} of {len(self)} points finished)"
