@@ -1,0 +1,13 @@
+description: Lorenz-63 with model noise, as in Tables 2 and 3 of Atkins, Morzfeld & Chorin (2013)
+problem: lorenz63_weak
+twins: {count: 100, every: {grid: [400, 800]}, until: 4000}
+method:
+  grid:
+    - {name: ImplicitFilter, particles: {grid: [10, 20]}, boost: 50, label: implicit}
+    - {name: ImplicitFilter, particles: 10, boost: 50, adapted: false, label: not adapted}
+    - {name: SIR, particles: {grid: [10, 20, 100, 250, 500, 1000, 5000]}}
+    - {name: WeakVar4D, window: 1, background_cov: 0, label: 4D-Var from a fixed start}
+    - {name: WeakVar4D, window: 1, label: 4D-Var}
+keep: path
+compile: true
+seed: 0

@@ -1,0 +1,88 @@
+"""What the experiment scripts share: their options, their tables and the look of their plots."""
+
+import argparse
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import torchpf as pf
+from torchpf.experiment import scoring, tables
+from torchpf.experiment.study import Study
+
+HERE = Path(__file__).parent
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    made = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    made.add_argument("--quick", action="store_true", help="a small version, in seconds")
+    made.add_argument("--out", type=Path, default=Path("results", _script()), help="output folder")
+    made.add_argument("--resume", action="store_true", help="keep a sweep's finished points")
+    made.add_argument("--workers", type=int, default=1, help="processes for a sweep's points")
+    return made
+
+
+def parse(options: argparse.ArgumentParser) -> argparse.Namespace:
+    args = options.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    return args
+
+
+def arguments(description: str | None) -> argparse.Namespace:
+    return parse(parser(description))
+
+
+def sweep(
+    args: argparse.Namespace,
+    quick: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    file: str | None = None,
+) -> Study:
+    """Run the script's YAML file, or another `file` here, which gets a folder of its own."""
+    settings = dict(overrides or {})
+    if args.quick:
+        settings |= {"compile": False, "logger": False, **(quick or {})}
+    study = pf.sweep(
+        HERE / (file or f"{_script()}.yaml"),
+        args.out if file is None else args.out / Path(file).stem,
+        overrides=settings,
+        workers=args.workers,
+        overwrite=not args.resume,
+        progress=not args.quick,
+    )
+    if study.failed:
+        sys.exit("\n".join(f"{point.name}: {point.failure}" for point in study.failed))
+    return study
+
+
+def print_table(table: Any, columns: Sequence[str] | None = None) -> None:
+    """A data frame or a list of dicts, as Markdown. A column x takes in x_se as its error."""
+    rows = table.to_dict("records") if hasattr(table, "to_dict") else list(table)
+    print(tables.markdown(tables.cells(rows, columns)), end="\n\n", flush=True)
+
+
+def mean_and_error(values: Any) -> tuple[float, float]:
+    figures = scoring.statistics("values", values)
+    return figures["values"], figures["values_se"]
+
+
+def figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Any, Any]:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    from torchpf.experiment.style import STYLE
+
+    matplotlib.rcParams.update(STYLE)
+    size = options.pop("figsize", (min(2 + 3.6 * columns, 11), 0.8 + 2.6 * rows))
+    made = Figure(figsize=size)
+    return made, made.subplots(rows, columns, **options)
+
+
+def save(made: Any, args: argparse.Namespace, name: str) -> None:
+    made.savefig(args.out / f"{name}.png")
+
+
+def _script() -> str:
+    return Path(sys.argv[0]).stem

@@ -1,0 +1,26 @@
+"""Both guides against plain SIR on Lorenz-63. SIR with 96 costs as many steps as the forecasts."""
+
+import common
+
+
+def errors(point):
+    """The RMS error of each twin, averaged over its observations."""
+    return (point.result.mean - point.twin.truth).square().mean(-1).sqrt().mean(-1)
+
+
+def main():
+    args = common.arguments(__doc__)
+    study = common.sweep(args, quick={"twins.count": 4, "twins.until": 800})
+    plain = errors(study[0])
+    table = study.score(rmse=errors, gain=lambda point: plain - errors(point))
+    common.print_table(table, ["method", "particles", "rmse", "rmse_median", "gain", "seconds"])
+    figure, axes = common.figure()
+    for point in study:
+        axes.ecdf(errors(point), label=f"{point.label}, {point.method.particles}")
+    axes.set(xscale="log", xlabel="RMS error", ylabel="share of twins")
+    axes.legend()
+    common.save(figure, args, "guided-sir")
+
+
+if __name__ == "__main__":
+    main()

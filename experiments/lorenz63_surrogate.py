@@ -1,0 +1,112 @@
+"""The implicit filter and strong 4D-Var on a network that has learned Lorenz-63, and on the truth.
+
+One network serves both. It sees noisy runs of `lorenz63_weak`, and steps 0.02 time units at once.
+"""
+
+import time
+
+import common
+
+import torchpf as pf
+
+DT = 0.02
+
+
+def train_surrogate(quick):
+    model = pf.problems.lorenz63_weak()
+    runs = pf.simulate(model, range(20, 1001 if quick else 5001, 20), 20 if quick else 800, seed=1)
+    step = pf.Stepper(pf.learn.Dense(3, hidden=(32, 32), residual=True).double(), dim=3, dt=DT)
+    return pf.learn.train(
+        step, runs, stride=20, rollout=2, horizon=20, batch_size=512, epochs=2 if quick else 20
+    )
+
+
+def coarsened(model, surrogate, twin):
+    """The model with the surrogate for its dynamics, and the observations in its longer steps."""
+    stride = round(DT / model.dynamics.dt)
+    coarse = pf.Observations(twin.observations.values, steps=twin.observations.steps // stride)
+    return pf.StateSpaceModel(model.prior, surrogate, model.observation), coarse
+
+
+def more_parents(model, surrogate, twin, particles):
+    """Ten parents leave the intervals a little narrow on either model. This row has more."""
+    start, method = time.process_time(), pf.ImplicitFilter(particles, boost=50)
+    hybrid, coarse = coarsened(model, surrogate, twin)
+    result = pf.assimilate(hybrid, coarse, method, seed=2, keep=("particles",), compile=False)
+    row = {"method": f"ImplicitFilter({particles})", "model": "surrogate"}
+    errors, covered = (
+        (result.mean - twin.truth).norm(dim=-1),
+        pf.scores.coverage(result, twin.truth),
+    )
+    row["error"], row["error_se"] = common.mean_and_error(errors.mean(-1))
+    row["coverage"], row["coverage_se"] = common.mean_and_error(covered.mean(-1))
+    return row | {"seconds": time.process_time() - start}
+
+
+def compare(model, surrogate, twin, method, error, keep=()):
+    """A row for the true model and one for the surrogate, and the errors of each twin."""
+    hybrid, coarse = coarsened(model, surrogate, twin)
+    rows, errors = [], []
+    for name, each, data in ("true", model, twin.observations), ("surrogate", hybrid, coarse):
+        start = time.process_time()
+        result = pf.assimilate(each, data, method, seed=2, keep=keep, compile=False)
+        row = {"method": type(method).__name__, "model": name}
+        errors.append(error(result))
+        row["error"], row["error_se"] = common.mean_and_error(errors[-1])
+        if name == "surrogate":
+            # Both saw the same twins, so the error of the ratio comes from paired differences.
+            row["ratio"] = row["error"] / rows[0]["error"]
+            paired = (errors[1] - row["ratio"] * errors[0]) / rows[0]["error"]
+            row["ratio_se"] = common.mean_and_error(paired)[1]
+        if result.particle_history is not None:
+            covered = pf.scores.coverage(result, twin.truth).mean(-1)
+            row["coverage"], row["coverage_se"] = common.mean_and_error(covered)
+        rows.append(row | {"seconds": time.process_time() - start})
+    return rows, errors
+
+
+def main():
+    args = common.arguments(__doc__)
+    start = time.process_time()
+    surrogate = train_surrogate(args.quick)
+    print(f"Simulation and training: {time.process_time() - start:.0f} s\n")
+    pf.learn.save(surrogate, args.out / "surrogate.pt")
+
+    weak, strong = pf.problems.lorenz63_weak(), pf.problems.lorenz63_strong()
+    noisy = pf.simulate(
+        weak, range(400, 401 if args.quick else 4001, 400), 3 if args.quick else 100, 0
+    )
+    exact = pf.simulate(strong, range(20, 81, 20), 3 if args.quick else 200, 0, keep=("path",))
+    comparisons = [
+        compare(
+            weak,
+            surrogate,
+            noisy,
+            pf.ImplicitFilter(10, boost=50),
+            lambda result: (result.mean - noisy.truth).norm(dim=-1).mean(-1),
+            keep=("particles",),
+        ),
+        compare(
+            strong,
+            surrogate,
+            exact,
+            pf.StrongVar4D(),
+            lambda result: (result.path_mean[:, 0] - exact.path[:, 0]).norm(dim=-1),
+            keep=("path",),
+        ),
+    ]
+    table = [row for rows, _ in comparisons for row in rows]
+    table.insert(2, more_parents(weak, surrogate, noisy, 2 if args.quick else 30))
+    common.print_table(table, ["method", "model", "error", "ratio", "coverage", "seconds"])
+
+    figure, panels = common.figure(1, 2)
+    for axes, (rows, errors) in zip(panels, comparisons, strict=True):
+        axes.scatter(*errors, s=8)
+        axes.axline((1, 1), (2, 2), color="gray", linewidth=0.8)
+        axes.set(title=rows[0]["method"])
+        axes.set(xlabel="error on the true model", ylabel="error on the surrogate")
+    common.save(figure, args, "lorenz63_surrogate")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,34 @@
+"""The Nile record, whole and without 1891-1910 and 1931-1950, against the exact answer."""
+
+import common
+import torch
+
+import torchpf as pf
+
+
+def main():
+    args = common.arguments(__doc__)
+    model, rows, shrink = pf.problems.nile(), [], 100 if args.quick else 1
+    whole = pf.problems.nile_observations()[: 25 if args.quick else None]
+    gaps = whole[:]
+    gaps.values[20:40] = gaps.values[60:80] = torch.nan
+    for name, record in {"whole": whole, "gaps": gaps}.items():
+        for truth, methods in [
+            (pf.KalmanFilter(), [pf.ImplicitFilter(2000 // shrink)]),
+            (pf.KalmanSmoother(), [pf.WeakVar4D(), pf.ImplicitSmoother(1000 // shrink)]),
+        ]:
+            exact = pf.assimilate(model, record, truth)
+            for method in methods:
+                result = pf.assimilate(model, record, method, seed=0)
+                errors = (result.mean - exact.mean).square() / exact.variance
+                row = {"record": name, "method": type(method).__name__}
+                row["mean"] = float(errors.mean().sqrt())
+                row["variance"] = float((result.variance / exact.variance).mean())
+                row["log-likelihood"] = float(result.log_likelihood - exact.log_likelihood)
+                rows.append(row | {"ess": None if result.ess is None else float(result.ess.mean())})
+        print(f"The exact log-likelihood, {name}: {exact.log_likelihood:.10f}")
+    common.print_table(rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,199 @@
+"""Twenty days of satellite tracks over a five-layer ocean (van Leeuwen 2003, section 4).
+
+The full run takes most of an hour on one core. Each method's estimates are saved as it finishes,
+and --resume reuses them.
+"""
+
+import math
+import re
+import resource
+import sys
+import time
+
+import common
+import torch
+
+import torchpf as pf
+
+STEPS_PER_DAY = 6
+
+
+def runs(model, quick):
+    """For each label: the model, the method, and which values it gets."""
+    few, many = (4, 8) if quick else (32, 1024)
+    # Cauchy errors cut off by the screen have a standard deviation of about 7000 m^2/s.
+    errors = pf.GaussianObservation(7000.0**2, model.observation.operator)
+    gaussian = pf.StateSpaceModel(model.prior, model.dynamics, errors)
+    paper = pf.GuidedSIR(few, guide="present", resample_below=1)
+    return {
+        "no assimilation": (model, pf.SIR(few), "none"),
+        f"SIR {few}": (model, pf.SIR(few), "all"),
+        f"guided {few}, present": (model, paper, "all"),
+        f"guided {few}, forecast": (model, pf.GuidedSIR(few, guide="forecast"), "all"),
+        f"LETKF {few}": (gaussian, pf.LETKF(few, half_width=100e3), "screened"),
+        f"SIR {many}": (model, pf.SIR(many), "all"),
+    }
+
+
+def screened(model, observations, free):
+    """Drop the values that lie far from the run without assimilation. No truth is used."""
+    sensors, steps = model.observation.operator, observations.steps
+    limit = 3 * (model.observation.scale**2 + sensors(free["variance"], steps)).sqrt()
+    far = (observations.values - sensors(free["mean"], steps)).abs() > limit
+    return observations.values.masked_fill(far, math.nan)
+
+
+def assimilate(label, model, method, values, steps, compile):
+    run, began = pf.Assimilation(model, method, seed=1, compile=compile), time.process_time()
+    for day, step in enumerate(steps.tolist()):
+        run.update(values[day], step)
+        seconds = time.process_time() - began
+        print(f"{label}: day {day + 1}, {seconds:.0f} s", file=sys.stderr, flush=True)
+    result = run.result()
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return {
+        "format": 1,
+        "mean": result.mean,
+        "variance": result.variance,
+        "ess": result.ess,
+        "diagnostics": result.diagnostics,
+        "seconds": seconds,
+        "gigabytes": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
+    }
+
+
+def rms(fields, wet):
+    """Over the sea, of maps `(..., ny, nx)`."""
+    return fields[..., wet].square().mean(-1).sqrt()
+
+
+def print_tables(results, truth, dynamics):
+    wet, rows, agreement = dynamics.wet > 0, [], []
+    last, reference = list(results.items())[-1]
+    for label, result in results.items():
+        errors = rms(dynamics.fields(result["mean"] - truth), wet)
+        spreads = rms(dynamics.fields(result["variance"].sqrt()), wet)
+        ess, diagnostics = result["ess"], result["diagnostics"]
+        row = {
+            "method": label,
+            "top layer": errors[:, 0].mean(),
+            "top layer, last day": errors[-1, 0],
+            "all layers": errors.square().mean(-1).sqrt().mean(),
+            "top spread": spreads[:, 0].mean(),
+        }
+        sizes = {"mean ESS": None, "least ESS": None}
+        if ess is not None:
+            least = ess.minimum(diagnostics.get("guide_ess", ess)).min()
+            sizes = {"mean ESS": ess.mean(), "least ESS": least}
+        rows.append(
+            {name: value if name == "method" else f"{value:.0f}" for name, value in row.items()}
+            | {name: "" if each is None else f"{each:.1f}" for name, each in sizes.items()}
+            | {"CPU seconds": round(result["seconds"])}
+        )
+        if label != last:
+            gap = dynamics.fields(result["mean"] - reference["mean"])[:, 0]
+            inside = gap.abs() <= dynamics.fields(reference["variance"].sqrt())[:, 0]
+            agreement.append(
+                {
+                    "method": label,
+                    f"distance to {last}": f"{rms(gap, wet).mean():.0f}",
+                    "within its spread": f"{inside[:, wet].float().mean():.0%}",
+                }
+            )
+    common.print_table(rows)
+    lost = sum(int(result["diagnostics"]["lost"].sum()) for result in results.values())
+    print(f"Members that overflowed: {lost}\n")
+    if agreement:
+        common.print_table(agreement)
+    print(f"Peak memory of the process by the end of {last}: {reference['gigabytes']:.1f} GB")
+
+
+def plot_errors(results, truth, dynamics, args):
+    figure, panels = common.figure(1, 2, sharey=True)
+    for label, result in results.items():
+        fields = result["mean"] - truth, result["variance"].sqrt()
+        for axes, field in zip(panels, fields, strict=True):
+            sizes = rms(dynamics.fields(field)[:, 0], dynamics.wet > 0)
+            axes.plot(range(1, len(truth) + 1), sizes, label=label)
+    panels[0].set(title="Error of the top layer", xlabel="day", ylabel="RMS, m²/s", ylim=0)
+    panels[1].set(title="Spread", xlabel="day")
+    panels[0].locator_params("x", integer=True)
+    panels[1].locator_params("x", integer=True)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
+    common.save(figure, args, "ocean-errors")
+
+
+def plot_maps(results, twin, model, args):
+    dynamics, (_, rows, columns) = model.dynamics, model.dynamics.shape
+    extent = [0, (columns - 1) * dynamics.spacing / 1e3, 0, (rows - 1) * dynamics.spacing / 1e3]
+
+    def draw(axes, state, title, colours, low, high):
+        field = dynamics.fields(state)[0].masked_fill(dynamics.wet == 0, math.nan)
+        axes.set(title=title, facecolor="0.7", xticks=[], yticks=[])
+        options = {"origin": "lower", "extent": extent, "interpolation": "nearest"}
+        return axes.imshow(field, cmap=colours, vmin=low, vmax=high, **options)
+
+    flow = "RdBu", -1.2e5, 4e4
+    days = sorted({2, len(twin.truth) // 2, len(twin.truth)})
+    figure, panels = common.figure(1, len(days), figsize=(10, 2.2))
+    for axes, day in zip(panels, days, strict=True):
+        image = draw(axes, twin.truth[day - 1], f"Truth and tracks, day {day}", *flow)
+        places = model.observation.operator.points(dynamics.locations, day * STEPS_PER_DAY) / 1e3
+        axes.plot(*places[twin.observations.values[day - 1].isfinite()].T, "k.", markersize=1.5)
+    figure.colorbar(image, ax=panels, label="m²/s", shrink=0.8)
+    common.save(figure, args, "ocean-truth")
+
+    size = (8, 0.7 + 1.55 * len(results))
+    figure, panels = common.figure(len(results), 3, figsize=size, squeeze=False)
+    for row, (label, result) in zip(panels, results.items(), strict=True):
+        mean = result["mean"][-1]
+        images = [
+            draw(row[0], mean, f"{label}: mean", *flow),
+            draw(row[1], mean - twin.truth[-1], "error", "PuOr", -3e4, 3e4),
+            draw(row[2], result["variance"][-1].sqrt(), "spread", "viridis", 0, 1.5e4),
+        ]
+    for image, column in zip(images, panels.T, strict=True):
+        bar = figure.colorbar(image, ax=column, location="bottom", label="m²/s", pad=0.01)
+        bar.ax.locator_params(nbins=3)
+    common.save(figure, args, "ocean-maps")
+
+
+def main():
+    options = common.parser(__doc__)
+    options.add_argument("--only", help="run just the methods whose label matches this pattern")
+    args = common.parse(options)
+    model = (
+        pf.problems.ocean(41, 24, 2, spin_up=20) if args.quick else pf.problems.ocean()
+    ).float()
+    days = 3 if args.quick else 20
+    steps = range(STEPS_PER_DAY, days * STEPS_PER_DAY + 1, STEPS_PER_DAY)
+    twin = pf.simulate(model, steps, seed=0)
+    observations, results = twin.observations, {}
+    if not args.quick:  # compile now, so that no method's time includes it
+        pf.assimilate(model, observations[:2], pf.SIR(2), seed=0, compile=True)
+    for label, (assumed, method, data) in runs(model, args.quick).items():
+        file = args.out / f"{label.replace(',', '').replace(' ', '-')}.pt"
+        if args.resume and file.exists():
+            results[label] = torch.load(file)
+            if not torch.equal(results[label]["truth"], twin.truth[-1]):
+                sys.exit(f"{file} belongs to another twin: run without --resume")
+        elif args.only is None or re.search(args.only, label):
+            values = observations.values * (math.nan if data == "none" else 1)
+            if data == "screened":
+                if "no assimilation" not in results:
+                    sys.exit(
+                        "the screen needs the run without assimilation: make it, then --resume"
+                    )
+                values = screened(model, observations, results["no assimilation"])
+            saved = assimilate(label, assumed, method, values, observations.steps, not args.quick)
+            results[label] = saved | {"truth": twin.truth[-1].clone()}
+            torch.save(results[label], file)
+    if not results:
+        sys.exit(f"no method's label matches {args.only!r}")
+    print_tables(results, twin.truth, model.dynamics)
+    plot_errors(results, twin.truth, model.dynamics, args)
+    plot_maps(results, twin, model, args)
+
+
+if __name__ == "__main__":
+    main()

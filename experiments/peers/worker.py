@@ -1,0 +1,37 @@
+"""What every contestant's process does: run a job once to warm up, then whenever it is asked.
+
+It needs only NumPy, since each peer lives in an environment of its own.
+"""
+
+import json
+import os
+import sys
+import time
+
+import numpy as np
+
+LORENZ_START = np.array([4.3735, 6.9590, 15.4321])
+LEVEL, PERSISTENCE, SHOCK = -1.0, 0.97, 0.18
+
+
+def cpu_seconds():
+    times = os.times()  # a compiler runs as a child process
+    return time.process_time() + times.children_user + times.children_system
+
+
+def serve(prepare, warm_up=lambda values: values[:1]):
+    """`prepare(job)` returns a function from values `(twins, T, k)` to means `(twins, T, d)`."""
+    job = json.loads(sys.argv[1])
+    if hasattr(os, "sched_setaffinity"):  # JAX has no other limit on its threads
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-job["threads"] :])
+    values, run = np.load(job["values"]), prepare(job)
+    clock = cpu_seconds if job["threads"] == 1 else time.perf_counter
+    given = warm_up(values)
+    while True:
+        start = clock()
+        means = run(given)
+        seconds, given = clock() - start, values
+        np.save(job["means"], np.asarray(means, dtype=float))
+        print("seconds", seconds, flush=True)
+        if not sys.stdin.readline():
+            return
