@@ -1,0 +1,132 @@
+"""Two gloo ranks on loopback. They run every case, and the test reads what they saved."""
+
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import catalog
+import numpy as np
+import pytest
+import torch
+from oracles import LinearCase, assert_within
+from torch import distributed
+
+import torchpf as pf
+from torchpf.run.sharding import ShardedPopulation
+
+REPLICAS, CASE = 16, LinearCase()
+METHODS = {
+    "SIR": pf.SIR(601),
+    "SIR residual": pf.SIR(601, 1.0, "residual"),
+    "GuidedSIR": pf.GuidedSIR(601),
+    "ImplicitFilter": pf.ImplicitFilter(301),
+    "ImplicitFilter kernel": pf.ImplicitFilter(151, 3, kernel=0.5, kernel_inflation=1.0),
+    "OptimalProposal": pf.OptimalProposal(601, adapted=True),
+    "HHPF": pf.HHPF(601),
+}
+
+
+def replicas(model, method, observations, **settings):
+    results = []
+    for seed in range(REPLICAS):
+        online = pf.Assimilation(model, method, seed, keep=("path",), **settings)
+        for values, step in zip(observations.values, observations.steps, strict=True):
+            online.update(values, step)
+        results.append(online.result())
+    names = "mean", "variance", "log_likelihood", "path_mean", "ess", "particles"
+    return {name: torch.stack([getattr(each, name) for each in results]) for name in names}
+
+
+def lopsided(rank):
+    """The second rank's prior lies where no weight can fall, so that it must be sent everything."""
+    model = catalog.scalar_model(mean=1e3 * rank)
+    return replicas(model, pf.SIR(1201), pf.Observations([0.5, 1.5, 1.0]), shard=True)
+
+
+def traffic(rank):
+    population, sent = ShardedPopulation(True, torch.device("cpu")), {}
+    rows = torch.arange(1000 * rank, 1000 * rank + 100.0).double()[:, None].expand(-1, 1000)
+    single = torch.where(rows[:, 0] == 7, 0, -torch.inf).double()
+    for name, log_weights in {"even": torch.zeros(100).double(), "single": single}.items():
+        before, weighted = population.bytes_sent, population.weigh(rows[:, :1], log_weights)
+        (drawn,), _ = population.resample(
+            [rows], weighted.log_weights, 200, "systematic", lambda shape: torch.full(shape, 0.5)
+        )
+        sent[name] = population.bytes_sent - before, drawn[:, 0]
+    return sent
+
+
+def work(rank, folder):
+    warnings.simplefilter("ignore", pf.AssimilationWarning)
+    store = (folder / "store").as_uri()
+    distributed.init_process_group("gloo", init_method=store, rank=rank, world_size=2)
+    observations = pf.Observations(CASE.values, steps=CASE.steps)
+    found = {
+        name: replicas(catalog.model_for(method), method, observations, shard=True)
+        for name, method in METHODS.items()
+    }
+    seed = pf.Assimilation(CASE.model(), pf.SIR(2), shard=True).seed
+    found |= {"lopsided": lopsided(rank), "traffic": traffic(rank), "seed": seed}
+    torch.save(found, folder / f"{rank}.pt")
+    distributed.destroy_process_group()
+
+
+def test_two_ranks(tmp_path):
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
+    environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    ranks = [
+        subprocess.Popen([sys.executable, __file__, str(rank), tmp_path], env=environment)
+        for rank in range(2)
+    ]
+    try:
+        assert [rank.wait(600) for rank in ranks] == [0, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    assert first["seed"] == second["seed"]
+    for name, method in METHODS.items():
+        check_method(name, method, first[name], second[name])
+
+    (mean, variance), _, log_likelihood = catalog.random_walk([0.5, 1.5, 1.0], 0.3, 0.5, 0.0, 1.0)
+    found = second["lopsided"]
+    assert_within("mean", found["mean"][..., 0], mean, variance**0.5, 0.01)
+    assert_within("variance", found["variance"][..., 0], variance, variance, 0.02)
+    assert_within("likelihood", found["log_likelihood"], log_likelihood + np.log(0.5), 1, 0.02)
+
+    # A particle takes 8000 bytes: none moves if the weights are even, and a lone one moves once.
+    assert first["traffic"]["even"][0] < 200 and 8000 < first["traffic"]["single"][0] < 8200
+    assert second["traffic"]["even"][1].tolist() == list(range(1000, 1100))
+    assert second["traffic"]["single"][1].tolist() == [7] * 100
+
+
+def check_method(name, method, first, second):
+    assert torch.equal(first["mean"], second["mean"]) and torch.equal(first["ess"], second["ess"])
+    sizes = [each["particles"].shape[1] for each in (first, second)]
+    assert sum(sizes) == method.ensemble_size() and max(sizes) < 0.51 * sum(sizes)
+    if name == "HHPF":  # against itself in one process, which has tests of its own
+        observations = pf.Observations(CASE.values, steps=CASE.steps)
+        with warnings.catch_warnings(action="ignore"):
+            whole = replicas(catalog.model_for(method), method, observations)
+        for field in "mean", "variance", "log_likelihood":
+            assert_within(f"{name} {field}", first[field] - whole[field], 0, 1, 0.01)
+        return
+    exact, bias = CASE.exact(), 4 / method.particles
+    assert_within(f"{name} mean", first["mean"], exact.mean, exact.variance**0.5, bias)
+    assert_within(f"{name} variance", first["variance"], exact.variance, exact.variance, 2 * bias)
+    assert_within(f"{name} likelihood", first["log_likelihood"], exact.log_likelihood, 1, 2 * bias)
+    if "kernel" not in name:
+        assert_within(f"{name} path", first["path_mean"], exact.path_mean, 1, bias)
+
+
+def test_what_cannot_be_sharded_is_refused():
+    with pytest.raises(ValueError, match="EnKF cannot be sharded"):
+        pf.Assimilation(CASE.model(), pf.EnKF(10), shard=True)
+    with pytest.raises(ValueError, match="init_process_group"):
+        pf.Assimilation(CASE.model(), pf.SIR(10), shard=True)
+
+
+if __name__ == "__main__":
+    work(int(sys.argv[1]), Path(sys.argv[2]))

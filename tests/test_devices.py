@@ -1,0 +1,128 @@
+"""What can be checked of GPU readiness without a GPU, and a comparison that needs one."""
+
+import collections
+
+import catalog
+import oracles
+import pytest
+import torch
+from catalog import EXACT, METHODS, each
+from oracles import LinearCase, ScalarCase
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchpf as pf
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
+KEEP = ("path", "particles")
+# On CUDA these wait for the device: they return a number, a shape that depends on the data, or
+# check an error code.
+WAITING = {
+    "_local_scalar_dense", "is_nonzero", "equal", "nonzero", "masked_select", "unique_consecutive",
+    "_unique2", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "bincount",
+}  # fmt: skip
+
+
+class HostReads(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.seen = collections.Counter()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.overloadpacket.__name__
+        masked = name.startswith("index") and any(
+            getattr(index, "dtype", None) == torch.bool
+            for index in (args[1] if isinstance(args[1], list | tuple) else ())
+        )
+        if name in WAITING or masked:
+            self.seen[name] += 1
+        return function(*args, **(kwargs or {}))
+
+
+class HostCopies(TorchFunctionMode):
+    """On the CPU these never reach the dispatcher."""
+
+    def __init__(self, seen):
+        super().__init__()
+        self.seen = seen
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function in (torch.Tensor.cpu, torch.Tensor.tolist):
+            self.seen[function.__name__] += 1
+        return function(*args, **(kwargs or {}))
+
+
+def reads_in_an_update(method, gap):
+    online = pf.Assimilation(catalog.model_for(method), method, seed=0)
+    values = torch.tensor(LinearCase().values[[0, 2, 3, 0]])[:, None].expand(-1, 2, -1)
+    window = getattr(method, "window", 1)
+    for number in (1, 2) if window else (1,):
+        online.update(values[number - 1], number * gap)
+    with HostReads() as reads, HostCopies(reads.seen), online._running():
+        for number in (3, 4):
+            online._feed(values[number - 1, :, None], number * gap, last=number == 4)
+    diagnostics = online.result().diagnostics
+    return reads.seen, diagnostics.get("iterations", torch.zeros(())).max()
+
+
+@each(METHODS)
+def test_the_host_is_never_read_for_a_model_step(method):
+    for gap in 2, 100:
+        seen, iterations = reads_in_an_update(method, gap)
+        searches = getattr(method, "starts", 1) or 1
+        allowed = 5 if not hasattr(method, "minimizer") else 10 + searches * 4 * (1 + iterations)
+        assert seen.total() <= 2 * allowed, (gap, seen)
+
+
+@each(METHODS)
+def test_no_tensor_is_made_without_the_device_of_the_model(method):
+    model, observations = catalog.model_for(method), oracles.replicated(LinearCase(), 2)
+    expected = pf.assimilate(model, observations, method, seed=0, keep=KEEP)
+    with torch.device("meta"):
+        result = pf.assimilate(model, observations, method, seed=0, keep=KEEP)
+        pf.simulate(model, [2, 5], batch=2, seed=0, keep=("path",))
+        if not isinstance(method, pf.HHPF):
+            assert pf.forecast(model, result, [14], seed=0).mean.device.type == "cpu"
+    assert torch.equal(result.mean, expected.mean)
+
+
+@pytest.mark.parametrize("errors", ["student", "poisson", "square"])
+def test_nor_with_other_observation_models(errors):
+    case = ScalarCase(errors, state_dependent=True)
+    model, observations = case.model(), oracles.replicated(case, 2)
+    with torch.device("meta"):
+        pf.simulate(model, [2, 5], batch=2, seed=0)
+        for method in pf.SIR(20), pf.ImplicitFilter(5, 2), pf.ImplicitSmoother(10):
+            assert pf.assimilate(model, observations, method, seed=0).mean.isfinite().all()
+
+
+@each(EXACT)
+def test_float32_reaches_the_kalman_answer(method):
+    bias = None if hasattr(method, "particles") else 1e-2
+    model = LinearCase().model().float()
+    result = oracles.assert_matches(LinearCase(), method, model=model, bias=bias, path=False)
+    assert result.mean.dtype == result.variance.dtype == torch.float32
+
+
+@each([name for name in METHODS if name not in EXACT])
+def test_float32_agrees_with_float64(method):
+    observations = oracles.replicated(LinearCase(), 24)
+    double, single = (
+        pf.assimilate(catalog.model_for(method).to(dtype), observations, method, seed=0)
+        for dtype in (torch.float64, torch.float32)
+    )
+    assert single.mean.dtype == torch.float32
+    oracles.assert_within("mean", single.mean - double.mean, 0, 1, 1e-2)
+
+
+@pytest.mark.cuda
+@each(METHODS)
+def test_cuda_agrees_with_the_cpu(method):
+    observations = oracles.replicated(LinearCase(), 24)
+    here, there = (
+        pf.assimilate(catalog.model_for(method).to(device), observations, method, seed=0, keep=KEEP)
+        for device in ("cpu", "cuda")
+    )
+    assert there.mean.is_cuda
+    oracles.assert_within("mean", there.mean.cpu() - here.mean, 0, 1, 1e-4)
+    oracles.assert_within("variance", there.variance.cpu() - here.variance, 0, 1, 1e-4)
