@@ -50,6 +50,7 @@ def window_cost(
     readings: Sequence[Reading],
     variables: str,
     curved: bool = True,
+    precise: bool = False,
 ) -> WindowCost:
     """F from `readings[0].start` on. The problems of one experiment lie side by side in `start`.
 
@@ -60,7 +61,7 @@ def window_cost(
     values = torch.cat([reading.values for reading in readings], -2)
     values = values.reshape(-1, 1, *values.shape[-2:])
     values = values.repeat_interleave(len(start.centre) // len(values), 0)
-    parts = propagator, model.observation, start, first, steps, values, curved
+    parts = propagator, model.observation, start, first, steps, values, curved, precise
     length = steps[-1] - first
     if variables == "auto" and curved and length > 1 and _suits_paths(model, values.dtype):
         variables = "path"

@@ -12,11 +12,12 @@ from torchpf.numerics.checks import check_positive, check_type
 from torchpf.optimize.base import Cost, Minimum, rounding
 
 MOST_STEPS = 60
+UNEVEN = 0.05  # F may fall or jump by this much along a ray before the ray counts as folded
 
 
 class Placement(NamedTuple):
     point: Tensor  # (N, S, n)
-    log_density: Tensor  # (N, S), without the constant -n/2 log(2 pi)
+    log_density: Tensor  # (N, S), without the constant -n/2 log(2 pi); inf for a void sample
     folded: Tensor | None = None  # (N, S): F was seen to fall along the sample's ray
 
 
@@ -48,6 +49,8 @@ class RandomMap(Map):
 
     It adapts to skewed and heavy-tailed posteriors, for a few gradients a sample. It is exact only
     where F rises along every ray; the diagnostic "folded" is the share of rays on which it fell.
+    Where F jumps past its target, as at the edge of a bounded likelihood, the sample gets no
+    weight. The other samples still cover every point once.
 
     Args:
         scaled: shape the rays by the curvature. Without, no curvature is needed, but the weights
@@ -79,28 +82,40 @@ class RandomMap(Map):
         slack = self.tolerance * target.clamp_max(1) + rounding(minimum.value + target)
         reach, low = torch.ones_like(target), torch.zeros_like(target)
         high, folded = torch.full_like(target, math.inf), torch.zeros_like(target).bool()
+        below, above = torch.zeros_like(target), torch.full_like(target, math.inf)
         for _ in range(MOST_STEPS):
             rise, slope = profile(reach)
             met = ((rise - target).abs() <= slack) & (slope > 0)
-            done = met | (high - low <= 1e-6 * low)
-            folded |= slope < 0
+            done = met | (high - low <= 1e-6 * low.clamp_min(1e-6))
+            folded |= (slope < 0) & rise.isfinite()
+            folded |= (rise < below - UNEVEN) | (rise.isfinite() & (rise > above + UNEVEN))
             if done.all():
                 break
             short = rise < target
             low, high = torch.where(short, reach, low), torch.where(short, high, reach)
+            below, above = torch.where(short, rise, below), torch.where(short, above, rise)
             # Newton's method on the square root, which is a straight line if F is a parabola.
             guess = reach + 2 * ((rise * target).sqrt() - rise) / slope
             inside = (guess > low) & (guess < high.clamp_max(8 * reach))
             halved = torch.where(high.isinf(), 2 * reach, (low + high) / 2)
             reach = torch.where(done, reach, torch.where(inside, guess, halved))
         for share in (0.5, 1.5):
-            folded |= profile(share * reach)[1] < 0
-        # Rounding can make F jump over its target, and hide its shape just beside the minimum.
+            other, tilted = profile(share * reach)
+            fell = other > target + UNEVEN if share < 1 else other < target - UNEVEN
+            folded |= fell | ((tilted < 0) & other.isfinite())
+        # In float32, rounding the states makes small jumps, which stand for a smooth rise.
+        jump = (above - below).nan_to_num(math.inf).masked_fill(met, 0)
+        void = jump > (2 * slack if target.dtype == torch.float64 else 1.0)
+        folded |= (jump > UNEVEN) & ~void
+        # Rounding also hides F's shape just beside the minimum, where it is taken as a parabola.
         ratio = slope * reach / (2 * target)  # 1 for a parabola
-        rounded = (target < 0.1) & ~(met & (ratio > 0.5) & (ratio < 2))
+        noise_level = 2**10 * torch.finfo(target.dtype).eps * (1 + minimum.value.abs())
+        rounded = (target < noise_level) & ~(met & (ratio > 0.5) & (ratio < 2)) & ~void
         reach = reach.masked_fill(rounded, 1)
-        slope = torch.where(met & ~rounded, slope, 2 * target / reach)
+        slope = torch.where((slope > 0) & ~rounded, slope, 2 * target / reach)
         log_stretch = (noise.shape[-1] - 1) * reach.log() + (2 * target / slope).log()
         log_det = minimum.curvature.log_det[:, None] if self.scaled else 0.0
         point = minimum.point + reach[..., None] * ray
-        return Placement(point, log_det - target - log_stretch, folded)
+        point = torch.where(void[..., None], minimum.point, point)
+        log_density = (log_det - target - log_stretch).masked_fill(void, math.inf)
+        return Placement(point, log_density, folded)

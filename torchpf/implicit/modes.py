@@ -1,4 +1,4 @@
-"""Finding the minima of F: seeds, a coarse grid, restarts, and telling distinct minima apart."""
+"""Finding the minima of F: seeds, a coarse grid, restarts, and the hints of pilot runs."""
 
 import dataclasses
 import math
@@ -6,6 +6,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchpf.implicit.exploration import seek_further_minima
+from torchpf.implicit.free_runs import SCATTER, FreeRuns, normals_for
 from torchpf.implicit.path_cost import PathCost
 from torchpf.implicit.window import WindowCost
 from torchpf.numerics.random import RandomStream
@@ -13,8 +15,6 @@ from torchpf.optimize.base import Minimizer, Minimum, indices
 from torchpf.statespace.likelihoods import GaussianObservation
 
 SURPRISE = 7.0  # a chi-square variable exceeds the restart threshold with probability < e^-7
-SCATTER = 1.5  # random seeds lie this much further out than the prior's draws
-APART = 1.0  # minima whose squared distance, in standard deviations, is below this are one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,22 +28,45 @@ class Search:
 
     @torch.no_grad()
     def run(
-        self, cost: WindowCost, stream: RandomStream, groups: Tensor | None = None
+        self,
+        cost: WindowCost,
+        stream: RandomStream,
+        runs: FreeRuns | None,
+        copied: Tensor | None = None,
     ) -> list[Minimum]:
-        """One minimum of each problem for each start. `stream` serves this search alone.
+        """The minima of E x P problems: one for each start, then those that `runs` hint at.
 
         Args:
-            groups: `(N,)`, sorted. One plausible minimum spares its whole group the restarts.
+            stream: serves this search alone.
+            copied: `(E, P)`, the parents that equal the one before them. By default P is 1.
         """
+        if copied is None:
+            copied = torch.zeros(len(cost.values), 1, dtype=torch.bool, device=stream.device)
+        distinct = indices(~copied)
+        unforced = None if runs is None else runs.unforced[distinct]
+        experiments = distinct // copied.shape[-1]
+        if len(distinct) == copied.numel():
+            minima = self._from_starts(cost, stream, unforced, experiments)
+        else:
+            minima = self._from_starts(cost.select(distinct), stream, unforced, experiments)
+            owners = (~copied).flatten().cumsum(0) - 1
+            minima = [minimum.select(owners) for minimum in minima]
+        if runs is None or runs.pilots is None:
+            return minima
+        return seek_further_minima(cost, minima, runs.pilots, runs.log_weights, self.minimizer)
+
+    def _from_starts(
+        self, cost: WindowCost, stream: RandomStream, unforced: Tensor | None, experiments: Tensor
+    ) -> list[Minimum]:
         count = len(cost.values)
         everyone = torch.arange(count, device=stream.device)
         noise = cost.values.new_zeros(count, 1, cost.size)
         # A path is bent towards the observations. In noise variables the first Newton step does
         # that, and a bend gives a second seed: a fit to the observations alone.
         on_path = isinstance(cost, PathCost)
-        found = [self._descend(cost, noise, bend=on_path)]
+        found = [self._descend(cost, noise, on_path, unforced)]
         if self.starts > 1:
-            found.append(self._descend(cost, noise, bend=not on_path))
+            found.append(self._descend(cost, noise, not on_path, unforced))
         if self.starts > 2:
             extra = self.starts - 2
             draws = stream.child("seeds").normal(0, ((extra + 1) // 2, count, 1, cost.size))
@@ -51,23 +74,18 @@ class Search:
             minima = self._descend(cost.select(everyone.repeat(extra)), SCATTER * draws, on_path)
             found += [minima.select(everyone + start * count) for start in range(extra)]
         if isinstance(cost.observation, GaussianObservation):
-            groups = everyone if groups is None else groups
-            self._restart(cost, found, stream.child("restarts"), groups)
+            self._restart(cost, found, stream.child("restarts"), experiments)
         return found
 
-    def run_parents(self, cost: WindowCost, stream: RandomStream, copied: Tensor) -> list[Minimum]:
-        """`run` for E x P parents. Those marked in `copied` `(E, P)` equal the one before them."""
-        distinct, parents = indices(~copied), copied.shape[-1]
-        if len(distinct) == copied.numel():
-            return self.run(cost, stream, distinct // parents)
-        minima = self.run(cost.select(distinct), stream, distinct // parents)
-        owners = (~copied).flatten().cumsum(0) - 1
-        return [minimum.select(owners) for minimum in minima]
-
-    def _descend(self, cost: WindowCost, noise: Tensor, bend: bool) -> Minimum:
+    def _descend(
+        self, cost: WindowCost, noise: Tensor, bend: bool, run: Tensor | None = None
+    ) -> Minimum:
+        """Minimise from the free run that `noise` drives. `run` is that run, if already made."""
         coarse = cost.coarsened(self.multigrid) if isinstance(cost, PathCost) else None
+        if coarse is None and bend:
+            return self.minimizer.minimize(cost, cost.bent(noise, run))
         if coarse is None:
-            return self.minimizer.minimize(cost, (cost.bent if bend else cost.from_noise)(noise))
+            return self.minimizer.minimize(cost, cost.from_noise(noise) if run is None else run)
         rough = self._descend_coarse(coarse, noise[..., : coarse.size], bend)
         minimum = self.minimizer.minimize(cost, coarse.interpolated(rough))
         if len(overflowed := indices(~minimum.value.isfinite())):  # long steps may be unstable
@@ -84,7 +102,10 @@ class Search:
     def _restart(
         self, cost: WindowCost, found: list[Minimum], stream: RandomStream, groups: Tensor
     ) -> None:
-        """Try fresh seeds where twice the best cost is too large for a chi-square variable."""
+        """Try fresh seeds where twice the best cost is too large for a chi-square variable.
+
+        One plausible minimum spares its whole group. `groups` is `(N,)`, sorted.
+        """
         observed = cost.observed_count()
         plausible = observed / 2 + (observed * SURPRISE).sqrt() + SURPRISE
         for attempt in range(self.restarts):
@@ -100,26 +121,3 @@ class Search:
             found[0].iterations[problems] = again.iterations
             better = indices(again.value < best[problems])
             found[0].put(problems[better], again.select(better))
-
-
-def normals_for(stream: RandomStream, labels: Tensor, size: int) -> Tensor:
-    """Float32 normals `(N, S, size)` that depend on their labels `(N, S)`, not on their company."""
-    normals = stream.steps(0, size, labels.flatten().int())
-    return normals.unflatten(1, labels.shape).permute(1, 2, 0)
-
-
-def log_masses(cost: WindowCost, minima: list[Minimum]) -> Tensor:
-    """Laplace's estimate `(N, starts)` of the mass around each minimum.
-
-    It is -inf where the minimisation broke down, or found a better start's minimum again.
-    """
-    masses = torch.cat([cost.log_evidence(each.value, each.curvature) for each in minima], -1)
-    masses = masses.nan_to_num(-math.inf, -math.inf, -math.inf)
-    if len(minima) == 1:
-        return masses
-    points = torch.cat([each.point for each in minima], 1)
-    values = torch.cat([each.value for each in minima], -1)
-    rank = values.masked_fill(masses == -math.inf, math.inf).argsort(stable=True).argsort()
-    distances = torch.stack([each.curvature.energy(points - each.point) for each in minima], 1)
-    repeated = (distances < APART) & (rank[:, :, None] < rank[:, None, :])
-    return masses.masked_fill(repeated.any(1), -math.inf)

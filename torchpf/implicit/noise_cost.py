@@ -51,7 +51,7 @@ class NoiseCost(WindowCost):
     def from_noise(self, noise: Tensor) -> Tensor:
         return noise
 
-    def bent(self, noise: Tensor) -> Tensor:
+    def bent(self, noise: Tensor, run: Tensor | None = None) -> Tensor:
         if not self.curved:
             return noise
         steps = []
@@ -61,6 +61,14 @@ class NoiseCost(WindowCost):
         return noise + torch.cat(steps)
 
     def evaluate(self, point: Tensor, keep_path: bool = False) -> Evaluation:
+        states, path = self._states(point, keep_path)
+        misfit = self.misfit(states) + self.start.excess(point[..., : self.start.size])
+        return Evaluation(point.square().sum(-1) / 2, misfit, states, path)
+
+    def _residuals(self, point: Tensor) -> tuple[Tensor, ...]:
+        return (self.curvature_terms(self._states(point)[0]),)
+
+    def _states(self, point: Tensor, keep_path: bool = False) -> tuple[Tensor, Tensor | None]:
         variables, noise = point.split([self.start.size, self.size - self.start.size], -1)
         kicks = noise.unflatten(-1, (self.length, self.noise_dim))
         stops = range(self.first, self.steps[-1] + 1) if keep_path else self.steps
@@ -79,8 +87,7 @@ class NoiseCost(WindowCost):
                 reached[stop] = self._advance(reached[start], piece, start)
         states = torch.stack([reached[step] for step in self.steps], -2)
         path = torch.stack([reached[step] for step in stops], -2) if keep_path else None
-        misfit = self.misfit(states) + self.start.excess(variables)
-        return Evaluation(point.square().sum(-1) / 2, misfit, states, path)
+        return states, path
 
     def _advance(self, state: Tensor, kicks: Tensor, start: int) -> Tensor:
         """Take the steps of `kicks` `(N, S, steps, p)`."""
@@ -103,7 +110,8 @@ class NoiseCost(WindowCost):
     def _by_differences(self) -> bool:
         """Whether J is cheaper by columns than by rows, whose steps cost twice as much."""
         columns = self.start.size + self.noise_dim * (self.length + 1) / 2 + 1
-        return self.values.dtype == torch.float64 and columns <= 2 * self.values[0].numel()
+        allowed = self.values.dtype == torch.float64 and not self.precise
+        return allowed and columns <= 2 * self.values[0].numel()
 
     def _slopes(self, point: Tensor) -> Tensor:
         """J `(N, T K, n)`."""
@@ -118,14 +126,13 @@ class NoiseCost(WindowCost):
             return slopes.mT
         with torch.enable_grad():
             point = point.detach().requires_grad_()
-            terms = self.curvature_terms(self.evaluate(point).states).flatten(-2)
-            return jacobian(terms, point)[:, 0]
+            return jacobian(self._residuals(point)[0].flatten(-2), point)[:, 0]
 
     def _responses(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The observed states `(N, 1, T, d)`, and their derivatives `(N, n, T, d)`.
 
         A variable's own run branches off at its step, which halves the work. Differences are good
-        enough here: the gradient is exact, and so are the weights, whatever the curvature.
+        enough for a sampler: the gradient is exact, and so are the weights, whatever the curvature.
         """
         opening, width = self.start.size, self.noise_dim
         nudges = NUDGE * torch.eye(max(opening, width) + 1, dtype=point.dtype, device=point.device)

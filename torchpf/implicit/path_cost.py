@@ -9,13 +9,15 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchpf.implicit.steps import CompiledSum, Steps, curvature_blocks, moves_kernel, run_kernel
 from torchpf.implicit.window import Evaluation, WindowCost, fitting_step
 from torchpf.numerics.autodiff import gradient, jacobian, value_and_gradient
 from torchpf.numerics.blocks import TINY
 from torchpf.numerics.curvature import Curvature
-from torchpf.numerics.tridiagonal import tridiagonal_curvature
+from torchpf.numerics.orthogonal import stiffness_limit, triangular_factor
+from torchpf.numerics.tridiagonal import chain_curvature, tridiagonal_curvature
 from torchpf.statespace.dynamics import SDE, AdditiveDynamics
 
 LOOSENESS = 30.0  # the bend may be this many times what the noise alone would do
@@ -100,6 +102,11 @@ class PathCost(WindowCost):
     def _value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_gradient(dataclasses.replace(self, searching=True).value, point)
 
+    def _residuals(self, point: Tensor) -> tuple[Tensor, ...]:
+        path = self._path(*self._split(point))
+        kicks = self._model_steps().kicks(path[..., :-1, :], path[..., 1:, :])
+        return kicks, self.curvature_terms(path[..., self._positions(), :])
+
     def _curvature(self, point: Tensor) -> Curvature:
         (opening, later), steps = self._split(point), self._model_steps()
         identity = torch.eye(later.shape[-1], dtype=point.dtype, device=point.device)
@@ -112,11 +119,7 @@ class PathCost(WindowCost):
         else:
             opening = torch.zeros_like(later[..., 0, :]) if known else opening
             blocks = torch.cat([opening[..., None, :], later], -2)
-            with torch.enable_grad():
-                sources = blocks[..., :-1, :].clone().requires_grad_()
-                forecast = steps.whiten(steps.forecast(self._as_states(sources, True)))
-                moves = jacobian(forecast, sources)[:, 0].permute(1, 2, 3, 0)
-            own, upper = curvature_blocks(moves.double().contiguous(), root)
+            own, upper = curvature_blocks(self._moves(blocks).contiguous(), root)
         with torch.enable_grad():
             observed = blocks[..., positions, :].requires_grad_()
             states = self._as_states(observed, positions[0] == 0)
@@ -127,7 +130,45 @@ class PathCost(WindowCost):
         fixed = known * (positions[0] == 0)  # a reading of a known start bends nothing
         readings = (slopes.mT @ slopes).permute(1, 2, 3, 0)[fixed:]
         diagonal[[position - known for position in positions[fixed:]]] += readings
-        return tridiagonal_curvature(diagonal, upper[known:], point.dtype, compiler)
+        curvature = tridiagonal_curvature(diagonal, upper[known:], point.dtype, compiler)
+        if self._lost_digits(curvature, diagonal, slopes, root):
+            links = self._links(self._moves(blocks), root, slopes)
+            return chain_curvature(links, point.dtype, compiler)
+        return curvature
+
+    def _moves(self, blocks: Tensor) -> Tensor:
+        """Float64 Jacobians `(r, d, d, N)` of the whitened forecasts from `(N, 1, r + 1, d)`."""
+        steps = self._model_steps()
+        with torch.enable_grad():
+            sources = blocks[..., :-1, :].clone().requires_grad_()
+            forecast = steps.whiten(steps.forecast(self._as_states(sources, True)))
+            return jacobian(forecast, sources)[:, 0].permute(1, 2, 3, 0).double()
+
+    def _lost_digits(
+        self, curvature: Curvature, diagonal: Tensor, slopes: Tensor, root: Tensor
+    ) -> bool:
+        """Whether factoring J^T J cancelled half the digits: H[i, i] far exceeds 1 / variance."""
+        if not self.precise:  # a cheaper sign: a sensor far sharper than one step's noise
+            ratios = (slopes.square().sum(-2) / root.square().sum(0)).nan_to_num(0, 0)
+            return bool((ratios > stiffness_limit(torch.float64)).any())
+        entries = diagonal.diagonal(dim1=1, dim2=2).transpose(0, 1).flatten(1)
+        pattern = torch.arange(1, self.size + 1, dtype=self.values.dtype, device=root.device).cos()
+        deviations = curvature.color(pattern.expand(len(entries), 1, -1))[:, 0]
+        sound = (entries * deviations.square() < stiffness_limit(torch.float64)).all(-1)
+        return bool((~sound & entries.isfinite().all(-1)).any())
+
+    def _links(self, moves: Tensor, root: Tensor, slopes: Tensor) -> Tensor:
+        """The rows of J as `chain_curvature` takes them: a step's, then the reading's after it."""
+        length, dim, _, count = moves.shape
+        links = moves.new_zeros(length + 2, count, 2 * dim, 2 * dim)
+        links[0, :, :dim, dim:] = torch.eye(dim, dtype=root.dtype, device=root.device)
+        links[1:-1, :, :dim, :dim], links[1:-1, :, :dim, dim:] = -moves.movedim(3, 1), root
+        readings = triangular_factor(pad(slopes, (0, 0, 0, dim)))
+        links[self._positions(), :, dim:, dim:] = readings.transpose(0, 1)
+        if self.start.size:
+            return links
+        links[1, :, :, :dim] = 0  # a known start is no variable
+        return links[1:]
 
     def _as_states(self, blocks: Tensor, opens: bool) -> Tensor:
         if not opens:
@@ -138,25 +179,32 @@ class PathCost(WindowCost):
     def from_noise(self, noise: Tensor) -> Tensor:
         return self._run(noise, bend=False)
 
-    def bent(self, noise: Tensor) -> Tensor:
-        return self._run(noise, bend=True)
+    def bent(self, noise: Tensor, run: Tensor | None = None) -> Tensor:
+        if run is None or len(self.steps) > 1:  # each stretch starts where the last was bent to
+            return self._run(noise, bend=True)
+        opening, later = self._split(run)
+        pieces = opening, self._bend(later, 0).flatten(-2)
+        return torch.cat([piece.permute(2, 0, 1) for piece in pieces]).permute(1, 2, 0)
 
     def _run(self, noise: Tensor, bend: bool) -> Tensor:
-        opening, kicks = self._split(noise)
-        steps = self._model_steps()
-        kicks = kicks @ (self.dynamics.noise_cov.cholesky(noise).mT * steps.scale)
-        state, pieces, done = self._first_state(opening), [opening], 0
+        # Runs lie innermost in memory throughout, so that each component of a step is one vector.
+        opening, steps = self._split(noise)[0], self._model_steps()
+        columns = noise.permute(2, 0, 1)[opening.shape[-1] :].unflatten(0, (self.length, -1))
+        root = self.dynamics.noise_cov.cholesky(noise) * steps.scale
+        kicks = (root @ columns.flatten(2)).view(columns.shape).permute(0, 2, 3, 1).unbind()
+        starts = steps.starts.unbind()
+        state, pieces, done = self._first_state(opening), [opening.permute(2, 0, 1)], 0
         for number, position in enumerate(self._positions()):
             states = []
             for index in range(done, position):
-                step = steps._replace(starts=steps.starts[index])
-                states.append(state := step.forecast(state) + kicks[..., index, :])
+                forecast = Steps(steps.dynamics, steps.stride, starts[index]).forecast(state)
+                states.append((state := kicks[index] + forecast).permute(2, 0, 1))
             if states:
-                stretch = torch.stack(states, -2)
+                stretch = torch.stack(states).permute(2, 3, 0, 1)
                 stretch = self._bend(stretch, number) if bend else stretch
                 state, done = stretch[..., -1, :], position
-                pieces.append(stretch.flatten(-2))
-        return torch.cat([piece.permute(2, 0, 1) for piece in pieces]).permute(1, 2, 0)
+                pieces.append(stretch.permute(2, 3, 0, 1).flatten(0, 1))
+        return torch.cat(pieces).permute(1, 2, 0)
 
     def _bend(self, stretch: Tensor, number: int) -> Tensor:
         """Shift states `(N, 1, steps, d)` linearly in time, so that the last meets a reading."""

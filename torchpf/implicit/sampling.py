@@ -1,36 +1,31 @@
 """The step that turns a minimiser into a sampler: draw around the minima, and weigh.
 
 The proposal of an experiment is a mixture. Each of its P parents contributes one component for each
-distinct minimum, and one of free model runs, which bounds the weights where the tails are heavy and
-stands in where a minimisation broke down. A sample is weighed against all of its parent's mixture.
+distinct minimum, and one of free model runs. Those are the defensive runs, and they also stand in
+where a minimisation broke down. A sample is weighed against all of its parent's mixture.
 """
 
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.implicit.maps import Map, Placement, QuadraticMap
-from torchpf.implicit.modes import log_masses, normals_for
-from torchpf.implicit.start import Start
-from torchpf.implicit.window import WindowCost
+from torchpf.implicit.free_runs import FreeRuns, normals_for
+from torchpf.implicit.maps import UNEVEN, Map, Placement, QuadraticMap
+from torchpf.implicit.window import Evaluation, WindowCost
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.resampling import draw_ancestors
 from torchpf.numerics.weights import normalize
 from torchpf.optimize.base import Minimum
-from torchpf.statespace.likelihoods import LOG_TWO_PI, GaussianObservation, ObservationModel
+from torchpf.statespace.likelihoods import LOG_TWO_PI
 
 LANES = 8  # a compiled loop over samples is slow unless they fill its vector registers
-FREE_SHARE = 0.1
 UNADAPTED_SHARE = 0.02  # a parent whose minimum is a poor one may deserve more than it seems to
-
-
-def is_least_squares(observation: ObservationModel) -> bool:
-    """Whether the misfit is a parabola in the state, with one minimum and no heavy tail."""
-    return isinstance(observation, GaussianObservation) and observation.operator.linear
+LARGER_FREE_GROUPS = 8  # free runs are made step by step, which pays only for many at once
 
 
 @dataclasses.dataclass
@@ -39,7 +34,7 @@ class Samples:
 
     states: Tensor  # (E, count, T, d)
     log_weights: Tensor  # (E, count); their sum estimates the likelihood
-    parents: Tensor  # (E, count), sorted
+    parents: Tensor  # (E, count)
     folded: Tensor  # (E, count)
     paths: list[tuple[Tensor, Tensor, Tensor]]  # groups: experiment, log-weight and mean path
 
@@ -52,86 +47,145 @@ class Samples:
         return total
 
 
-def mixture_shares(
-    cost: WindowCost, minima: list[Minimum], log_weights: Tensor, adapted: bool
-) -> Tensor:
-    """The log of each component's share of the samples: `(E, P, starts + 1)`, free runs last.
+class Plan(NamedTuple):
+    """Which samples each component draws. A problem's K components are its minima, then free runs.
 
-    Args:
-        log_weights: of the parents, `(E, P)`.
-        adapted: favour the parents that explain the observations, rather than all alike.
+    Free runs have two columns in `counts` and `slots`: for a broken minimisation, and defensive.
     """
-    masses = log_masses(cost, minima).unflatten(0, log_weights.shape)
+
+    shares: Tensor  # (N, K): the log of each component's share of its experiment's samples
+    counts: Tensor  # (N, K + 1)
+    slots: Tensor  # (N, K + 1): the place of the first sample among those of all experiments
+    parents: Tensor  # (E, count)
+
+
+def _guided_shares(masses: Tensor, log_weights: Tensor, adapted: bool) -> Tensor:
+    """The log-shares `(E, P, K)` of the samples that are not defensive."""
     totals = masses.logsumexp(-1)
-    broken = totals == -math.inf
     parents = normalize(log_weights)[0].nan_to_num(0, 0, -math.inf)
-    parents = parents if adapted else torch.zeros_like(parents)
-    plain = is_least_squares(cost.observation) and type(cost.start) is Start
-    free_share = 0.0 if plain or not cost.curved else FREE_SHARE
-    guided = parents
+    parents = guided = parents if adapted else torch.zeros_like(parents)
     if adapted:
         favoured = normalize(parents + totals)[0] + math.log1p(-UNADAPTED_SHARE)
         guided = torch.logaddexp(favoured, parents + math.log(UNADAPTED_SHARE))
     guided = (masses + (guided - totals)[..., None]).nan_to_num(-math.inf, -math.inf, -math.inf)
-    free = parents + torch.where(broken, 1.0, torch.full_like(parents, free_share)).log()
-    shares = torch.cat([guided + math.log1p(-free_share), free[..., None]], -1)
+    broken = parents.masked_fill(totals > -math.inf, -math.inf)
+    shares = torch.cat([guided, broken[..., None]], -1)
     return normalize(shares.flatten(1))[0].view_as(shares)
+
+
+@torch.no_grad()
+def plan_samples(
+    masses: Tensor,
+    log_weights: Tensor,
+    runs: FreeRuns | None,
+    count: int,
+    stream: RandomStream,
+    adapted: bool = False,
+    resampler: str = "stratified",
+) -> Plan:
+    """Share `count` samples out among the components of each experiment.
+
+    Args:
+        masses: the `log_masses` of the minima, `(E * P, K - 1)`.
+        log_weights: of the parents, `(E, P)`.
+        adapted: favour the parents that explain the observations, rather than all alike.
+    """
+    (experiments, parents), kinds = log_weights.shape, masses.shape[-1] + 1
+    shares = _guided_shares(masses.unflatten(0, log_weights.shape), log_weights, adapted)
+    guided = count - (0 if runs is None else runs.parents.shape[-1])
+    # With several minima, systematic draws would make all parents choose the same one.
+    scheme = "stratified" if kinds > 2 else resampler if adapted else "systematic"
+    uniform = stream.child("components").uniform
+    chosen = draw_ancestors(shares.flatten(1), guided, scheme, lambda shape: uniform(0, shape))
+    defensive = chosen[:, :0] if runs is None else runs.parents
+    if guided < count:
+        shares = shares + math.log(guided / count)
+        free = normalize(log_weights)[0] + math.log(1 - guided / count)
+        shares[..., -1] = torch.logaddexp(shares[..., -1], free)
+
+    def tally(picks: Tensor, width: int, first: int) -> Tensor:
+        counts = picks.new_zeros(experiments, parents * width)
+        counts.scatter_add_(1, picks, torch.ones_like(picks))
+        origins = torch.arange(experiments, device=picks.device)[:, None] * count + first
+        return torch.stack([counts, origins + counts.cumsum(1) - counts]).view(2, -1, width)
+
+    counts, slots = torch.cat([tally(chosen, kinds, 0), tally(defensive, 1, guided)], -1)
+    return Plan(shares.flatten(0, 1), counts, slots, torch.cat([chosen // kinds, defensive], 1))
 
 
 def draw_samples(
     cost: WindowCost,
     minima: list[Minimum],
+    runs: FreeRuns | None,
+    plan: Plan,
     map: Map,
     log_weights: Tensor,
-    count: int,
     stream: RandomStream,
-    *,
-    adapted: bool = False,
-    resampler: str = "stratified",
     keep_path: bool = False,
 ) -> Samples:
     """Sample the E x P problems of `cost`, whose parents have the `log_weights` `(E, P)`."""
-    (experiments, parents), kinds = log_weights.shape, len(minima) + 1
-    with torch.no_grad():
-        shares = mixture_shares(cost, minima, log_weights, adapted)
-        # Systematic draws would make all parents choose the same kind of component.
-        scheme = resampler if adapted and is_least_squares(cost.observation) else "stratified"
-        uniform = stream.child("components").uniform
-        chosen = draw_ancestors(shares.flatten(1), count, scheme, lambda shape: uniform(0, shape))
-        counts = chosen.new_zeros(experiments, parents * kinds)
-        counts = counts.scatter_add_(1, chosen, torch.ones_like(chosen)).flatten()
-        offsets, shares = (counts.cumsum(0) - counts).view(-1, kinds), shares.flatten(0, 1)
-        counts = counts.view(-1, kinds)
-        present = torch.cat([(shares > -math.inf).any(0)[None].long(), counts]).cpu().numpy()
-    rivals = [kind for kind in range(kinds) if present[0, kind]]
+    (experiments, count), parents = plan.parents.shape, log_weights.shape[-1]
     spare = experiments * count  # padding is written to one slot past the end
     states = log_weights.new_zeros(spare + 1, len(cost.steps), cost.start.centre.shape[-1])
-    weights, folded = log_weights.new_zeros(spare + 1), chosen.new_zeros(spare + 1).bool()
+    weights, folded = log_weights.new_zeros(spare + 1), plan.counts.new_zeros(spare + 1).bool()
     offset, paths = log_weights.reshape(-1, 1) + cost.log_normalizer() - math.log(count), []
     length = cost.steps[-1] - cost.first + 1
     room = cost.workspace() // max(cost.footprint()[0], keep_path * length * states.shape[-1])
-    for kind in rivals:
-        for group, columns in _groups(present[1:, kind], max(room, 1), stream):
-            used = columns < counts[group, kind, None]
-            slots = torch.where(used, offsets[group, kind, None] + columns, spare)
-            noise = normals_for(stream.child("samples"), slots, cost.size)
-            part = cost.select(group)
-            local = {each: minima[each].select(group) for each in rivals if each < len(minima)}
-            with torch.no_grad():
-                placed = _place(part, local.get(kind), map, noise)
-            evaluation = part.evaluate(placed.point, keep_path)
-            log_prior = part.log_prior_constant() + cost.size * LOG_TWO_PI / 2 - evaluation.prior
-            with torch.no_grad():
-                mixture = _log_mixture(placed, log_prior, local, shares[group], kind, rivals, map)
-            log_ratio = offset[group] + log_prior - evaluation.misfit - mixture
-            states[slots], weights[slots] = evaluation.states, log_ratio
-            if placed.folded is not None:
-                folded[slots] = placed.folded
-            if evaluation.path is not None:
-                paths.append((group // parents, *_mean_path(evaluation.path, log_ratio, used)))
+    ahead = None if runs is None else runs.points
+    for column, rivals, group, columns in _batches(plan, max(room, 1), ahead is None, stream):
+        used = columns < plan.counts[group, column, None]
+        slots = torch.where(used, plan.slots[group, column, None] + columns, spare)
+        part, kind = cost.select(group), min(column, len(minima))
+        local = {each: minima[each].select(group) for each in rivals if each < len(minima)}
+        with torch.no_grad():
+            if column > len(minima) and ahead is not None:
+                point, placed = _look_up(ahead, slots.clamp_max(spare - 1), plan), None
+            else:
+                noise = normals_for(stream.child("samples"), slots, cost.size)
+                placed = map.place(part, local[kind], noise) if kind in local else None
+                point = placed.point if placed else part.from_noise(noise.to(states.dtype))
+        evaluation = part.evaluate(point, keep_path)
+        log_prior = part.log_prior_constant() + cost.size * LOG_TWO_PI / 2 - evaluation.prior
+        with torch.no_grad():
+            placed = placed or Placement(point, log_prior.detach())
+            mixture = _Mixture(part, local, plan.shares[group], map, len(minima) in rivals)
+            log_proposal = mixture.log_density(kind, placed, log_prior, evaluation)
+        log_ratio = offset[group] + log_prior - evaluation.misfit - log_proposal
+        states[slots], weights[slots] = evaluation.states, log_ratio
+        if placed.folded is not None:
+            folded[slots] = placed.folded
+        if evaluation.path is not None:
+            paths.append((group // parents, *_mean_path(evaluation.path, log_ratio, used)))
     shape = (experiments, count)
     states, weights, folded = (each[:-1].unflatten(0, shape) for each in (states, weights, folded))
-    return Samples(states, weights, chosen // kinds, folded, paths)
+    return Samples(states, weights, plan.parents, folded, paths)
+
+
+def _look_up(points: Tensor, slots: Tensor, plan: Plan) -> Tensor:
+    """The defensive runs `(N, S, n)` of these slots, which are the last of each experiment."""
+    experiments, count = plan.parents.shape
+    each = len(points) // experiments
+    rows = slots // count * each + slots % count - (count - each)
+    columns = points.mT.gather(1, rows.view(1, -1).expand(points.shape[1], -1))
+    return columns.unflatten(1, slots.shape).permute(1, 2, 0)
+
+
+def _batches(
+    plan: Plan, room: int, stepwise: bool, stream: RandomStream
+) -> Iterator[tuple[int, list[int], Tensor, Tensor]]:
+    """Work to do at once: a column of the plan, the live components, problems and samples."""
+    kinds = plan.shares.shape[-1]
+    table = torch.cat([(plan.shares > -math.inf).long(), plan.counts], -1).cpu().numpy()
+    live, counts = table[:, :kinds].astype(bool), table[:, kinds:]
+    several = live[:, :-1].sum(1) > 1  # these go apart, since their samples cost more to weigh
+    for column in range(kinds + 1):
+        stretched = column == kinds - 1 or (column == kinds and stepwise)
+        space = room * (LARGER_FREE_GROUPS if stretched else 1)
+        for chosen in ~several, several:
+            wanted = counts[:, column] * chosen
+            rivals = np.flatnonzero(live[wanted > 0].any(0)).tolist()
+            for group, columns in _groups(wanted, space, stream):
+                yield column, rivals, group, columns
 
 
 def _groups(counts: np.ndarray, room: int, stream: RandomStream) -> Iterator[tuple[Tensor, Tensor]]:
@@ -150,42 +204,60 @@ def _groups(counts: np.ndarray, room: int, stream: RandomStream) -> Iterator[tup
         first += size
 
 
-def _place(cost: WindowCost, minimum: Minimum | None, map: Map, noise: Tensor) -> Placement:
-    if minimum is not None:
-        return map.place(cost, minimum, noise)
-    noise = noise.to(cost.values.dtype)
-    log_constant = cost.log_prior_constant() + cost.size * LOG_TWO_PI / 2
-    return Placement(cost.from_noise(noise), log_constant - noise.square().sum(-1) / 2)
+@dataclasses.dataclass(frozen=True)
+class _Mixture:
+    """The proposal of N problems, for multiple importance sampling.
 
-
-def _log_mixture(
-    placed: Placement,
-    log_prior: Tensor,
-    minima: dict[int, Minimum],
-    shares: Tensor,
-    kind: int,
-    rivals: list[int],
-    map: Map,
-) -> Tensor:
-    """The log of the proposal's density `(N, S)` at samples from the component `kind`.
-
-    The components divide space among themselves as their Gaussians would. For the quadratic map
-    that gives the mixture's density; for any other it is just as exact, and needs no inverse map.
+    Each component claims a share of every point, in proportion to its Gaussian's density there: the
+    balance heuristic. For the quadratic map that gives the mixture's density. For any other it is
+    just as exact, and needs no inverse map.
     """
-    own = shares[:, kind, None] + placed.log_density
-    if len(rivals) == 1:
-        return own
-    claims = {}
-    for each in rivals:
-        if each not in minima:
-            density = log_prior
-        elif each == kind and isinstance(map, QuadraticMap):
-            density = placed.log_density
-        else:
-            curvature, shift = minima[each].curvature, placed.point - minima[each].point
-            density = curvature.log_det[:, None] - curvature.energy(shift) / 2
-        claims[each] = (shares[:, each, None] + density).nan_to_num(-math.inf, None, -math.inf)
-    return own + torch.stack(list(claims.values())).logsumexp(0) - claims[kind]
+
+    cost: WindowCost
+    minima: dict[int, Minimum]
+    shares: Tensor  # (N, K)
+    map: Map
+    has_free_runs: bool
+
+    def log_density(
+        self, kind: int, placed: Placement, log_prior: Tensor, evaluation: Evaluation
+    ) -> Tensor:
+        """What the weights `(N, S)` of samples from the component `kind` are divided by."""
+        own = self.shares[:, kind, None] + placed.log_density
+        if len(self.minima) + self.has_free_runs <= 1:
+            return own
+        densities = {}
+        for each, minimum in self.minima.items():
+            if each == kind and isinstance(self.map, QuadraticMap):
+                densities[each] = placed.log_density
+            else:
+                energy = minimum.curvature.energy(placed.point - minimum.point)
+                densities[each] = minimum.curvature.log_det[:, None] - energy / 2
+        if self.has_free_runs:
+            free = self.shares.shape[-1] - 1
+            densities[free] = log_prior
+            if not self.cost.curved:
+                hidden = self._behind_a_ridge(placed.point, evaluation.prior + evaluation.misfit)
+                densities[free] = log_prior.masked_fill(~hidden, -math.inf)
+                densities |= {k: densities[k].masked_fill(hidden, -math.inf) for k in self.minima}
+        claims = {
+            each: (self.shares[:, each, None] + density).nan_to_num(-math.inf, None, -math.inf)
+            for each, density in densities.items()
+        }
+        log_share = claims[kind] - torch.stack(list(claims.values())).logsumexp(0)
+        return own - log_share.nan_to_num(0, 0, -math.inf)
+
+    def _behind_a_ridge(self, point: Tensor, value: Tensor) -> Tensor:
+        """Whether F is higher halfway to every minimum, so that no ray can be trusted to get here.
+
+        Without a curvature the Gaussians say nothing of the rays, and free runs claim just these.
+        """
+        hidden = torch.ones_like(value, dtype=torch.bool)
+        for each, minimum in self.minima.items():
+            halfway = self.cost.value((point + minimum.point) / 2)
+            ridge = halfway > torch.maximum(value, minimum.value) + UNEVEN
+            hidden &= ridge | (self.shares[:, each, None] == -math.inf)
+        return hidden
 
 
 def _mean_path(path: Tensor, log_weights: Tensor, used: Tensor) -> tuple[Tensor, Tensor]:

@@ -49,6 +49,10 @@ class Start:
         """How far their negative log-density lies above a standard normal's, `(N, S)`."""
         return 0.0
 
+    def by_state_density(self) -> Self:
+        """A start whose cost is least where the state's density peaks, not the variables'."""
+        return self
+
     def select(self, problems: Tensor | slice) -> Self:
         spread = self.spread[problems] if isinstance(self.spread, Tensor) else self.spread
         return dataclasses.replace(self, centre=self.centre[problems], spread=spread)
@@ -60,6 +64,7 @@ class TransformedStart(Start):
 
     prior: DistributionPrior
     transform: Transform
+    with_jacobian: bool = True
 
     def state(self, variables: Tensor) -> Tensor:
         return self.transform(super().state(variables))
@@ -72,8 +77,11 @@ class TransformedStart(Start):
         stretch = stretch.sum(-1) if stretch.ndim == free.ndim else stretch
         stretch = stretch + self.spread.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
         with unvalidated():
-            log_density = self.prior.log_prob(state) + stretch
+            log_density = self.prior.log_prob(state) + (stretch if self.with_jacobian else 0)
         return -log_density - (variables.square().sum(-1) + self.size * math.log(2 * math.pi)) / 2
+
+    def by_state_density(self) -> Self:
+        return dataclasses.replace(self, with_jacobian=False)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -94,9 +102,18 @@ class JointStart(Start):
     def excess(self, variables: Tensor) -> Tensor | float:
         return sum(part.excess(piece) for part, piece in self._pieces(variables))
 
+    def by_state_density(self) -> Self:
+        parts = tuple(part.by_state_density() for part in self.parts)
+        return dataclasses.replace(self, parts=parts)
+
     def select(self, problems: Tensor | slice) -> Self:
         parts = tuple(part.select(problems) for part in self.parts)
         return dataclasses.replace(self, centre=self.centre[problems], parts=parts)
+
+
+def is_transformed(start: Start) -> bool:
+    """Whether the state is anything but an affine function of standard normal variables."""
+    return isinstance(start, TransformedStart | JointStart)
 
 
 def _needs_transform(prior: Prior) -> bool:

@@ -13,12 +13,14 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torchpf.implicit.start import Start
+from torchpf.implicit.start import Start, is_transformed
+from torchpf.numerics.affinity import is_affine
 from torchpf.numerics.autodiff import value_and_gradient
 from torchpf.numerics.checks import check_fits
 from torchpf.numerics.curvature import Curvature, GramCurvature, IdentityCurvature
 from torchpf.optimize.base import Cost
-from torchpf.statespace.likelihoods import LOG_TWO_PI, ObservationModel
+from torchpf.statespace.dynamics import additive_part
+from torchpf.statespace.likelihoods import LOG_TWO_PI, GaussianObservation, ObservationModel
 from torchpf.statespace.propagation import Propagator
 
 WORKSPACE = {"cpu": 2**20, "cuda": 2**27}  # numbers that a chunk of problems works on
@@ -45,6 +47,7 @@ class WindowCost(Cost):
     steps: tuple[int, ...]  # the T observed steps
     values: Tensor  # (N, 1, T, k)
     curved: bool = True
+    precise: bool = False  # the curvature must be right to many digits, not just a good guess
 
     @property
     @abc.abstractmethod
@@ -59,8 +62,8 @@ class WindowCost(Cost):
         """The point `(N, S, n)` of the free run that standard normals `(N, S, n)` drive."""
 
     @abc.abstractmethod
-    def bent(self, noise: Tensor) -> Tensor:
-        """Such a run `(N, 1, n)`, moved to meet the observations."""
+    def bent(self, noise: Tensor, run: Tensor | None = None) -> Tensor:
+        """Such a run `(N, 1, n)`, moved to meet the observations. `run` is it, if already made."""
 
     @abc.abstractmethod
     def footprint(self) -> tuple[int, int, int]:
@@ -89,6 +92,33 @@ class WindowCost(Cost):
     def value(self, point: Tensor) -> Tensor:
         evaluation = self.evaluate(point)
         return evaluation.prior + evaluation.misfit
+
+    def prior_and_misfit(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """The two terms of F, each `(N, S)`."""
+        chunks = self.chunks(point, self.footprint()[0] * point.shape[1])
+        priors, misfits = zip(*(cost.evaluate(at)[:2] for cost, at in chunks), strict=True)
+        return torch.cat(priors), torch.cat(misfits)
+
+    def has_least_squares_misfit(self) -> bool:
+        """Whether the misfit is a parabola in the states, with one minimum and no heavy tail."""
+        observation = self.observation
+        return isinstance(observation, GaussianObservation) and observation.operator.linear
+
+    def is_quadratic(self) -> bool:
+        """Whether the whole window is known to be linear and Gaussian, so that F is a parabola."""
+        if self.size == 0:
+            return True
+        if not isinstance(self.observation, GaussianObservation) or is_transformed(self.start):
+            return False
+        steps = self.steps[-1] - self.first
+        lone_step = steps == 1 and not self.start.size and additive_part(self.propagator.dynamics)
+        if self.has_least_squares_misfit() and (steps == 0 or lone_step):
+            return True
+        return is_affine(self._residuals, self.values.new_zeros(len(self.values), 1, self.size))
+
+    @abc.abstractmethod
+    def _residuals(self, point: Tensor) -> tuple[Tensor, ...]:
+        """For Gaussian errors, all that F squares and is not plainly a part of the point."""
 
     def select(self, problems: Tensor | slice) -> Self:
         start, values = self.start.select(problems), self.values[problems]

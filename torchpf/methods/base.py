@@ -58,9 +58,32 @@ class Context:
         return torch.full((), step, device=self.stream.device)
 
 
+CHECK_VALUES = "checking their units and missing-value codes"
+# What to try about each kind of trouble, unless a method knows better.
+REMEDIES = {
+    "collapse": "more particles",
+    "ancestors": "more particles, or an ensemble Kalman filter",
+    "innovation": f"{CHECK_VALUES}, more model noise, or larger errors",
+    "convergence": "a minimizer with more max_iterations",
+    "overflow": "a shorter dt, and check that the model is defined wherever the state can go",
+    "fold": "QuadraticMap(), since QuadraticMap is exact",
+    "modes": "SIR with many particles",
+    "nonlinearity": "a particle filter, such as SIR or ImplicitFilter",
+    "precision": "float64, states measured from an origin near them, or less extreme variances",
+    "breakdown": "float64, or less extreme variances",
+}
+
+
+def too_few(particles: int) -> float:
+    """The effective number under which so many particles have collapsed: 5%, but from 2 to 10."""
+    return min(max(2.0, particles / 20), 10.0)
+
+
 class Method(abc.ABC):
     shardable = False  # whether it works through `Context.population` alone
     differentiable = True  # whether its log-likelihood can carry gradients
+    needs_derivatives = False  # of the model, which must then draw no random numbers of its own
+    most_modes = 1.0  # of the posterior that it can be trusted with, if it counts them
 
     def check(self, model: StateSpaceModel) -> None:  # noqa: B027
         """Raise, naming a method that would work, if the model lacks what this one needs."""
@@ -68,6 +91,18 @@ class Method(abc.ABC):
     def ensemble_size(self) -> int:
         """How many states it advances in each experiment, to judge memory and compilation by."""
         return getattr(self, "particles", 1)
+
+    def fewest_particles(self) -> dict[str, float]:
+        """For each effective size that it may report, the value under which to warn."""
+        names = "ess", "guide_ess", "parent_ess", "ancestor_ess"
+        return dict.fromkeys(names, too_few(self.ensemble_size()))
+
+    def remedies(self) -> dict[str, str]:
+        """What to try, for the kinds of trouble where `REMEDIES` does not fit this method."""
+        return {}
+
+    def remedy(self, kind: str) -> str:
+        return (REMEDIES | self.remedies())[kind]
 
     def working_size(self, model: StateSpaceModel, gap: int) -> int:
         """About how many numbers it holds for each experiment, with readings `gap` apart."""

@@ -6,7 +6,15 @@ from collections.abc import Sequence
 import torch
 
 from torchpf.methods.base import Analysis, Context, Smoother, check_window, spread_over_window
-from torchpf.methods.particles import Ensemble, draw_prior, replay_mean, resample, summarize
+from torchpf.methods.lineage import Lineage
+from torchpf.methods.particles import (
+    UNSTEERED_REMEDIES,
+    Ensemble,
+    draw_prior,
+    replay_mean,
+    resample,
+    summarize,
+)
 from torchpf.numerics.checks import check_integer
 from torchpf.numerics.weights import overflowed
 from torchpf.statespace.observations import Reading
@@ -29,6 +37,10 @@ class BootstrapSmoother(Smoother):
         check_integer("particles", self.particles)
         check_window(self.window)
 
+    def remedies(self) -> dict[str, str]:
+        shorter = "more particles, a shorter window, or ImplicitSmoother"
+        return UNSTEERED_REMEDIES | {"collapse": shorter, "breakdown": shorter}
+
     def start(self, context: Context) -> Ensemble:
         return draw_prior(context, self.particles)
 
@@ -45,10 +57,13 @@ class BootstrapSmoother(Smoother):
                 overflowed(particles), torch.nan
             )
             ensembles.append(particles)
+        weigh = context.population.weigh
+        state, last = summarize(context, weigh(ensembles.pop(), log_weights), parents.lineage)
         analyses = []
-        while ensembles:
-            state, analysis = summarize(context.population.weigh(ensembles.pop(0), log_weights))
-            analyses.append(analysis)
+        while ensembles:  # the whole window has one set of weights, and so of relatives
+            analyses.append(summarize(context, weigh(ensembles.pop(0), log_weights), Lineage())[1])
+            analyses[-1].diagnostics = dict(last.diagnostics)
+        analyses.append(last)
         path = None
         if "path" in context.keep:
             span = readings[0].start, readings[-1].step

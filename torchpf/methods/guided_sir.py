@@ -13,7 +13,9 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.base import Analysis, Context, Filter
+from torchpf.methods.lineage import Lineage
 from torchpf.methods.particles import (
+    UNSTEERED_REMEDIES,
     Ensemble,
     check_resampling,
     draw_prior,
@@ -100,6 +102,9 @@ class GuidedSIR(Filter):
         stages.setdefault(reading.start, math.inf)
         return sorted(stages.items())
 
+    def remedies(self) -> dict[str, str]:
+        return UNSTEERED_REMEDIES
+
     def start(self, context: Context) -> Ensemble:
         return draw_prior(context, self.particles)
 
@@ -110,6 +115,7 @@ class GuidedSIR(Filter):
         particles, log_weights = state.particles, state.log_weights
         score, log_total = torch.zeros_like(log_weights), torch.zeros_like(state.ess)
         sizes, losses, legs = [], [], []
+        labels = state.lineage.labels(context, log_weights)
         stops = [step for step, _ in stages[1:]] + [reading.step]
         for stage, ((step, inflation), stop) in enumerate(zip(stages, stops, strict=True)):
             log_weights = log_weights - score
@@ -121,8 +127,8 @@ class GuidedSIR(Filter):
             sizes.append(weighted.ess.detach())
             losses.append(weighted.lost)
             needed = weighted.ess < self.resample_below * self.particles
-            (particles, score, ancestors), log_weights = population.resample(
-                [weighted.particles, score, self._numbers(context, score)],
+            (particles, score, ancestors, *labels), log_weights = population.resample(
+                [weighted.particles, score, self._numbers(context, score), *labels],
                 weighted.log_weights,
                 self.particles,
                 self.resampler,
@@ -132,7 +138,9 @@ class GuidedSIR(Filter):
             if "path" in context.keep:
                 legs.append((particles, ancestors, step, stop))
             particles = context.propagator.advance(particles, step, stop)
-        state, analysis = observe(context, particles, log_weights - score, reading)
+        state, analysis = observe(
+            context, particles, log_weights - score, reading, Lineage(*labels)
+        )
         assert analysis.log_likelihood is not None
         analysis.log_likelihood = analysis.log_likelihood + log_total
         analysis.diagnostics["lost"] = sum(losses, analysis.diagnostics["lost"])

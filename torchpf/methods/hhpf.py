@@ -12,12 +12,14 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.base import Analysis, Context, Filter
+from torchpf.methods.lineage import Lineage
 from torchpf.methods.macro_proposal import MacroStep, Proposal
 from torchpf.methods.particles import (
     Ensemble,
     check_resampling,
     draw_prior,
     observe,
+    relaxed_by_kernel,
     uniform_source,
 )
 from torchpf.numerics.checks import check_choice, check_integer, check_number
@@ -81,6 +83,13 @@ class HHPF(Filter):
     def working_size(self, model: StateSpaceModel, gap: int) -> int:
         return super().working_size(model, gap) * getattr(model.dynamics, "replicas", 1)
 
+    def fewest_particles(self) -> dict[str, float]:
+        return relaxed_by_kernel(super().fewest_particles(), self.kernel)
+
+    def remedies(self) -> dict[str, str]:
+        wider = "more particles, a larger kernel, or a larger assumed_noise_cov"
+        return {"collapse": wider, "ancestors": wider, "breakdown": wider}
+
     def start(self, context: Context) -> Ensemble:
         model = context.cache["homogenized"] = homogenize(context.model)
         return draw_prior(dataclasses.replace(context, model=model), self.particles)
@@ -97,7 +106,8 @@ class HHPF(Filter):
         edges = [reading.start + gap * index // max(count, 1) for index in range(count + 1)]
         path = states[..., None, : dim if "path" in context.keep else 0]
         first_steered = 0 if self.proposal == "direct" else max(0, count - self.lookahead)
-        lost, parents = torch.zeros_like(state.ess, dtype=torch.long), state.ess
+        lost = torch.zeros_like(state.ess, dtype=torch.long)
+        labels = state.lineage.labels(context, log_weights)
 
         for index, stop in enumerate(edges[1:]):
             step = MacroStep(context, dynamics, reading, edges[index:])
@@ -112,7 +122,7 @@ class HHPF(Filter):
                 # Parents are chosen by how well they will explain the reading, so that each good
                 # one has many different children. The weights divide that choice out again.
                 ahead = context.population.weigh(forecast, log_weights + proposal.promise)
-                carried = [states, forecast, path, proposal.mean, proposal.promise]
+                carried = [states, forecast, path, proposal.mean, proposal.promise, *labels]
                 carried, log_weights = context.population.resample(
                     carried,
                     ahead.log_weights,
@@ -121,27 +131,31 @@ class HHPF(Filter):
                     uniform_source(context, "resampling", stop),
                     ahead.ess < self.resample_below * self.particles,
                 )
-                states, forecast, path, mean, promise = carried
+                states, forecast, path, mean, promise, *labels = carried
                 proposal = Proposal(mean, promise, proposal.curvature)
                 log_weights = log_weights + (ahead.log_total[..., None] - promise)
                 lost = torch.maximum(lost, ahead.lost)
-                parents = ahead.ess if index == 0 else torch.minimum(parents, ahead.ess)
             noise, log_ratio = step.draw(proposal, narrowed=self.proposal == "optimal")
             states = step.finish(states, forecast, kernel, noise)
             log_weights = log_weights + log_ratio
             if "path" in context.keep:
                 path = torch.cat([path, states[..., None, :dim]], -2)
 
-        ensemble, analysis = _observe_slow(context, states, log_weights, reading, dim)
+        lineage = Lineage(*labels)
+        ensemble, analysis = _observe_slow(context, states, log_weights, reading, lineage, dim)
         analysis.diagnostics["lost"] = torch.maximum(lost, analysis.diagnostics["lost"])
-        analysis.diagnostics["parent_ess"] = parents.detach()
         if "path" in context.keep:
             analysis.path_mean = _path_mean(context, path, ensemble.log_weights, edges)
         return ensemble._replace(particles=states), analysis
 
 
 def _observe_slow(
-    context: Context, states: Tensor, log_weights: Tensor, reading: Reading, dim: int
+    context: Context,
+    states: Tensor,
+    log_weights: Tensor,
+    reading: Reading,
+    lineage: Lineage,
+    dim: int,
 ) -> tuple[Ensemble, Analysis]:
     """Weigh by the averaged sensors or, for a law without any, at the first replica."""
     context = copy.copy(context)
@@ -149,7 +163,7 @@ def _observe_slow(
     if isinstance(context.model.observation, AdditiveObservation):
         context.model = context.cache["homogenized"]
     seen = states[..., : context.model.dynamics.state_dim]
-    ensemble, analysis = observe(context, seen, log_weights, reading)
+    ensemble, analysis = observe(context, seen, log_weights, reading, lineage)
     for name in ("mean", "variance", "particles"):
         setattr(analysis, name, getattr(analysis, name)[..., :dim].clone())
     return ensemble, analysis

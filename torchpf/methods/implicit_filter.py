@@ -13,22 +13,24 @@ from torchpf.implicit.costs import check_variables, search_size, window_cost
 from torchpf.implicit.maps import Map, QuadraticMap, RandomMap
 from torchpf.implicit.modes import Search
 from torchpf.implicit.path_cost import PathCost
-from torchpf.implicit.sampling import draw_samples
 from torchpf.implicit.start import Start
-from torchpf.methods.base import Analysis, Context, Filter
+from torchpf.methods.base import Analysis, Context, Filter, too_few
 from torchpf.methods.implicit_settings import (
+    MOST_MODES,
+    SAMPLER_REMEDIES,
+    Sampler,
     check_sampler,
     default_starts,
-    population_mean,
     sampling_minimizer,
-    search_diagnostics,
 )
+from torchpf.methods.lineage import Lineage
 from torchpf.methods.particles import (
     Ensemble,
     check_resampling,
     draw_prior,
     lined_up,
     observe,
+    relaxed_by_kernel,
     repeats_previous,
     replay_mean,
     resample,
@@ -61,6 +63,9 @@ class ImplicitFilter(Filter):
         variables: minimise over the "path" or the "noise". "auto" goes by the model's structure.
         starts: seeds for each parent, to find several modes. By default 1 for a linear operator
             with Gaussian errors, and otherwise 4.
+        explore: unless the window is known to be linear and Gaussian, make a tenth of the samples
+            free runs of the model, and seek further modes where pilot runs hint at one. Without
+            it, a mode that the starts miss is lost without a sign.
         restarts: fresh seeds for the paths when the minimum of every parent is implausibly high.
         multigrid: first minimise a path of an `SDE` with steps up to this many times longer.
         resample_below, resampler: as for `SIR`. With `boost`, it resamples every time.
@@ -81,12 +86,15 @@ class ImplicitFilter(Filter):
     multigrid: int = 1
     resample_below: float = 0.5
     resampler: str = "systematic"
+    explore: bool = True
 
     shardable = True
+    needs_derivatives = True
+    most_modes = MOST_MODES
 
     def __post_init__(self) -> None:
         check_resampling(self.particles, self.resample_below, self.resampler)
-        check_sampler(self.map, self.minimizer, self.variables, self.starts)
+        check_sampler(self.map, self.minimizer, self.variables, self.starts, self.explore)
         check_integer("boost", self.boost)
         check_integer("restarts", self.restarts, minimum=0)
         check_integer("multigrid", self.multigrid)
@@ -102,6 +110,16 @@ class ImplicitFilter(Filter):
 
     def ensemble_size(self) -> int:
         return self.particles * self.boost
+
+    def fewest_particles(self) -> dict[str, float]:
+        parents = dict.fromkeys(["parent_ess", "ancestor_ess"], too_few(self.particles))
+        return relaxed_by_kernel(super().fewest_particles() | parents, self.kernel)
+
+    def remedies(self) -> dict[str, str]:
+        kernel = "a larger kernel" if self.kernel else "a kernel with a large boost"
+        kernel = "simplified=False" if self.simplified else kernel
+        wider = f"more particles, {kernel}, or an ensemble Kalman filter"
+        return SAMPLER_REMEDIES | {"collapse": wider, "ancestors": wider, "breakdown": wider}
 
     def working_size(self, model: StateSpaceModel, gap: int) -> int:
         steps = 1 if self.simplified else gap
@@ -132,22 +150,20 @@ class ImplicitFilter(Filter):
         stream = context.stream.child("implicit").at(reading.number)
         restarts = self.restarts if isinstance(cost, PathCost) else 0
         search = Search(minimizer, self.starts or default_starts(cost), restarts, self.multigrid)
-        minima = search.run_parents(cost, stream, repeats_previous(origins))
+        sampler = Sampler(search, self.map, self.explore, self.adapted, self.resampler)
         count = origins.shape[-2]
-        samples = draw_samples(
-            cost, minima, self.map, parents.log_weights.reshape(-1, count), count * self.boost,
-            stream, adapted=self.adapted, resampler=self.resampler,
-            keep_path="path" in context.keep,
-        )  # fmt: skip
+        log_weights = parents.log_weights.reshape(-1, count)
+        copied = repeats_previous(origins).view(-1, count)
+        samples, diagnostics = sampler.sample(
+            context, cost, log_weights, count * self.boost, stream, copied
+        )
         shape = (*context.batch, count * self.boost)
         weighted = context.population.weigh(
             samples.states.reshape(*shape, -1), samples.log_weights.reshape(shape)
         )
-        state, analysis = summarize(weighted)
-        analysis.diagnostics |= search_diagnostics(context, cost, minima)
-        if isinstance(self.map, RandomMap):
-            folded = samples.folded.reshape(shape).to(origins.dtype)
-            analysis.diagnostics["folded"] = population_mean(context, folded)
+        lineage = _descent(context, state, parents, samples.parents.view(shape), reading)
+        state, analysis = summarize(context, weighted, lineage)
+        analysis.diagnostics |= diagnostics
         if "path" in context.keep and self.simplified:
             shares = torch.zeros_like(parents.log_weights)
             shares = shares.scatter_add(-1, samples.parents.view(shape), state.log_weights.exp())
@@ -179,9 +195,9 @@ class ImplicitFilter(Filter):
     ) -> tuple[Ensemble, Analysis]:
         """Without a step, or without noise, there is nothing to choose: weigh as SIR does."""
         forecast = context.propagator.advance(state.particles, reading.start, reading.step)
-        updated, analysis = observe(context, forecast, state.log_weights, reading)
+        updated, analysis = observe(context, forecast, state.log_weights, reading, state.lineage)
         zeros = torch.zeros_like(updated.ess)
-        analysis.diagnostics |= {"iterations": zeros, "converged": zeros + 1}
+        analysis.diagnostics |= {"iterations": zeros, "converged": zeros + 1, "modes": zeros + 1}
         misfit = analysis.diagnostics.pop("misfit", zeros)
         if isinstance(context.model.observation, GaussianObservation) and context.population.whole:
             analysis.diagnostics["innovation"] = misfit
@@ -192,3 +208,17 @@ class ImplicitFilter(Filter):
                 context, state.particles, updated.log_weights, reading.start, reading.step
             )
         return updated, analysis
+
+
+def _descent(
+    context: Context, previous: Ensemble, parents: Ensemble, chosen: Tensor, reading: Reading
+) -> Lineage:
+    """The lineage of samples that come from the `chosen` parents `(*batch, samples)`."""
+    labels = [
+        each.gather(-1, chosen) for each in parents.lineage.labels(context, parents.log_weights)
+    ]
+    if reading.number == 0 and previous.particles.shape[-2] > 1:
+        # Few parents lose nothing of a prior that is a single point.
+        certain = repeats_previous(previous.particles)[..., 1:].all(-1, keepdim=True)
+        labels = [torch.where(certain, context.population.labels(chosen), each) for each in labels]
+    return Lineage(*labels)

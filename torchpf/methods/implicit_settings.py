@@ -1,16 +1,22 @@
 """What the implicit filter, the implicit smoother and 4D-Var share: settings and diagnostics."""
 
+import dataclasses
+
 import torch
 from torch import Tensor
 
 from torchpf.implicit.costs import VARIABLES
-from torchpf.implicit.maps import Map
-from torchpf.implicit.sampling import is_least_squares
+from torchpf.implicit.free_runs import free_runs
+from torchpf.implicit.maps import Map, RandomMap
+from torchpf.implicit.minima import count_modes, log_masses
+from torchpf.implicit.modes import Search
+from torchpf.implicit.sampling import Samples, draw_samples, plan_samples
 from torchpf.implicit.start import Start, prior_start
 from torchpf.implicit.window import WindowCost
 from torchpf.methods.base import Context
 from torchpf.methods.kalman_filter import Belief
 from torchpf.numerics.checks import check_choice, check_integer, check_type
+from torchpf.numerics.random import RandomStream
 from torchpf.optimize.base import Minimizer, Minimum
 from torchpf.optimize.gauss_newton import GaussNewton
 from torchpf.optimize.lbfgs import LBFGS
@@ -19,6 +25,11 @@ from torchpf.statespace.observations import Reading
 
 # The weights make up for what is left, so a sampler needs only a rough minimum.
 ROUGH = 1e-2
+MOST_MODES = 6.0  # where a sampler's search finds more, it has probably missed others
+SAMPLER_REMEDIES = {
+    "convergence": "a minimizer with more max_iterations. The weights are valid, but more uneven",
+    "modes": "more starts, or SIR with many particles",
+}
 
 
 def check_minimizer(minimizer: Minimizer) -> None:
@@ -26,12 +37,13 @@ def check_minimizer(minimizer: Minimizer) -> None:
 
 
 def check_sampler(
-    map: Map, minimizer: Minimizer | None, variables: str, starts: int | None
+    map: Map, minimizer: Minimizer | None, variables: str, starts: int | None, explore: bool
 ) -> None:
     check_type("map", map, Map, "QuadraticMap() or RandomMap()")
     if minimizer is not None:
         check_minimizer(minimizer)
     check_choice("variables", variables, VARIABLES)
+    check_type("explore", explore, bool, "True or False")
     if starts is not None:
         check_integer("starts", starts)
 
@@ -43,11 +55,50 @@ def sampling_minimizer(chosen: Minimizer | None, observation: ObservationModel) 
 
 
 def default_starts(cost: WindowCost) -> int:
-    return 1 if is_least_squares(cost.observation) or not cost.curved else 4
+    return 1 if cost.has_least_squares_misfit() or not cost.curved else 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """Implicit sampling of a window: run freely, minimise, share the samples out, draw them."""
+
+    search: Search
+    map: Map
+    explore: bool
+    adapted: bool = False
+    resampler: str = "stratified"
+
+    def sample(
+        self,
+        context: Context,
+        cost: WindowCost,
+        log_weights: Tensor,
+        count: int,
+        stream: RandomStream,
+        copied: Tensor | None = None,
+    ) -> tuple[Samples, dict[str, Tensor]]:
+        """`count` samples for each experiment, and the diagnostics of the search.
+
+        Args:
+            log_weights, copied: `(E, P)`, of the parents; see `Search.run`.
+        """
+        guarded = self.explore and not cost.is_quadratic()
+        runs = free_runs(cost, log_weights, count, stream) if guarded else None
+        minima = self.search.run(cost, stream, runs, copied)
+        with torch.no_grad():
+            masses = log_masses(cost, minima)
+        plan = plan_samples(masses, log_weights, runs, count, stream, self.adapted, self.resampler)
+        keep_path = "path" in context.keep
+        samples = draw_samples(cost, minima, runs, plan, self.map, log_weights, stream, keep_path)
+        diagnostics = search_diagnostics(context, cost, minima, masses)
+        if isinstance(self.map, RandomMap):
+            folded = samples.folded.view(*context.batch, -1).to(masses.dtype)
+            diagnostics["folded"] = population_mean(context, folded)
+        return samples, diagnostics
 
 
 def search_diagnostics(
-    context: Context, cost: WindowCost, minima: list[Minimum]
+    context: Context, cost: WindowCost, minima: list[Minimum], masses: Tensor
 ) -> dict[str, Tensor]:
     """How the search went for the best minimum of each problem, averaged in each experiment."""
     values = torch.cat([each.value for each in minima], -1).nan_to_num(torch.inf)
@@ -58,6 +109,8 @@ def search_diagnostics(
         return population_mean(context, picked.to(values.dtype).view(*context.batch, -1))
 
     diagnostics = {"iterations": average("iterations"), "converged": average("converged")}
+    modes = count_modes(masses).clamp_min(1).to(values.dtype)
+    diagnostics["modes"] = population_mean(context, modes.view(*context.batch, -1))
     if isinstance(cost.observation, GaussianObservation) and context.population.whole:
         surprise = 2 * lowest / cost.observed_count().clamp_min(1)
         diagnostics["innovation"] = surprise.view(*context.batch, -1).amin(-1)

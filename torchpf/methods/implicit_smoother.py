@@ -5,18 +5,20 @@ import math
 from collections.abc import Sequence
 
 from torchpf.implicit.costs import check_variables, search_size, window_cost
-from torchpf.implicit.maps import Map, QuadraticMap, RandomMap
+from torchpf.implicit.maps import Map, QuadraticMap
 from torchpf.implicit.modes import Search
-from torchpf.implicit.sampling import draw_samples
 from torchpf.methods.base import Analysis, Context, Smoother, check_window, spread_over_window
 from torchpf.methods.implicit_settings import (
+    MOST_MODES,
+    SAMPLER_REMEDIES,
+    Sampler,
     check_sampler,
     empty_belief,
     sampling_minimizer,
-    search_diagnostics,
     window_start,
 )
 from torchpf.methods.kalman_filter import Belief
+from torchpf.methods.lineage import Lineage
 from torchpf.methods.particles import summarize
 from torchpf.numerics.checks import check_fits, check_integer, check_positive
 from torchpf.optimize.base import Minimizer
@@ -33,7 +35,7 @@ class ImplicitSmoother(Smoother):
     and a covariance, which is an approximation.
 
     Args:
-        map, minimizer, variables: as for `ImplicitFilter`.
+        map, minimizer, variables, explore: as for `ImplicitFilter`.
         window: the number of observations taken at once. By default, the whole record.
         starts: seeds of the minimisation: the prior's mean, a fit to the observations alone, then
             draws from the prior. Each distinct minimum is sampled in proportion to its mass.
@@ -48,16 +50,24 @@ class ImplicitSmoother(Smoother):
     starts: int = 4
     variables: str = "auto"
     inflation: float = 1.0
+    explore: bool = True
+
+    needs_derivatives = True
+    most_modes = MOST_MODES
 
     def __post_init__(self) -> None:
         check_integer("particles", self.particles)
         check_integer("starts", self.starts)
-        check_sampler(self.map, self.minimizer, self.variables, self.starts)
+        check_sampler(self.map, self.minimizer, self.variables, self.starts, self.explore)
         check_window(self.window)
         check_positive("inflation", self.inflation)
 
     def check(self, model: StateSpaceModel) -> None:
         check_variables(self.variables, model)
+
+    def remedies(self) -> dict[str, str]:
+        shorter = "more particles, more starts, a shorter window, or ImplicitFilter"
+        return SAMPLER_REMEDIES | {"collapse": shorter, "breakdown": shorter}
 
     def working_size(self, model: StateSpaceModel, gap: int) -> int:
         steps = gap * (self.window or 1)
@@ -75,25 +85,21 @@ class ImplicitSmoother(Smoother):
         minimizer = sampling_minimizer(self.minimizer, model.observation)
         curved = self.map.uses_curvature or minimizer.uses_curvature
         start = window_start(context, state, readings[0])
-        cost = window_cost(model, context.propagator, start, readings, self.variables, curved)
+        cost = window_cost(
+            model, context.propagator, start, readings, self.variables, curved, precise=True
+        )
         if curved:
             cost.check_curvature_fits()
         stream = context.stream.child("implicit").at(readings[0].number)
-        minima = Search(minimizer, self.starts).run(cost, stream)
+        sampler = Sampler(Search(minimizer, self.starts), self.map, self.explore)
         certain = start.centre.new_zeros(len(start.centre), 1)
-        keep_path = "path" in context.keep
-        samples = draw_samples(
-            cost, minima, self.map, certain, self.particles, stream, keep_path=keep_path
-        )
-        diagnostics = search_diagnostics(context, cost, minima)
-        if isinstance(self.map, RandomMap):
-            diagnostics["folded"] = samples.folded.view(shape).to(certain.dtype).mean(-1)
+        samples, diagnostics = sampler.sample(context, cost, certain, self.particles, stream)
         analyses, log_weights = [], samples.log_weights.view(shape)
         for states in samples.states.unbind(2):
             weighted = context.population.weigh(states.reshape(*shape, -1), log_weights)
-            analyses.append(summarize(weighted)[1])
+            analyses.append(summarize(context, weighted, Lineage())[1])
             analyses[-1].diagnostics |= diagnostics
-        path = samples.path_mean(weighted.log_total.reshape(-1)) if keep_path else None
+        path = samples.path_mean(weighted.log_total.reshape(-1)) if "path" in context.keep else None
         path = None if path is None else path.view(*context.batch, *path.shape[1:])
         mean, factor = context.population.factor(weighted.particles, weighted.log_weights.exp())
         return Belief(mean, self.inflation * factor), spread_over_window(analyses, readings, path)

@@ -12,8 +12,17 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.linearization import (
+    Probes,
+    advance_probes,
+    draw_probes,
+    forecast_nonlinearity,
+    sensor_nonlinearity,
+)
 from torchpf.numerics.autodiff import push_forward
 from torchpf.numerics.checks import check_fits
+from torchpf.numerics.orthogonal import largest_rows_first
+from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Reading
 
@@ -25,13 +34,19 @@ class Belief(NamedTuple):
     factor: Tensor  # (*batch, d, q)
 
 
+class Prediction(NamedTuple):
+    belief: Belief
+    probes: Probes
+    history: list[tuple[Belief, Tensor]]  # if recorded: each earlier belief, and its `_step` link
+
+
 class Correction(NamedTuple):
     """After an observation, the old coordinates are shift + root @ (the new ones)."""
 
     shift: Tensor  # (*batch, q)
     root: Tensor  # (*batch, q, q)
     log_likelihood: Tensor  # (*batch)
-    innovation: Tensor  # (*batch): its square over its predicted variance, per component
+    diagnostics: dict[str, Tensor]  # each (*batch)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +56,8 @@ class KalmanFilter(Filter):
     Pick it for a small, nearly linear model, or as the truth to test another method against.
     """
 
+    needs_derivatives = True
+
     def check(self, model: StateSpaceModel) -> None:
         gaussian_observation(self, model)
 
@@ -48,13 +65,13 @@ class KalmanFilter(Filter):
         return prior_belief(context)
 
     def update(self, context: Context, state: Belief, reading: Reading) -> tuple[Belief, Analysis]:
-        state, history = predict(context, state, reading, "path" in context.keep)
-        state, correction = correct(context, state, reading)
+        prediction = predict(context, state, reading, "path" in context.keep)
+        state, correction = correct(context, prediction, reading)
         analysis = describe(state, correction)
         if "path" in context.keep:
             shift, means = correction.shift[..., None], [state.mean]
-            for earlier, link in reversed(history):
-                shift = link @ shift
+            for earlier, link in reversed(prediction.history):
+                shift = link[..., : shift.shape[-2]] @ shift
                 means.append(earlier.mean + (earlier.factor @ shift)[..., 0])
             analysis.path_mean = torch.stack(means[::-1], -2)
         return state, analysis
@@ -70,24 +87,23 @@ def prior_belief(context: Context, remedy: str = "Use LETKF.") -> Belief:
     return Belief(prior.centre(context.batch), factor.expand(*context.batch, -1, -1))
 
 
-def predict(
-    context: Context, belief: Belief, reading: Reading, record: bool = False
-) -> tuple[Belief, list[tuple[Belief, Tensor]]]:
-    """The belief at a reading and, with `record`, each earlier one with its link to the next."""
-    history = []
+def predict(context: Context, belief: Belief, reading: Reading, record: bool = False) -> Prediction:
+    """The belief at a reading, before its values are taken in."""
+    history, probes = [], draw_probes(context, *belief, reading.number)
     for step in range(reading.start, reading.step):
-        forecast, link = _step(context, belief, step)
+        forecast, basis = _step(context, belief, step, record)
+        probes = advance_probes(context, probes, basis[..., : forecast.factor.shape[-1]], step)
         if record:
-            history.append((belief, link))
+            history.append((belief, basis[..., : belief.factor.shape[-1], :]))
         belief = forecast
-    return belief, history
+    return Prediction(belief, probes, history)
 
 
-def _step(context: Context, belief: Belief, step: int) -> tuple[Belief, Tensor]:
-    """The belief one step later, and the link `(*batch, q, q')` between the two.
+def _step(context: Context, belief: Belief, step: int, complete: bool) -> tuple[Belief, Tensor]:
+    """The belief one step later, and an orthogonal basis of the old coordinates and the noise.
 
-    Given the new coordinates u', the old ones have the mean link @ u' and the covariance
-    I - link @ link^T.
+    Its first q' columns are the new coordinates. If `complete`, those that leave no trace in the
+    new state follow. Its first q rows, the link, then give the old coordinates from all of these.
     """
     dynamics, (mean, factor) = context.model.dynamics, belief
     columns, noise_dim = factor.shape[-1], dynamics.noise_dim
@@ -100,33 +116,68 @@ def _step(context: Context, belief: Belief, step: int) -> tuple[Belief, Tensor]:
     )
     if columns + noise_dim > dynamics.state_dim:
         # Holding the rotation fixed leaves the covariance's derivative exact, even if singular.
-        basis = torch.linalg.qr(spread.detach()).Q
-        spread = basis.mT @ spread
-    return Belief(mean[..., 0, :], spread.mT), basis[..., :columns, :]
+        basis = _rotation(spread.detach(), "complete" if complete else "reduced")[0]
+        spread = basis[..., : dynamics.state_dim].mT @ spread
+    return Belief(mean[..., 0, :], spread.mT), basis
 
 
-def correct(context: Context, belief: Belief, reading: Reading) -> tuple[Belief, Correction]:
-    observation, (mean, factor) = context.model.observation, belief
-    residual, slope = push_forward(
+def _rotation(matrix: Tensor, mode: str) -> tuple[Tensor, Tensor]:
+    """Q and R, with the small rows of Q right to their own last digits."""
+    order = largest_rows_first(matrix)[..., None]
+    rotation, triangle = torch.linalg.qr(matrix.take_along_dim(order, -2), mode)
+    return rotation.take_along_dim(order.argsort(-2), -2), triangle
+
+
+def correct(
+    context: Context, prediction: Prediction, reading: Reading
+) -> tuple[Belief, Correction]:
+    observation, (mean, factor) = context.model.observation, prediction.belief
+    assert isinstance(observation, GaussianObservation)
+    residual, slopes = push_forward(
         lambda state: observation.curvature_terms(
             state, reading.values, context.step(reading.step)
         ),
         [mean[..., None, :]],
-        [factor.mT],
+        [torch.cat([factor.mT, _magnitudes(prediction.belief)], -2)],
     )
     columns = factor.shape[-1]
+    slope, magnitudes = slopes.split([columns, 1], -2)
     identity = torch.eye(columns, dtype=mean.dtype, device=mean.device)
     identity = identity.expand(*context.batch, -1, -1)
     # Least squares for |slope^T u + residual|^2 + |u|^2. The lower part of Q is the inverse of R.
-    rotation, triangle = torch.linalg.qr(torch.cat([slope.mT, identity], -2))
+    rotation, triangle = _rotation(torch.cat([slope.mT, identity], -2), "reduced")
     upper, root = rotation.split([slope.shape[-1], columns], -2)
     shift = -(residual @ upper) @ root.mT
     misfit = (residual + shift @ slope).square().sum((-2, -1)) + shift.square().sum((-2, -1))
     log_det = triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
     log_likelihood = observation.log_normalizer(reading.values)[..., 0] - misfit / 2 - log_det
-    observed = (~reading.values.isnan()).sum((-2, -1)).clamp_min(1)
     posterior = Belief(mean + (shift @ factor.mT)[..., 0, :], factor @ root)
-    return posterior, Correction(shift[..., 0, :], root, log_likelihood, misfit / observed)
+    with torch.no_grad():
+        observed = (~reading.values.isnan()).sum((-2, -1)).clamp_min(1)
+        predicted = 1 + slope.square().sum(-2)
+        sizes = magnitudes.abs() + observation.whiten(reading.values, reading.values).abs()
+        rounding = torch.maximum(sizes[..., 0, :] / 4, 10 * predicted.sqrt()).amax(-1)
+        nonlinearity = forecast_nonlinearity(prediction.probes, mean, factor)
+        if not observation.operator.linear:
+            # A sharp sensor must be linear to within its own error where the posterior lies.
+            after = draw_probes(context, *posterior, reading.number)
+            after = after._replace(coordinates=shift + after.coordinates @ root.mT)
+            error = sensor_nonlinearity(context, reading, after, residual, slope, context.like + 1)
+            nonlinearity = torch.maximum(nonlinearity, error)
+        error = sensor_nonlinearity(context, reading, prediction.probes, residual, slope, predicted)
+        diagnostics = {
+            "innovation": misfit / observed,
+            "nonlinearity": torch.maximum(nonlinearity, error),
+            "rounding": torch.finfo(mean.dtype).eps * rounding,
+        }
+    return posterior, Correction(shift[..., 0, :], root, log_likelihood, diagnostics)
+
+
+def _magnitudes(belief: Belief) -> Tensor:
+    """`(*batch, 1, d)`: the sizes that rounding errors are relative to, with mixed signs."""
+    sizes = belief.mean.detach().abs() + torch.linalg.vector_norm(belief.factor.detach(), dim=-1)
+    signs = torch.arange(sizes.shape[-1], dtype=sizes.dtype, device=sizes.device).mul(2).cos()
+    return (sizes * signs)[..., None, :]
 
 
 def describe(belief: Belief, correction: Correction) -> Analysis:
@@ -135,5 +186,5 @@ def describe(belief: Belief, correction: Correction) -> Analysis:
         variance=belief.factor.square().sum(-1),
         log_likelihood=correction.log_likelihood,
         covariance_factor=belief.factor,
-        diagnostics={"innovation": correction.innovation},
+        diagnostics=dict(correction.diagnostics),
     )

@@ -15,6 +15,7 @@ from torchpf.methods.kalman_filter import (
     predict,
     prior_belief,
 )
+from torchpf.numerics.covariance import compress_factor
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Reading
 
@@ -28,6 +29,8 @@ class KalmanSmoother(Smoother):
     """
 
     window: int | None = None
+
+    needs_derivatives = True
 
     def __post_init__(self) -> None:
         check_window(self.window)
@@ -43,31 +46,31 @@ class KalmanSmoother(Smoother):
     ) -> tuple[Belief, list[Analysis]]:
         forward: list[tuple[list[tuple[Belief, Tensor]], Belief, Correction]] = []
         for reading in readings:
-            state, history = predict(context, state, reading, record=True)
-            state, correction = correct(context, state, reading)
-            forward.append((history, state, correction))
-        # Given all readings, the coordinates of a belief have the mean `shift` and `spread`.
-        spread = _identity(state.factor)
-        shift, analyses = torch.zeros_like(spread[..., :1].sum(-1, keepdim=True)), []
+            prediction = predict(context, state, reading, record=True)
+            state, correction = correct(context, prediction, reading)
+            forward.append((prediction.history, state, correction))
+        # Given all readings, a belief's coordinates are `shift` + `root` @ standard normals.
+        # Keeping the root, not the covariance, avoids differences of nearly equal variances.
+        columns = state.factor.shape[-1]
+        root = torch.diag_embed(state.factor.new_ones(*context.batch, columns))
+        shift, analyses = root.new_zeros(*context.batch, columns, 1), []
         for history, belief, correction in reversed(forward):
             analysis = describe(belief, correction)
+            filtered = belief.factor.detach().square().sum(-1)
             analysis.mean = _shifted(belief, shift)
-            analysis.variance = (belief.factor @ spread * belief.factor).sum(-1).clamp_min(0)
+            analysis.variance = (belief.factor @ root).square().sum(-1)
+            shrinkage = (filtered / analysis.variance.detach()).nan_to_num(0).amax(-1).sqrt()
+            rounding = 10 * torch.finfo(root.dtype).eps * shrinkage
+            analysis.diagnostics["rounding"] = rounding.maximum(analysis.diagnostics["rounding"])
             shift = correction.shift[..., None] + correction.root @ shift
-            spread, means = correction.root @ spread @ correction.root.mT, [analysis.mean]
+            root, means = correction.root @ root, [analysis.mean]
             for earlier, link in reversed(history):
-                shift = link @ shift
-                spread = link @ spread @ link.mT + (_identity(link.mT) - link @ link.mT)
+                seen, unseen = link.tensor_split([shift.shape[-2]], -1)
+                shift, root = seen @ shift, compress_factor(torch.cat([seen @ root, unseen], -1))
                 means.append(_shifted(earlier, shift))
             analysis.path_mean = torch.stack(means[::-1], -2)
             analyses.append(analysis)
         return state, analyses[::-1]
-
-
-def _identity(matrix: Tensor) -> Tensor:
-    size = matrix.shape[-1]
-    identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
-    return identity.expand(*matrix.shape[:-2], size, size)
 
 
 def _shifted(belief: Belief, shift: Tensor) -> Tensor:

@@ -9,7 +9,14 @@ from torch import Tensor
 
 from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
 from torchpf.methods.optimal_proposal import optimal_noise, optimal_step, proposal_draws
-from torchpf.methods.particles import Ensemble, check_resampling, draw_prior, observe, resample
+from torchpf.methods.particles import (
+    UNSTEERED_REMEDIES,
+    Ensemble,
+    check_resampling,
+    draw_prior,
+    observe,
+    resample,
+)
 from torchpf.numerics.autodiff import gradient
 from torchpf.numerics.checks import check_number, check_type
 from torchpf.numerics.weights import weighted_sum
@@ -70,6 +77,9 @@ class NudgingFilter(Filter):
                 "noise_cov above zero. ImplicitFilter and SIR work with any dynamics"
             )
 
+    def remedies(self) -> dict[str, str]:
+        return UNSTEERED_REMEDIES
+
     def start(self, context: Context) -> Ensemble:
         return draw_prior(context, self.particles)
 
@@ -95,7 +105,7 @@ class NudgingFilter(Filter):
             else:
                 particles, log_ratio = optimal_step(context, particles, reading)
             log_weights = log_weights + log_ratio
-        state, analysis = observe(context, particles, log_weights, reading)
+        state, analysis = observe(context, particles, log_weights, reading, parents.lineage)
         if self.equal_weights:
             analysis.log_likelihood = None
         if "path" in context.keep:

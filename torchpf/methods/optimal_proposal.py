@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.lineage import Lineage
 from torchpf.methods.particles import (
+    UNSTEERED_REMEDIES,
     Ensemble,
     check_resampling,
     draw_prior,
@@ -66,6 +68,9 @@ class OptimalProposal(Filter):
                 "ImplicitFilter and SIR work with any dynamics"
             )
 
+    def remedies(self) -> dict[str, str]:
+        return UNSTEERED_REMEDIES
+
     def start(self, context: Context) -> Ensemble:
         return draw_prior(context, self.particles)
 
@@ -73,29 +78,28 @@ class OptimalProposal(Filter):
         self, context: Context, state: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis]:
         if reading.step == reading.start:
-            state, analysis = observe(context, state.particles, state.log_weights, reading)
+            state, analysis = observe(
+                context, state.particles, state.log_weights, reading, state.lineage
+            )
             analysis.path_mean = analysis.mean[..., None, :]
-            if self.adapted:
-                analysis.diagnostics["parent_ess"] = state.ess
             return state, analysis
         settings = self.particles, self.resample_below, self.resampler
         parents = resample(context, state, *settings, reading.number)
         before = context.propagator.advance(parents.particles, reading.start, reading.step - 1)
         if self.adapted and context.model.dynamics.noise_dim:
-            state, analysis, shares = self._adapt(context, before, parents.log_weights, reading)
+            state, analysis, shares = self._adapt(context, before, parents, reading)
         else:
             particles, log_ratio = optimal_step(context, before, reading)
-            state, analysis = observe(context, particles, parents.log_weights + log_ratio, reading)
+            log_weights = parents.log_weights + log_ratio
+            state, analysis = observe(context, particles, log_weights, reading, parents.lineage)
             shares = state.log_weights
-            if self.adapted:
-                analysis.diagnostics["parent_ess"] = state.ess
         if "path" in context.keep:
             free = replay_mean(context, parents.particles, shares, reading.start, reading.step - 1)
             analysis.path_mean = torch.cat([free, analysis.mean[..., None, :]], -2)
         return state, analysis
 
     def _adapt(
-        self, context: Context, before: Tensor, log_weights: Tensor, reading: Reading
+        self, context: Context, before: Tensor, parents: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis, Tensor]:
         """The last step, and the log-weights of `before` given the reading."""
         dynamics, step = context.model.dynamics, context.step(reading.step)
@@ -107,9 +111,9 @@ class OptimalProposal(Filter):
             best = forecast + dynamics.increment(mode)
             promise = context.model.observation.log_prob(best, reading.values, step)
             promise = promise - mode.square().sum(-1) / 2
-        ahead = context.population.weigh(forecast, log_weights + promise)
-        (forecast, mode, promise), log_weights = context.population.resample(
-            [forecast, mode, promise],
+        ahead = context.population.weigh(forecast, parents.log_weights + promise)
+        (forecast, mode, promise, *labels), log_weights = context.population.resample(
+            [forecast, mode, promise, *parents.lineage.labels(context, promise)],
             ahead.log_weights,
             self.particles,
             self.resampler,
@@ -119,8 +123,8 @@ class OptimalProposal(Filter):
         log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - log_det
         log_weights = log_weights + (ahead.log_total[..., None] - promise) + log_ratio
         particles = forecast + dynamics.increment(noise)
-        state, analysis = observe(context, particles, log_weights, reading)
-        analysis.diagnostics |= {"lost": ahead.lost, "parent_ess": ahead.ess.detach()}
+        state, analysis = observe(context, particles, log_weights, reading, Lineage(*labels))
+        analysis.diagnostics["lost"] = ahead.lost
         return state, analysis, ahead.log_weights
 
 

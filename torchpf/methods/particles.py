@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.base import Analysis, Context
+from torchpf.methods.lineage import Lineage, count_lineage
 from torchpf.numerics.checks import check_choice, check_fits, check_integer, check_number
 from torchpf.numerics.resampling import RESAMPLERS, Uniform, take
 from torchpf.numerics.weights import Weighted, weigh, weighted_sum
@@ -20,12 +21,33 @@ class Ensemble(NamedTuple):
     particles: Tensor  # (*batch, M, d)
     log_weights: Tensor  # (*batch, M), normalised
     ess: Tensor  # (*batch)
+    ancestors: Tensor | None = None  # as in `Lineage`
+    parents: Tensor | None = None  # only between a resampling and the next analysis
+
+    @property
+    def lineage(self) -> Lineage:
+        return Lineage(self.ancestors, self.parents)
+
+
+# What to try when a filter's particles, which cannot be moved far, miss the observations.
+UNSTEERED_REMEDIES = {
+    "collapse": "more particles, ImplicitFilter or LETKF; for outliers, StudentTObservation",
+    "ancestors": "more particles, ImplicitFilter with a kernel, or an ensemble Kalman filter",
+    "breakdown": "more particles, or errors with heavier tails",
+}
 
 
 def check_resampling(particles: int, resample_below: float, resampler: str) -> None:
     check_integer("particles", particles)
     check_number("resample_below", resample_below, 0, 1)
     check_choice("resampler", resampler, RESAMPLERS)
+
+
+def relaxed_by_kernel(limits: dict[str, float], kernel: float) -> dict[str, float]:
+    """With a kernel of width h, a child inherits only 1 - h^2 of the variance from its parent."""
+    return limits | {
+        name: limits[name] * (1 - kernel**2) for name in ("parent_ess", "ancestor_ess")
+    }
 
 
 def draw_prior(context: Context, particles: int, boost: int = 1) -> Ensemble:
@@ -58,8 +80,9 @@ def resample(
     ess = torch.full_like(ensemble.ess, count)
     ess = ess if where is None else torch.where(where, ess, ensemble.ess)
     uniform = uniform_source(context, "resampling", position)
-    (particles,), log_weights = context.population.resample(
-        [ensemble.particles], ensemble.log_weights, count, resampler, uniform, where
+    carried = [ensemble.particles, *ensemble.lineage.labels(context, ensemble.log_weights)]
+    (particles, *labels), log_weights = context.population.resample(
+        carried, ensemble.log_weights, count, resampler, uniform, where
     )
     if jitter:
         _, factor = context.population.factor(ensemble.particles, ensemble.log_weights.exp())
@@ -70,7 +93,7 @@ def resample(
             _duplicated(particles) if where is None else _duplicated(particles) & where[..., None]
         )
         particles = torch.where(copied[..., None], particles + kicks, particles)
-    return Ensemble(particles, log_weights, ess)
+    return Ensemble(particles, log_weights, ess, *labels)
 
 
 def lined_up(ensemble: Ensemble) -> Ensemble:
@@ -84,7 +107,8 @@ def lined_up(ensemble: Ensemble) -> Ensemble:
         places = (anomalies @ axis[..., None])[..., 0]
     order = places.argsort(dim=-1, stable=True)
     log_weights = ensemble.log_weights.gather(-1, order)
-    return Ensemble(take(ensemble.particles, order), log_weights, ensemble.ess)
+    ancestors = None if ensemble.ancestors is None else ensemble.ancestors.gather(-1, order)
+    return Ensemble(take(ensemble.particles, order), log_weights, ensemble.ess, ancestors)
 
 
 def repeats_previous(particles: Tensor) -> Tensor:
@@ -118,27 +142,33 @@ def advance_and_observe(
     propagator, stretch = context.propagator, (parents.particles, reading.start, reading.step)
     move = propagator.lone_arguments(_step_and_weigh, *stretch)
     if move is None:
-        return observe(context, propagator.advance(*stretch), parents.log_weights, reading)
+        forecast = propagator.advance(*stretch)
+        return observe(context, forecast, parents.log_weights, reading, parents.lineage)
     # One kernel for both, since calling one costs more than a step of a small ensemble.
     arguments = context.model.observation, move, parents.log_weights, reading.values
-    return _analysed(context, *context.compiler(_step_and_weigh, *arguments), reading)
+    own, misfit = context.compiler(_step_and_weigh, *arguments)
+    return _analysed(context, own, misfit, reading, parents.lineage)
 
 
 def observe(
-    context: Context, particles: Tensor, log_weights: Tensor, reading: Reading
+    context: Context,
+    particles: Tensor,
+    log_weights: Tensor,
+    reading: Reading,
+    lineage: Lineage = Lineage(),  # noqa: B008
 ) -> tuple[Ensemble, Analysis]:
     """Multiply the weights by the likelihood of the reading, and summarise."""
     observation, step = context.model.observation, context.step(reading.step)
     own, misfit = context.compiler(
         _weigh_by_likelihood, observation, particles, log_weights, reading.values, step
     )
-    return _analysed(context, own, misfit, reading)
+    return _analysed(context, own, misfit, reading, lineage)
 
 
 def _analysed(
-    context: Context, own: Weighted, misfit: Tensor, reading: Reading
+    context: Context, own: Weighted, misfit: Tensor, reading: Reading, lineage: Lineage
 ) -> tuple[Ensemble, Analysis]:
-    ensemble, analysis = summarize(context.population.merge(own))
+    ensemble, analysis = summarize(context, context.population.merge(own), lineage)
     if isinstance(context.model.observation, GaussianObservation):
         # If the model is right, the posterior's squared residual is 1 for each component.
         squares = context.population.total((ensemble.log_weights.exp() * misfit).nansum(-1)) * 2
@@ -147,7 +177,8 @@ def _analysed(
     return ensemble, analysis
 
 
-def summarize(weighted: Weighted) -> tuple[Ensemble, Analysis]:
+def summarize(context: Context, weighted: Weighted, lineage: Lineage) -> tuple[Ensemble, Analysis]:
+    ancestors, counts = count_lineage(context, weighted, lineage)
     analysis = Analysis(
         mean=weighted.mean,
         variance=weighted.variance,
@@ -155,9 +186,10 @@ def summarize(weighted: Weighted) -> tuple[Ensemble, Analysis]:
         log_likelihood=weighted.log_total,
         particles=weighted.particles,
         log_weights=weighted.log_weights,
-        diagnostics={"lost": weighted.lost},
+        diagnostics={"lost": weighted.lost} | counts,
     )
-    return Ensemble(weighted.particles, weighted.log_weights, weighted.ess.detach()), analysis
+    ess = weighted.ess.detach()
+    return Ensemble(weighted.particles, weighted.log_weights, ess, ancestors), analysis
 
 
 def replay_mean(

@@ -4,6 +4,7 @@ import dataclasses
 
 from torchpf.methods.base import Analysis, Context, Filter
 from torchpf.methods.particles import (
+    UNSTEERED_REMEDIES,
     Ensemble,
     advance_and_observe,
     check_resampling,
@@ -40,6 +41,11 @@ class SIR(Filter):
     def __post_init__(self) -> None:
         check_resampling(self.particles, self.resample_below, self.resampler)
         check_number("jitter", self.jitter, low=0)
+
+    def remedies(self) -> dict[str, str]:
+        jitter = "more jitter" if self.jitter else "jitter"
+        ancestors = f"more particles, {jitter}, or an ensemble Kalman filter"
+        return UNSTEERED_REMEDIES | {"ancestors": ancestors}
 
     def start(self, context: Context) -> Ensemble:
         return draw_prior(context, self.particles)

@@ -14,10 +14,12 @@ import torch
 
 from torchpf.implicit.costs import VARIABLES, check_variables, search_size, window_cost
 from torchpf.implicit.laplace import laplace_spread
-from torchpf.implicit.modes import Search
+from torchpf.implicit.minima import log_masses
+from torchpf.implicit.most_probable import most_probable
 from torchpf.implicit.start import Start
 from torchpf.implicit.window import WindowCost
 from torchpf.methods.base import (
+    CHECK_VALUES,
     Analysis,
     Context,
     Filter,
@@ -34,9 +36,11 @@ from torchpf.methods.implicit_settings import (
     window_start,
 )
 from torchpf.methods.kalman_filter import Belief, predict, prior_belief
-from torchpf.numerics.checks import check_choice, check_positive
+from torchpf.methods.linearization import forecast_nonlinearity
+from torchpf.numerics.checks import check_choice, check_positive, check_type
 from torchpf.numerics.covariance import as_covariance
 from torchpf.numerics.parts import converted
+from torchpf.numerics.random import RandomStream
 from torchpf.optimize.base import Minimizer
 from torchpf.optimize.lbfgs import LBFGS
 from torchpf.statespace.model import StateSpaceModel
@@ -53,11 +57,14 @@ class Variational(Method):
     background_cov: Any = None
     minimizer: Minimizer = LBFGS()
     inflation: float = 1.0
+    explore: bool = True
 
     differentiable = False
+    needs_derivatives = True
 
     def __post_init__(self) -> None:
         check_minimizer(self.minimizer)
+        check_type("explore", self.explore, bool, "True or False")
         check_positive("inflation", self.inflation)
         if self.background_cov is not None:
             as_covariance("background_cov", self.background_cov, None)
@@ -65,6 +72,14 @@ class Variational(Method):
     def check(self, model: StateSpaceModel) -> None:
         if self.background_cov is not None:
             as_covariance("background_cov", self.background_cov, model.dynamics.state_dim)
+
+    def remedies(self) -> dict[str, str]:
+        spread = "more inflation" if self.background_cov is None else "a larger background_cov"
+        return {
+            "innovation": f"{CHECK_VALUES}, larger errors, or {spread}",
+            "modes": "ImplicitSmoother or ImplicitFilter, which sample every mode that they find",
+            "nonlinearity": "ImplicitSmoother or ImplicitFilter, whose weights correct for that",
+        }
 
     def working_size(self, model: StateSpaceModel, gap: int) -> int:
         return search_size(model, gap * (getattr(self, "window", None) or 1))
@@ -85,14 +100,21 @@ class Variational(Method):
     def _solve(
         self, context: Context, start: Start, readings: Sequence[Reading], variables: str
     ) -> tuple[Belief, list[Analysis]]:
-        cost = window_cost(context.model, context.propagator, start, readings, variables)
+        cost = window_cost(
+            context.model, context.propagator, start, readings, variables, precise=True
+        )
         cost, everywhere = self._affordable(context, cost)
-        stream = context.stream.child("variational")
-        (minimum,) = Search(self.minimizer).run(cost, stream)
-        best = cost.evaluate(minimum.point, "path" in context.keep)
-        # The minimiser hands a broken experiment's seed back; it must not pass for an estimate.
-        means = best.states[:, 0].masked_fill(~minimum.value.isfinite()[..., None], torch.nan)
-        diagnostics, batch = search_diagnostics(context, cost, [minimum]), context.batch
+        # The same stream in every run, so that the estimate does not depend on the seed.
+        stream = RandomStream(
+            "variational", context.like.dtype, context.like.device, context.compiler
+        )
+        found, batch = most_probable(cost, self.minimizer, self.explore, stream), context.batch
+        minimum, masses = found.lowest, log_masses(cost, found.minima)
+        diagnostics = search_diagnostics(context, cost, found.minima, masses)
+        diagnostics |= {name: each.view(batch) for name, each in found.diagnostics.items()}
+        diagnostics["converged"] = diagnostics["converged"] * found.mode.converged.view(batch)
+        best = cost.evaluate(found.mode.point, "path" in context.keep)
+        means = best.states[:, 0].masked_fill(found.broken[:, None, None], torch.nan)
         analyses = [
             Analysis(mean.view(*batch, -1), diagnostics=diagnostics) for mean in means.unbind(1)
         ]
@@ -130,7 +152,7 @@ class Var3D(Variational, Filter):
 
     Args:
         background_cov: a fixed covariance for the forecast at every observation.
-        minimizer, inflation: as for `StrongVar4D`.
+        minimizer, inflation, explore: as for `StrongVar4D`.
     """
 
     def start(self, context: Context) -> Belief:
@@ -141,12 +163,18 @@ class Var3D(Variational, Filter):
     def update(self, context: Context, state: Belief, reading: Reading) -> tuple[Belief, Analysis]:
         origin, span = state.mean[..., None, :], (reading.start, reading.step)
         if self.background_cov is None:
-            start = belief_start(predict(context, state, reading)[0])
+            prediction = predict(context, state, reading)
+            start = belief_start(prediction.belief)
         else:
             forecast = context.propagator.advance(origin, *span, noisy=False)
             start = self._start(context, state._replace(mean=forecast[..., 0, :]), reading)
         instant = reading._replace(start=reading.step)
         state, (analysis,) = self._solve(context, start, [instant], "start")
+        if self.background_cov is None:
+            error = forecast_nonlinearity(prediction.probes, *prediction.belief)
+            analysis.diagnostics["nonlinearity"] = error.maximum(
+                analysis.diagnostics["nonlinearity"]
+            )
         if "path" in context.keep:
             free = context.propagator.path(origin, *span, noisy=False)[..., 0, :-1, :]
             analysis.path_mean = torch.cat([free, analysis.mean[..., None, :]], -2)
@@ -160,6 +188,10 @@ class Var4D(Variational, Smoother):
     def __post_init__(self) -> None:
         super().__post_init__()
         check_window(self.window)
+
+    def remedies(self) -> dict[str, str]:
+        shorter = "a shorter window, or a minimizer with more max_iterations"
+        return super().remedies() | {"convergence": shorter, "breakdown": "a shorter window"}
 
     @abc.abstractmethod
     def _variables(self) -> str: ...
@@ -183,6 +215,7 @@ class StrongVar4D(Var4D):
             first window uses the prior, and each hands its Laplace covariance to the next.
         minimizer: `LBFGS()`, `GaussNewton()` or `GradientDescent()`.
         inflation: multiplies the spread that is handed on. It has no effect on `background_cov`.
+        explore: seek further minima where pilot runs of the model hint at one, and take the lowest.
     """
 
     def _variables(self) -> str:
@@ -194,7 +227,7 @@ class WeakVar4D(Var4D):
     """The most probable path through each window, model noise included.
 
     Args:
-        window, background_cov, minimizer, inflation: as for `StrongVar4D`.
+        window, background_cov, minimizer, inflation, explore: as for `StrongVar4D`.
         variables: as for `ImplicitFilter`.
     """
 

@@ -33,13 +33,27 @@ def jacobian(output: Tensor, point: Tensor) -> Tensor:
         return point.new_zeros(*output.shape, point.shape[-1])
     if output.shape[-1] <= max(2 * point.shape[-1], 8):
         return _rows(output, point)
-    # A tall Jacobian is cheaper by columns: the pullback is linear, with the transposed Jacobian.
-    with torch.enable_grad():
-        cotangent = torch.zeros_like(output, requires_grad=True)
-        (pulled,) = torch.autograd.grad(
-            output, point, cotangent, create_graph=True, materialize_grads=True
-        )
-    return _rows(pulled, cotangent).mT
+    columns = _columns(output, point)
+    return _rows(output, point) if columns is None else columns
+
+
+def _columns(output: Tensor, point: Tensor) -> Tensor | None:
+    """A tall Jacobian, from the pullback, which is linear with the transposed Jacobian.
+
+    None if the pullback cannot be differentiated in turn, as that of a hand-written adjoint.
+    """
+    weights = torch.arange(1, output.shape[-1] + 1, dtype=output.dtype, device=output.device).cos()
+    try:
+        with torch.enable_grad():
+            cotangent = weights.expand_as(output).clone().requires_grad_()
+            (pulled,) = torch.autograd.grad(
+                output, point, cotangent, create_graph=True, materialize_grads=True
+            )
+        transposed = _rows(pulled, cotangent)
+    except RuntimeError:
+        return None
+    slack = torch.finfo(output.dtype).eps ** 0.5 * transposed.abs().sum(-1)
+    return None if ((transposed @ weights - pulled).abs() > slack).any() else transposed.mT
 
 
 def _rows(output: Tensor, point: Tensor) -> Tensor:

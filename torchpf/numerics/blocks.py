@@ -33,6 +33,23 @@ def apply(blocks: Tensor, vectors: Tensor) -> Tensor:
     return _contract(vectors[:, None], blocks[..., None])
 
 
+def solve_transposed(lower: Tensor, vectors: Tensor) -> Tensor:
+    """The x for which `apply(transposed(lower), x)` is `vectors`, for lower triangular blocks."""
+    size = lower.shape[1]
+    if size > TINY:
+        upper = lower.movedim(3, 1).mT
+        return torch.linalg.solve_triangular(upper, vectors.transpose(1, 2), upper=True).transpose(
+            1, 2
+        )
+    solved: dict[int, Tensor] = {}
+    for row in reversed(range(size)):
+        rest = vectors[:, row]
+        for later, entry in solved.items():
+            rest = torch.addcmul(rest, lower[:, later, row, :, None], entry, value=-1)
+        solved[row] = rest / lower[:, row, row, :, None]
+    return torch.stack([solved[row] for row in range(size)], 1)
+
+
 def inverse_root(blocks: Tensor) -> Tensor:
     """The inverse of the lower Cholesky factor. NaN where a block is not positive definite."""
     size = blocks.shape[1]

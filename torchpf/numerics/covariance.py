@@ -45,8 +45,8 @@ class Covariance(Part, abc.ABC):
 
     def cholesky(self, like: Tensor) -> Tensor:
         """The lower triangular root `(d, d)` of an invertible covariance."""
-        factor = self.factor(like)
-        return torch.linalg.cholesky_ex(factor @ factor.mT).L
+        factor = self.factor(like).double()  # squaring it needs the digits
+        return torch.linalg.cholesky_ex(factor @ factor.mT).L.to(like.dtype)
 
     def whiten(self, vectors: Tensor) -> Tensor:
         """Turn vectors `(..., d)` with this (invertible) covariance into standard normals."""

@@ -13,6 +13,12 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchpf.numerics.orthogonal import (
+    singular_values_and_vectors,
+    stiffness_limit,
+    triangular_factor,
+)
+
 
 class Curvature(abc.ABC):
     axis = 0  # the axis of each part that counts the problems
@@ -105,8 +111,17 @@ class GramCurvature(Curvature):
     def log_det(self) -> Tensor:
         return self.lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
+    @staticmethod
+    def of(jacobian: Tensor) -> "GramCurvature":
+        """Factor H, without forming it where that would cost digits. This reads the host once."""
+        sizes = jacobian.detach().square().sum((-2, -1)).nan_to_num(0, 0)
+        if (sizes > stiffness_limit(jacobian.dtype)).any():
+            return StiffGramCurvature.orthogonally(jacobian)
+        return GramCurvature.squared(jacobian)
+
     @classmethod
-    def of(cls, jacobian: Tensor) -> Self:
+    def squared(cls, jacobian: Tensor) -> Self:
+        """Factor H by Cholesky, which is quick, and accurate while J^T J is moderate."""
         is_wide = jacobian.shape[-2] < jacobian.shape[-1]
         tall = (jacobian.mT if is_wide else jacobian).double()  # squaring needs the digits
         identity = torch.eye(tall.shape[-1], dtype=tall.dtype, device=tall.device)
@@ -140,6 +155,26 @@ class GramCurvature(Curvature):
         if self.wide is None:
             return (vectors @ self.lower).square().sum(-1)
         return vectors.square().sum(-1) + (vectors @ self.wide.mT).square().sum(-1)
+
+
+class StiffGramCurvature(GramCurvature):
+    """The same parts from orthogonal factorisations, which do not square J's condition number."""
+
+    @classmethod
+    def orthogonally(cls, jacobian: Tensor) -> Self:
+        precise, (rows, columns) = jacobian.double(), jacobian.shape[-2:]
+        if rows >= columns:
+            identity = torch.diag_embed(torch.ones_like(precise[..., 0, :]))
+            return cls(triangular_factor(torch.cat([precise, identity], -2)).mT.to(jacobian.dtype))
+        # Rotating the rows of J leaves H as it is, and makes I + J J^T diagonal.
+        _, values, right = singular_values_and_vectors(precise)
+        parts = torch.diag_embed((1 + values.square()).sqrt()), values[..., None] * right
+        return cls(*(part.to(jacobian.dtype) for part in parts))
+
+    def fit(self, jacobian: Tensor, residuals: Tensor) -> Tensor:
+        left, values, right = singular_values_and_vectors(jacobian.double())
+        gains = (values / (1 + values.square()))[..., None, :]
+        return ((residuals.double() @ left) * gains @ right).to(residuals.dtype)
 
 
 def _divide(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:

@@ -28,9 +28,9 @@ class Evidence(NamedTuple):
 
 def evidence(spread: Tensor, innovation: Tensor) -> Evidence:
     if spread.shape[-2] <= spread.shape[-1]:
-        return _evidence(spread, innovation, GramCurvature.of(spread))
+        return _evidence(spread, innovation, GramCurvature.squared(spread))
     # With the innovation as one more column, the factor's last pivot is the root of 1 + misfit.
-    pivots = _pivots(GramCurvature.of(torch.cat([spread, innovation.mT], -1)))
+    pivots = _pivots(GramCurvature.squared(torch.cat([spread, innovation.mT], -1)))
     return Evidence(pivots[..., -1].square() - 1, pivots[..., :-1].log().sum(-1))
 
 
@@ -49,21 +49,21 @@ def _pivots(curvature: GramCurvature) -> Tensor:
 
 def mean_weights(spread: Tensor, innovation: Tensor) -> Tensor:
     """Weights `(..., 1, M)` of the anomalies, whose sum under them is the change of the mean."""
-    return GramCurvature.of(spread).fit(spread, innovation) / math.sqrt(spread.shape[-1] - 1)
+    return GramCurvature.squared(spread).fit(spread, innovation) / math.sqrt(spread.shape[-1] - 1)
 
 
 def perturbed_update(
     spread: Tensor, innovation: Tensor, anomalies: Tensor, errors: Tensor
 ) -> Tensor:
     """Move each member towards the observation plus its own centred `errors` `(..., k, M)`."""
-    return _perturbed(spread, innovation, anomalies, errors, GramCurvature.of(spread))[0]
+    return _perturbed(spread, innovation, anomalies, errors, GramCurvature.squared(spread))[0]
 
 
 def perturbed_update_and_evidence(
     spread: Tensor, innovation: Tensor, anomalies: Tensor, errors: Tensor
 ) -> tuple[Tensor, Evidence]:
     """Both from one factorisation."""
-    curvature = GramCurvature.of(spread)
+    curvature = GramCurvature.squared(spread)
     updated, shift = _perturbed(spread, innovation, anomalies, errors, curvature)
     return updated, _evidence(spread, innovation, curvature, shift)
 

@@ -37,6 +37,26 @@ class Population:
         """The sum of a tensor over the processes that hold the ensemble."""
         return tensor
 
+    def first(self, tensor: Tensor) -> Tensor:
+        """The first process's value of a tensor."""
+        return tensor
+
+    def labels(self, like: Tensor) -> Tensor:
+        """Integers `(*batch, M)`, a different one for each particle of the whole ensemble."""
+        own = torch.arange(like.shape[-1], device=like.device)
+        return (own if self.whole else own * self.size + self.rank).expand_as(like)
+
+    def family_sums(self, labels: Tensor, values: Tensor) -> Tensor:
+        """The sums `(*batch, F, q)` of `values` `(*batch, M, q)` that have the same label."""
+        return torch.zeros_like(values).scatter_add_(
+            -2, labels[..., None].expand_as(values), values
+        )
+
+    def effective_families(self, labels: Tensor, weights: Tensor) -> Tensor:
+        """The ESS `(*batch)` if particles with the same label count as one."""
+        masses = torch.zeros_like(weights).scatter_add_(-1, labels, weights)
+        return torch.linalg.vector_norm(masses, dim=-1).pow_(-2)
+
     def weigh(self, particles: Tensor, log_weights: Tensor) -> Weighted:
         return self.merge(weigh(particles, log_weights))
 

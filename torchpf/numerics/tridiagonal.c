@@ -128,6 +128,33 @@ void sample(const Factors *const *factors, int64_t length, int64_t problems, con
     bridge(&(Draw){factors, noise, centre, path, squares, length, problems, samples}, gap, gap);
 }
 
+/* The squared norm of the noise that `sample` would turn into each path. */
+void energy(const Factors *const *factors, int64_t length, int64_t problems,
+            const REAL *restrict path, REAL *restrict squares, int64_t samples) {
+    for (int64_t gap = 1; gap <= length; gap *= 2)
+        for (int64_t state = gap; state <= length; state += 2 * gap) {
+            const Place at = place(state, gap, length);
+            for (int64_t n = 0; n < problems; n++) {
+                const Factors *own = factors[n] + at.row;
+                prefetch(own + 1);
+#pragma GCC ivdep
+                for (int64_t s = 0; s < samples; s++) {
+                    REAL noise[D], square = 0;
+                    EACH(back) { /* back substitution with the transposed root */
+                        const int i = D - 1 - back;
+                        noise[i] = VECTOR(path, state, i);
+                        EACH(j) if (j > i) noise[i] -= own->root[j][i] * noise[j];
+                        noise[i] /= own->root[i][i];
+                    }
+                    EACH(i) EACH(j) noise[i] += own->before[i][j] * VECTOR(path, at.left, j)
+                                                + own->after[i][j] * VECTOR(path, at.right, j);
+                    EACH(i) square += noise[i] * noise[i];
+                    squares[n * samples + s] += square;
+                }
+            }
+        }
+}
+
 /* The transpose of the map from noise to paths. The gradients' `path` is overwritten. */
 void whiten_gradient(const Factors *const *factors, int64_t length, int64_t problems,
                      REAL *restrict whitened, REAL *restrict path, int64_t samples) {

@@ -11,10 +11,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchpf.numerics.blocks import TINY, apply, inverse_root, product, transposed
+from torchpf.numerics.blocks import TINY, apply, inverse_root, product, solve_transposed, transposed
 from torchpf.numerics.compilation import Compiler
 from torchpf.numerics.curvature import Curvature
 from torchpf.numerics.native import Library, build
+from torchpf.numerics.orthogonal import triangular_factor
 
 C_TYPES = {torch.float32: "float", torch.float64: "double"}
 SLACK = 4  # stores may hold this many times the factors that are in use
@@ -24,10 +25,42 @@ def tridiagonal_curvature(
     diagonal: Tensor, upper: Tensor, dtype: torch.dtype, compiler: Compiler
 ) -> Curvature:
     """From the float64 blocks H[i, i] `(r, d, d, N)` and H[i, i + 1] `(r - 1, d, d, N)`."""
-    dim = diagonal.shape[1]
-    suits = compiler.enabled and diagonal.is_cpu and dim <= TINY and dtype in C_TYPES
-    native = suits and _library(dim, dtype, dtype) is not None
-    return (NativeCurvature if native else TridiagonalCurvature).of(diagonal, upper, dtype)
+    kind = NativeCurvature if _suits_c(diagonal, dtype, compiler) else TridiagonalCurvature
+    return kind.of(diagonal, upper, dtype)
+
+
+def chain_curvature(links: Tensor, dtype: torch.dtype, compiler: Compiler) -> Curvature:
+    """The same curvature from its square root, which is slower but squares no condition number.
+
+    Args:
+        links: float64 `(r + 1, N, m, 2 d)`, with m >= 2 d. Link i holds the rows of J that involve
+            states i - 1 and i, for H = J^T J. The columns of states -1 and r are zero.
+    """
+    dim, rounds = links.shape[-1] // 2, []
+    identity = torch.eye(dim, dtype=links.dtype, device=links.device)
+    links = triangular_factor(links)
+    while len(links) > 1:
+        paired = len(links) // 2 * 2
+        earlier, own_left = links[:paired:2].split(dim, -1)
+        own_right, later = links[1::2].split(dim, -1)
+        none = torch.zeros_like(earlier)
+        rows = torch.cat([own_left, earlier, none], -1), torch.cat([own_right, none, later], -1)
+        upper = triangular_factor(torch.cat(rows, -2))
+        own, before, after = upper[..., :dim, :].split(dim, -1)
+        root = torch.linalg.solve_triangular(own.mT, identity, upper=False)
+        rounds.append(torch.stack([root, before, after], 1).movedim(2, -1).to(dtype).contiguous())
+        links = torch.cat([upper[..., dim:, dim:], links[paired:]])
+    curvature = TridiagonalCurvature(*rounds)
+    if not _suits_c(rounds[0][:, 0], dtype, compiler):
+        return curvature
+    store = torch.cat(rounds[::-1]).movedim(-1, 0).clone(memory_format=torch.contiguous_format)
+    return NativeCurvature(store, curvature.log_det)
+
+
+def _suits_c(blocks: Tensor, dtype: torch.dtype, compiler: Compiler) -> bool:
+    dim = blocks.shape[1]
+    suits = compiler.enabled and blocks.is_cpu and dim <= TINY and dtype in C_TYPES
+    return suits and _library(dim, dtype, dtype) is not None
 
 
 def _library(dim: int, dtype: torch.dtype, noise_dtype: torch.dtype) -> Library | None:
@@ -93,13 +126,11 @@ class TridiagonalCurvature(Curvature):
         path, total = _as_path(vectors, self._dim), vectors.new_zeros(())
         for factors in self.parts:
             root, before, after = factors.unbind(1)
-            own = torch.linalg.solve_triangular(
-                root.movedim(3, 1).mT, path[::2].transpose(1, 2), upper=True
-            )
+            own = solve_transposed(root, path[::2])
             path = path[1::2]
             neighbours = _padded(path)
             pull = apply(before, neighbours[: len(own)]) + apply(after, neighbours[1:][: len(own)])
-            total = total + (own.transpose(1, 2) + pull).square().sum((0, 1))
+            total = total + (own + pull).square().sum((0, 1))
         return total
 
 
@@ -160,11 +191,12 @@ class NativeCurvature(Curvature):
         return _as_vectors(whitened)
 
     def energy(self, vectors: Tensor) -> Tensor:
-        factors, rounds = self._collected().movedim(0, -1), []
-        while length := len(factors):
-            rounds.append(factors[length // 2 :])
-            factors = factors[: length // 2]
-        return TridiagonalCurvature(*rounds).energy(vectors)
+        samples = vectors.shape[1]
+        path = self._empty(samples, spare=1)
+        path[0], path[1:] = 0, self._checked(vectors.detach(), samples)
+        squares = torch.zeros_like(path[0, 0])
+        self._call("energy", path.dtype, path, squares, samples)
+        return squares
 
     def _collected(self) -> Tensor:
         store = self._stores[0].new_empty(len(self.log_det), *self._stores[0].shape[1:])

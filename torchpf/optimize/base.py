@@ -57,6 +57,9 @@ class Minimum:
         tensors = {name: tensor[problems] for name, tensor in self._tensors().items()}
         return type(self)(curvature=self.curvature.select(problems), **tensors)
 
+    def copy(self) -> Self:
+        return self.select(torch.arange(len(self.value), device=self.value.device))
+
     def put(self, problems: Tensor, other: "Minimum") -> None:
         self.curvature.put(problems, other.curvature)
         for name, tensor in self._tensors().items():

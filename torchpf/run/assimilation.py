@@ -24,6 +24,7 @@ from torchpf.numerics.compilation import Compiler
 from torchpf.numerics.parts import common_format, evaluating
 from torchpf.numerics.population import Population
 from torchpf.numerics.random import RandomStream, resolve_seed
+from torchpf.run.breakdown import breakdown_message
 from torchpf.run.record import LATEST, Record
 from torchpf.run.result import Result
 from torchpf.run.sharding import ShardedPopulation
@@ -130,7 +131,7 @@ class Assimilation:
             return record.result(failed, self.seed)
 
     def _warn(self, result: Result) -> None:
-        for name, message in doubts(result, self.method.ensemble_size()):
+        for name, message in doubts(result, self.method):
             if name not in self._warned and self._population.rank == 0:
                 self._warned.add(name)
                 warnings.warn(
@@ -242,7 +243,7 @@ class Assimilation:
             assert isinstance(self.method, Smoother)
             state, analyses = self.method.update(self._context, self._state, readings)
         failed = self._failed
-        for index, (reading, analysis) in enumerate(zip(readings, analyses, strict=True)):
+        for index, analysis in enumerate(analyses):
             if self._on_failure == "raise" and _plainly_finite(analysis):
                 continue
             checksum = analysis.mean.sum(-1)
@@ -252,7 +253,8 @@ class Assimilation:
                 failed = failed | ~checksum.isfinite()
                 analyses[index] = _masked(analysis, failed)
             elif not checksum.isfinite().all():
-                raise AssimilationError(_failure(~checksum.isfinite(), reading))
+                before = self._context, self.method, self._state, readings
+                raise AssimilationError(breakdown_message(*before, ~checksum.isfinite()))
         return state, analyses, failed
 
 
@@ -273,18 +275,6 @@ def _plainly_finite(analysis: Analysis) -> bool:
         if part is not None:
             total += (part.sum() if part.numel() > 1 else part).item()
     return math.isfinite(total)
-
-
-def _failure(failed: Tensor, reading: Reading) -> str:
-    first = failed.nonzero()[0].tolist()
-    experiment = (
-        f"experiment {first[0] if len(first) == 1 else tuple(first)}" if first else "the run"
-    )
-    return (
-        f"{experiment} broke down at observation {reading.number} (step {reading.step}): every "
-        "weight vanished, or the estimate is not finite. Check the model's stability and that "
-        'observation, or pass on_failure="mask" to let the other experiments go on'
-    )
 
 
 def _masked(analysis: Analysis, failed: Tensor) -> Analysis:

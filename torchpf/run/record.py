@@ -31,6 +31,7 @@ class Record:
     packed: dict[str, list[Tensor]] = dataclasses.field(default_factory=dict)
     loose: dict[str, list[Tensor]] = dataclasses.field(default_factory=dict)
     latest: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    resumed: bool = False  # nothing has been appended since it was loaded
 
     def append(self, step: int, analysis: Analysis) -> None:
         fields = SERIES | HISTORY if "particles" in self.keep else SERIES
@@ -38,6 +39,8 @@ class Record:
             if (value := getattr(analysis, field)) is not None:
                 self.loose.setdefault(name, []).append(value)
         for name, value in analysis.diagnostics.items():
+            if self.resumed and DIAGNOSTIC + name not in self.packed:
+                self._begin_late(DIAGNOSTIC + name, value)
             self.loose.setdefault(DIAGNOSTIC + name, []).append(value)
         if "path" in self.keep and analysis.path_mean is not None:
             # A stretch begins where the last one ended, and that step keeps its earlier estimate.
@@ -47,8 +50,15 @@ class Record:
             name: value for name in LATEST if (value := getattr(analysis, name)) is not None
         }
         self.steps.append(step)
+        self.resumed = False
         if len(self.steps) % PACKED == 0:
             self._pack()
+
+    def _begin_late(self, name: str, like: Tensor) -> None:
+        """A diagnostic that an earlier release did not record is NaN up to its checkpoint."""
+        shape = (*like.shape[: self.axis], len(self.steps), *like.shape[self.axis :])
+        dtype = like.dtype if like.is_floating_point() else torch.float64
+        self.packed[name] = [like.new_full(shape, torch.nan, dtype=dtype)]
 
     def _pack(self) -> None:
         for name, values in self.loose.items():
@@ -68,7 +78,8 @@ class Record:
 
     def restored(self, saved: dict[str, Any]) -> "Record":
         packed = {name: [series] for name, series in saved["series"].items()}
-        return Record(self.axis, self.keep, list(saved["steps"]), packed, {}, dict(saved["latest"]))
+        steps, latest = list(saved["steps"]), dict(saved["latest"])
+        return Record(self.axis, self.keep, steps, packed, {}, latest, resumed=bool(steps))
 
     def result(self, failed: Tensor, seed: int) -> Result:
         # A series that only some windows could give would no longer line up with the steps.

@@ -17,6 +17,8 @@ from torchpf.numerics.population import Population
 from torchpf.numerics.resampling import Uniform, draw_ancestors
 from torchpf.numerics.weights import Weighted, normalize
 
+FAMILIES = 251  # ranks exchange sums over so many groups of labels; a prime, as labels are strided
+
 
 class ShardedPopulation(Population):
     """The part of an ensemble without a batch that this rank holds.
@@ -67,6 +69,19 @@ class ShardedPopulation(Population):
         distributed.all_reduce(tensor, group=self.group)
         self.bytes_sent += 2 * tensor.nbytes * (self.size - 1) // self.size
         return tensor
+
+    def first(self, tensor: Tensor) -> Tensor:
+        return self.gathered(tensor)[0]
+
+    def family_sums(self, labels: Tensor, values: Tensor) -> Tensor:
+        sums = values.new_zeros(FAMILIES, values.shape[-1])
+        return self.total(sums.index_add_(0, labels % FAMILIES, values))
+
+    def effective_families(self, labels: Tensor, weights: Tensor) -> Tensor:
+        # Groups undercount many families. Counting on each rank overcounts a few that span ranks.
+        groups = self.family_sums(labels, weights[:, None].float()).square().sum().to(weights.dtype)
+        apart = self.total(torch.bincount(labels, weights).square().sum())
+        return 1 / torch.where(groups > 4 / FAMILIES, groups, apart)
 
     def merge(self, own: Weighted) -> Weighted:
         totals = torch.stack([own.log_total.double(), own.ess.double(), own.lost.double()])

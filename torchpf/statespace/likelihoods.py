@@ -114,8 +114,9 @@ class GaussianObservation(AdditiveObservation):
     def _observed_root(self, values: Tensor) -> Tensor:
         """The Cholesky factor `(..., k, k)`, with the identity in the place of missing values."""
         missing = values.isnan()
-        factor = self.cov.factor(values).masked_fill(missing[..., None], 0)
-        return torch.linalg.cholesky_ex(factor @ factor.mT + missing.diag_embed()).L
+        factor = self.cov.factor(values).double().masked_fill(missing[..., None], 0)
+        root = torch.linalg.cholesky_ex(factor @ factor.mT + missing.diag_embed()).L
+        return root.to(values.dtype)  # squaring the factor needs float64's digits
 
     def whiten(self, vectors: Tensor, values: Tensor) -> Tensor:
         """R^(-1/2) times vectors `(..., k)`, over the components where `values` is not NaN."""

@@ -1,0 +1,76 @@
+"""How many distinct parents and ancestors stand behind an ensemble.
+
+The ESS counts copies made by resampling as different particles. So each particle also carries two
+labels, and the weights are summed by label before they are counted:
+
+    parent     the particle of the previous analysis that it descends from
+    ancestor   the same for the oldest analysis that still matters, at first the prior
+
+Every long run comes down to one ancestor, which does no harm once the model's noise has replaced
+the spread that was inherited. So when the ancestors grow few, the families are compared. If
+relatives differ nearly as much as strangers do, in every component, the parents become the
+ancestors. A constant parameter never passes that test.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import Context
+from torchpf.numerics.resampling import take
+from torchpf.numerics.weights import Weighted, weighted_sum
+
+REVIEW_BELOW = 40.0  # ancestors
+FORGOTTEN = 0.5  # the least ratio of squared differences between relatives and between strangers
+
+
+class Lineage(NamedTuple):
+    """Labels `(*batch, M)`. None stands for a different label on each particle."""
+
+    ancestors: Tensor | None = None
+    parents: Tensor | None = None
+
+    def labels(self, context: Context, like: Tensor) -> list[Tensor]:
+        """Both as tensors, to be resampled along with particles of weights `like` `(*batch, M)`."""
+        own = context.population.labels(like)
+        return [own if each is None else each for each in self]
+
+
+def count_lineage(
+    context: Context, weighted: Weighted, lineage: Lineage
+) -> tuple[Tensor | None, dict[str, Tensor]]:
+    """The ancestors to carry on, and the diagnostics "parent_ess" and "ancestor_ess"."""
+    ancestors, parents = lineage
+    ess, count = weighted.ess.detach(), context.population.effective_families
+    if ancestors is None:
+        return None, {"parent_ess": ess, "ancestor_ess": ess}
+    weights = weighted.log_weights.detach().exp()
+    parent_ess, ancestor_ess = ess, count(ancestors, weights)
+    if parents is not None:
+        parent_ess = count(parents, weights)
+        if (few := ancestor_ess < REVIEW_BELOW).any():
+            renewed = few & _forgotten(context, weighted.particles.detach(), weights, ancestors)
+            ancestors = torch.where(renewed[..., None], parents, ancestors)
+            ancestor_ess = torch.where(renewed, parent_ess, ancestor_ess)
+    return ancestors, {"parent_ess": parent_ess, "ancestor_ess": ancestor_ess}
+
+
+def _forgotten(context: Context, particles: Tensor, weights: Tensor, ancestors: Tensor) -> Tensor:
+    """`(*batch)`: whether descent from these ancestors no longer shows in any component."""
+    population = context.population
+    # Measured from one particle, a component in which all agree is exactly zero.
+    origin = population.first(take(particles, weights.argmax(-1, keepdim=True)))
+    anomalies, weights = (particles - origin).double(), weights.double()
+    anomalies = anomalies - population.total(weighted_sum(weights, anomalies))[..., None, :]
+    terms = weights[..., None] * anomalies
+    masses, sums, squares = (
+        population.family_sums(ancestors, each)
+        for each in (weights[..., None], terms, terms * anomalies)
+    )
+    # Half the weighted squared differences, and the weights, summed over pairs of particles.
+    variance, within = squares.sum(-2), (masses * squares - sums.square()).sum(-2)
+    related, alone = masses.square().sum(-2), population.total(weights.square().sum(-1))[..., None]
+    mixed = within * (1 - related) >= FORGOTTEN * (variance - within) * (related - alone)
+    # One family has no strangers to compare with. It starts afresh if it has any spread left.
+    return torch.where(related > 1 - 1e-3, variance > 0, mixed & (related > alone)).all(-1)

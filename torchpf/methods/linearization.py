@@ -1,0 +1,76 @@
+"""A check of the extended Kalman filter's one assumption: that the model is linear over its spread.
+
+A few states are drawn from each analysis and taken to the next observation twice: by the model, and
+by its linearisation with the same noise. The diagnostic "nonlinearity" is the RMS distance between
+the two, in standard deviations, in the worst component of the state or of the observation.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import Context
+from torchpf.numerics.random import RandomStream
+from torchpf.statespace.observations import Reading
+
+PAIRS = 16  # of opposite draws
+
+
+class Probes(NamedTuple):
+    states: Tensor  # (*batch, S, d), by the model
+    coordinates: Tensor  # (*batch, S, q), by its linearisation: see `Belief`
+
+
+def _normals(context: Context, purpose: str, position: int, width: int) -> Tensor:
+    """`(*batch, S, width)`, the same in every run, since the filter does not depend on the seed."""
+    if "probes" not in context.cache:
+        context.cache["probes"] = RandomStream("probes", context.like.dtype, context.like.device)
+    half = context.cache["probes"].child(purpose).normal(position, (PAIRS, width))
+    return torch.cat([half, -half]).expand(*context.batch, -1, -1)
+
+
+@torch.no_grad()
+def draw_probes(context: Context, mean: Tensor, factor: Tensor, position: int) -> Probes:
+    coordinates = _normals(context, "start", position, factor.shape[-1])
+    return Probes(mean[..., None, :] + coordinates @ factor.mT, coordinates)
+
+
+@torch.no_grad()
+def advance_probes(context: Context, probes: Probes, basis: Tensor, step: int) -> Probes:
+    """`basis` `(*batch, q + p, q')` turns the coordinates and the noise into new coordinates."""
+    dynamics = context.model.dynamics
+    noise = _normals(context, "noise", step, dynamics.noise_dim)
+    states = dynamics.advance(probes.states, noise, context.step(step))
+    return Probes(states, torch.cat([probes.coordinates, noise], -1) @ basis)
+
+
+@torch.no_grad()
+def forecast_nonlinearity(probes: Probes, mean: Tensor, factor: Tensor) -> Tensor:
+    """`(*batch)`, for the forecast with this `mean` `(*batch, d)` and `factor` `(*batch, d, q)`."""
+    errors = probes.states - (mean[..., None, :] + probes.coordinates @ factor.mT)
+    rounding = (64 * torch.finfo(mean.dtype).eps * mean).square()
+    return _worst(errors, factor.square().sum(-1) + rounding)
+
+
+@torch.no_grad()
+def sensor_nonlinearity(
+    context: Context,
+    reading: Reading,
+    probes: Probes,
+    residual: Tensor,
+    slope: Tensor,
+    variance: Tensor,
+) -> Tensor:
+    """`(*batch)`, for whitened residuals that are taken as `residual` + coordinates @ `slope`.
+
+    The errors count against the `variance` `(*batch, k)`.
+    """
+    observation, step = context.model.observation, context.step(reading.step)
+    exact = observation.curvature_terms(probes.states, reading.values, step)
+    return _worst(exact - (residual + probes.coordinates @ slope), variance)
+
+
+def _worst(errors: Tensor, variance: Tensor) -> Tensor:
+    squares = errors.square().mean(-2).nan_to_num(torch.inf)
+    return torch.where(squares > 0, squares / variance, 0).amax(-1).sqrt().clamp_max(1e6)

@@ -1,0 +1,128 @@
+"""Why a run broke down, found afterwards by taking a few states through the failed window."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import Context, Method
+from torchpf.numerics.autodiff import gradient
+from torchpf.numerics.resampling import draw_ancestors, take
+from torchpf.numerics.weights import normalize, overflowed
+from torchpf.statespace.observations import Reading
+from torchpf.statespace.propagation import Propagator
+
+MOST_STATES, MOST_NUMBERS = 256, 2**22
+
+
+def breakdown_message(
+    context: Context, method: Method, state: Any, readings: Sequence[Reading], failed: Tensor
+) -> str:
+    """For the first of the `failed` experiments `(*batch)`, given the method's `state` before."""
+    index = tuple(failed.nonzero()[0].tolist())
+    name = f"experiment {index[0] if len(index) == 1 else index}" if index else "the run"
+    with torch.no_grad():
+        found = _first_fault(context, method, state, readings, index)
+    reading, cause = found or (readings[-1], f"{_UNKNOWN}. Try {method.remedy('breakdown')}")
+    place = f"at observation {reading.number} (step {reading.step})"
+    if found is None and len(readings) > 1:
+        place = f"in the window of observations {readings[0].number} to {reading.number}"
+    others = '. With on_failure="mask" the other experiments go on' if index else ""
+    return f"{name} broke down {place}: {cause}{others}"
+
+
+_UNKNOWN = (
+    "every weight vanished or the estimate is not finite, although some free runs of the model "
+    "stay finite and can explain the values"
+)
+_OVERFLOW = (
+    "the dynamics overflowed or returned NaN on the way there. Check the model's stability; a "
+    "shorter dt may help"
+)
+_UNDEFINED = (
+    "the observation model returned NaN for every state tried. Check that its function is defined "
+    "wherever the state can go"
+)
+_IMPOSSIBLE = (
+    "its values have zero likelihood in every state tried. Check them against the support of the "
+    "observation model, and mark a missing value with NaN"
+)
+_DERIVATIVE = (
+    "the derivative of the {} is NaN or infinite where its value is finite. A torch.where does not "
+    "shield the gradient from its unused branch: clamp the argument of sqrt, log or a division "
+    "too. Or use SIR or EnKF, which need no derivatives"
+)
+
+
+def _first_fault(
+    context: Context,
+    method: Method,
+    state: Any,
+    readings: Sequence[Reading],
+    index: tuple[int, ...],
+) -> tuple[Reading, str] | None:
+    """Run a small bootstrap filter, up to the first reading that it cannot pass."""
+    model, stream = context.model, context.stream.at("breakdown")
+    states = _trial_states(context, state)[index]
+    propagator = Propagator(model.dynamics, stream)
+    for reading in readings if states.shape[-1] == model.dynamics.state_dim else ():
+        values, now = reading.values[index], context.step(reading.step)
+        if method.needs_derivatives and _steps_lack_derivatives(
+            context, propagator, states, reading
+        ):
+            return reading, _DERIVATIVE.format("dynamics")
+        states = propagator.advance(states, reading.start, reading.step)
+        if len(states := states[~overflowed(states)]) == 0:
+            return reading, _OVERFLOW
+        misfit = model.observation.misfit(states, values, now)
+        if not (misfit < math.inf).any():
+            return reading, _UNDEFINED if misfit.isnan().all() else _IMPOSSIBLE
+        if method.needs_derivatives and _lacks_derivative(
+            model.observation.misfit, states, values, now
+        ):
+            return reading, _DERIVATIVE.format("observation model")
+        uniform = stream.at(reading.number).uniform
+        log_weights = normalize(-misfit)[0]
+        chosen = draw_ancestors(log_weights, len(states), "systematic", partial(uniform, 0))
+        states = take(states, chosen)
+    return None
+
+
+def _trial_states(context: Context, state: Any) -> Tensor:
+    """`(*batch, S, d)`, from a method's state: its particles, its Gaussian, or else the prior."""
+    numbers = math.prod(context.batch) * context.model.dynamics.state_dim
+    count, held = max(2, min(MOST_STATES, MOST_NUMBERS // numbers)), state._asdict()
+    stream = context.stream.at("trial states")
+    if "particles" in held:
+        particles = held["particles"].detach()
+        places = torch.arange(count, device=particles.device) * particles.shape[-2] // count
+        return particles[..., places, :]
+    if "factor" not in held or held["mean"].numel() == 0:
+        return context.model.prior.sample(stream, (*context.batch, count))
+    noise = stream.normal(0, (count, held["factor"].shape[-1]))
+    noise[0] = 0  # the mean is where an extended Kalman filter takes its derivatives
+    return (held["mean"][..., None, :] + noise @ held["factor"].mT).detach()
+
+
+def _steps_lack_derivatives(
+    context: Context, propagator: Propagator, states: Tensor, reading: Reading
+) -> bool:
+    dynamics = context.model.dynamics
+    quiet = states.new_zeros(len(states), dynamics.noise_dim)
+    for step in range(reading.start, reading.step):
+        if _lacks_derivative(dynamics.advance, states, quiet, context.step(step)):
+            return True
+        states = propagator.advance(states, step, step + 1)
+    return False
+
+
+def _lacks_derivative(function: Callable[..., Tensor], states: Tensor, *others: Tensor) -> bool:
+    """Whether, for some of the states `(S, d)`, the value is finite and the gradient is not."""
+    with torch.enable_grad():
+        states = states.detach().requires_grad_()
+        output = function(states, *others).reshape(len(states), -1)
+        slope = gradient(output, states)
+    return bool((~overflowed(output) & ~slope.isfinite().all(-1)).any())
