@@ -1,6 +1,11 @@
+"""The soliton of van Leeuwen (2003, section 3): u_t + 6 u u_x + u_xxx = 0."""
+
+import types
+
 import numpy as np
 import pytest
 import torch
+from models.laws import assert_close, assert_observed, normal, runge_kutta, stepped
 from scipy import stats
 
 import torchpf as pf
@@ -12,6 +17,41 @@ X = np.arange(100) / 2
 @pytest.fixture(scope="module")
 def twin():
     return pf.simulate(pf.problems.kdv(spread=0), [1000, 2000], seed=0, keep=("path",))
+
+
+def test_a_step_is_runge_kutta_with_an_integrating_factor():
+    model, state = pf.problems.kdv(), 0.5 * normal(100)
+    k = 2 * np.pi * np.fft.fftfreq(100, 0.5)
+    k[50] = 0  # the shortest wave has no odd derivative
+
+    def drift(point):
+        """Of exp(-i k^3 t) times the spectrum of u, followed by t."""
+        turn = np.exp(1j * k**3 * point[-1])
+        u = np.fft.ifft(turn * point[:-1])
+        return np.r_[-6j * k * np.fft.fft(u**2 / 2) / turn, 1]
+
+    later = runge_kutta(drift, np.r_[np.fft.fft(state), 0], 0.01)[:-1]
+    assert model.dynamics.dt == 0.01 and model.dynamics.noise_dim == 0
+    assert_close(stepped(model, state), np.fft.ifft(np.exp(0.01j * k**3) * later).real)
+    assert_close(model.dynamics.locations.points[:, 0], X)
+    assert model.dynamics.locations.period.tolist() == [50]
+
+
+@pytest.mark.parametrize("settings, spread", [({}, 0.5), ({"spread": 2.0}, 2.0)])
+def test_the_prior_holds_solitons_whose_speed_is_a_truncated_normal(settings, spread):
+    levels = np.linspace(0, 1, 9)[:, None]
+    stream = types.SimpleNamespace(uniform=lambda *_: torch.tensor(levels), dtype=torch.float64)
+    a = stats.truncnorm((0.05 - 1) / spread, (2.5 - 1) / spread, 1, spread).ppf(levels)
+    distance = np.minimum(np.abs(X - X[20]), 50 - np.abs(X - X[20]))
+    expected = a / 2 / np.cosh(np.sqrt(a) * distance / 2) ** 2
+    assert_close(pf.problems.kdv(**settings).prior.sample(stream, (9,)), expected)
+
+
+def test_sensors_stand_where_the_paper_has_them_and_follow_the_crest_round_the_ring():
+    model, states = pf.problems.kdv(), normal(3, 100)
+    nodes = {1000: [37, 40, 43], 2000: [57, 60, 63], 4000: [97, 0, 3], 6000: [37, 40, 43]}
+    for step, observed in nodes.items():
+        assert_observed(model, states, states[:, observed], 0.05**2, step)
 
 
 def test_a_soliton_keeps_its_shape_and_mass(twin):
@@ -28,13 +68,6 @@ def test_the_step_is_of_fourth_order():
             state = dynamics.mean(state, None)
         ends.append(state)
     assert (ends[0] - ends[1]).norm() > 12 * (ends[1] - ends[2]).norm()
-
-
-def test_sensors_stand_where_the_paper_has_them(twin):
-    readings = pf.problems.kdv().observation.operator(twin.truth, twin.observations.steps)
-    assert torch.allclose(
-        readings, twin.truth.gather(1, torch.tensor([[37, 40, 43], [57, 60, 63]]))
-    )
 
 
 def test_speeds_follow_a_truncated_normal():
