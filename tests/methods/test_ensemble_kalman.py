@@ -106,6 +106,7 @@ def taper(ratio):
 
 @pytest.mark.parametrize("period", [None, (6.0, None), 6.0])
 @pytest.mark.parametrize("chunk", [200, 2**17])
+@pytest.mark.filterwarnings("ignore:.*out of range of every point")
 def test_letkf_equals_a_loop_over_variables(period, chunk, monkeypatch):
     monkeypatch.setitem(localization.CHUNK, "cpu", chunk)
     random, members, half_width = np.random.default_rng(1), 6, 0.7

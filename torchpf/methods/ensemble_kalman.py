@@ -16,8 +16,10 @@ from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
 from torchpf.methods.localization import (
     check_locations,
     find_neighbourhoods,
+    flag_unreached,
     is_small_and_fixed,
     update_locally,
+    warn_of_unreached,
 )
 from torchpf.methods.particles import draw_prior
 from torchpf.numerics.checks import check_integer, check_positive
@@ -153,7 +155,10 @@ class EnsembleKalman(Filter):
         if (half_width := getattr(self, "half_width", None)) is not None:
             near = find_neighbourhoods(context, reading, half_width, self.particles)
         update = self._analyse(context, forecast, reading, near)
-        if not math.isfinite(update.checksum):
+        flagged = not math.isfinite(flag_unreached(context, reading, near, update.checksum))
+        if flagged:
+            warn_of_unreached(self, context, reading, near)
+        if flagged and not math.isfinite(update.checksum):
             observation, step = context.model.observation, context.step(reading.step)
             residuals = observation.curvature_terms(forecast, reading.values, step)
             lost = (overflowed(forecast) | overflowed(residuals))[..., None]
@@ -170,6 +175,8 @@ class EnsembleKalman(Filter):
         if "path" in context.keep:
             earlier = _smoothed_means(context, state.particles, forecast, reading, near, lost)
             analysis.path_mean = torch.stack([*earlier, update.mean], -2)
+            if near is not None:  # a global parameter is constant over the interval
+                analysis.path_mean[..., near.located :] = update.mean[..., None, near.located :]
         return Members(update.particles), analysis
 
 

@@ -6,7 +6,7 @@ their size is linear in the size of the domain.
 
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +14,8 @@ from torch import Tensor
 
 from torchpf.numerics.checks import check_fits
 from torchpf.statespace.locations import Locations
+
+NEGLIGIBLE_TAPER = 1e-3  # reached at 1.76 half-widths
 
 
 class Patches(NamedTuple):
@@ -28,6 +30,9 @@ class Neighbourhoods(NamedTuple):
     patches: list[Patches]  # one problem for each point that has an observation in range
     variables: Tensor  # those of all the patches, in a row
     boxes: list[Patches]  # a partition of the observations, without variables or tapering
+    located: int  # how many leading variables have a point; the rest are global parameters
+    unreached: Tensor  # (U,): the observations whose taper is negligible at every point
+    distances: Tensor  # (U,): from each of those to the nearest point
 
 
 def gaspari_cohn(ratio: np.ndarray) -> np.ndarray:
@@ -53,6 +58,7 @@ class NeighbourSearch:
         )
         self.members = np.argsort(owners.ravel(), kind="stable")  # variables, point by point
         self.starts = np.cumsum(self.sizes) - self.sizes
+        self.tree = self._tree(self.points)
 
     def __call__(self, points: Tensor, used: Tensor | None = None) -> Neighbourhoods:
         """For observations at `points` `(k, D)`, of which only those `used` `(k,)` count."""
@@ -71,13 +77,24 @@ class NeighbourSearch:
         patches = list(self._patches(positions, numbers)) if len(numbers) else []
         boxes = list(self._boxes(positions, numbers)) if len(numbers) else []
         variables = [each.variables.flatten() for each in patches]
-        return Neighbourhoods(patches, torch.cat([self._tensor(numbers[:0]), *variables]), boxes)
+        distances = self.tree.query(positions)[0]
+        far = gaspari_cohn(distances / self.half_width) < NEGLIGIBLE_TAPER
+        return Neighbourhoods(
+            patches,
+            torch.cat([self._tensor(numbers[:0]), *variables]),
+            boxes,
+            len(self.members),
+            self._tensor(numbers[far]),
+            self._tensor(distances[far]),
+        )
 
-    def _patches(self, positions: np.ndarray, numbers: np.ndarray) -> Iterator[Patches]:
+    def _tree(self, points: np.ndarray) -> Any:
         from scipy.spatial import cKDTree
 
-        tree = cKDTree(positions, boxsize=self.period if self.period.any() else None)
-        reach = 2 * self.half_width
+        return cKDTree(points, boxsize=self.period if self.period.any() else None)
+
+    def _patches(self, positions: np.ndarray, numbers: np.ndarray) -> Iterator[Patches]:
+        tree, reach = self._tree(positions), 2 * self.half_width
         counts = tree.query_ball_point(self.points, reach, return_length=True)
         like = torch.zeros((), dtype=torch.float64, device=self.device)
         pairs = int(counts.sum())

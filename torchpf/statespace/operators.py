@@ -44,6 +44,16 @@ class Operator(Part, abc.ABC):
         """Where the readings are taken at a step, `(k, D)`, given where the state lies."""
         return None if self.locations is None else self.locations.points
 
+    @property
+    def is_located(self) -> bool:
+        """Whether `points` has an answer."""
+        return self.locations is not None or type(self).points is not Operator.points
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether `points` is known to be the same at every step."""
+        return type(self).points in (Operator.points, Selection.points)
+
 
 class Selection(Operator):
     """Some components of the state, or all of them."""
