@@ -47,7 +47,7 @@ def noise_covariance(model):
 
 def dense(covariance):
     """The matrix `(d, d)` of a `Covariance`."""
-    factor = covariance.color(torch.eye(covariance.rank).double()).detach().numpy()
+    factor = covariance.color(torch.eye(covariance.rank).double()[None])[0].detach().numpy()
     return factor.T @ factor
 
 

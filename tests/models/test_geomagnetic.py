@@ -16,6 +16,7 @@ from models.laws import (
 from numpy.polynomial import legendre
 
 import torchpf as pf
+from torchpf.models.geomagnetic import Geomagnetic
 
 NU, G_U, G_B = 1e-3, 0.01, 1
 DEFAULTS = {"sensors": 200, "order": 300, "dt": 0.002, "modes": 5}
@@ -98,6 +99,11 @@ def test_sensors_read_the_field_between_the_nodes(case):
     assert_observed(model, state, expected, variance=0.001**2)
     assert_close(model.observation.operator.locations.points[:, 0], places)
     assert_close(model.dynamics.locations.points[:, 0], np.r_[exact.x[1:-1], exact.x[1:-1]])
+
+
+def test_the_dynamics_alone_has_the_papers_settings():
+    dynamics = Geomagnetic()
+    assert (dynamics.state_dim, dynamics.dt, dynamics.noise_dim) == (2 * 299, 0.002, 20)
 
 
 def test_a_short_step_has_the_rates_of_the_differential_equations():

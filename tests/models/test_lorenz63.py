@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from models.laws import (
     assert_close,
     assert_observed,
@@ -13,6 +14,7 @@ from models.laws import (
 )
 
 import torchpf as pf
+from torchpf.models.lorenz63 import lorenz63_drift
 
 SIGMA, RHO, BETA = 10, 28, 8 / 3
 ATKINS_START = [4.3735, 6.9590, 15.4321]
@@ -22,6 +24,11 @@ STATES = [0, 0, 25] + 8 * normal(5, 3)
 def drift(states):
     x, y, z = states.T
     return np.array([SIGMA * (y - x), RHO * x - y - x * z, x * y - BETA * z]).T
+
+
+def test_the_drift_follows_the_equations_for_any_batch():
+    states = 10 * normal(2, 4, 3)
+    assert_close(lorenz63_drift(torch.tensor(states)), drift(states))
 
 
 def test_the_weak_problem_takes_euler_maruyama_steps():

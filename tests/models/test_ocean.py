@@ -73,6 +73,10 @@ def test_shapiro_response():
     assert torch.allclose(filtered[4:-4, 4:-4], response * wave[4:-4, 4:-4])
 
 
+def test_a_basin_has_no_noise_by_default():
+    assert basin(torch.zeros(6, 6, dtype=torch.bool), 1e4, 1.0).noise_dim == 0
+
+
 def test_deformation_radii():
     sea = torch.zeros(6, 6, dtype=torch.bool)
     assert basin(sea, 1e4, 1.0).deformation_radii == pytest.approx([RADIUS])
@@ -156,6 +160,14 @@ def test_noise_has_a_gaussian_correlation():
     covariance = factor @ factor[0, 22, 19]
     assert (covariance[0] / 9 - (-(x * x + y * y) / 25).exp()).abs().max() < 2e-3
     assert not covariance[1].any() and noise.rank < noise.dim / 8
+
+
+def test_noise_keeps_every_wave_of_a_coarse_grid_and_few_of_a_fine_one():
+    coarse = SmoothFields(torch.full((1, 7, 9), 3.0).double(), 1.0)
+    assert coarse.rank == 5 * 7  # as many as the inner nodes
+    variances = coarse.factor(coarse.deviation).square().sum(-1).view(7, 9)
+    assert variances[3, 4].item() == pytest.approx(9, rel=1e-12)
+    assert SmoothFields(torch.ones(5, 140, 251).double(), 7.0).rank == 9120  # as in docs/ocean.md
 
 
 def test_members_are_independent_and_float32_agrees(small):

@@ -207,6 +207,7 @@ def test_the_prior_and_the_daily_noise_have_gaussian_correlations():
             covariance = colour(torch.autograd.grad(value, noise)[0])
             # The sine series leaves out under 0.1% of the variance along each axis.
             assert_close(covariance, share * exact.covariance(layer, 81 * row + column), 2e-3)
+            assert not covariance.view(5, -1)[:, ~exact.wet].any()
 
 
 def test_the_defaults_are_the_papers_grid_and_the_documented_spin_up():

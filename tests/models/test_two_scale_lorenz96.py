@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from models.laws import (
     assert_close,
     assert_observed,
@@ -14,6 +15,7 @@ from models.laws import (
 from scipy import linalg
 
 import torchpf as pf
+from torchpf.models.two_scale_lorenz96 import fast_drift, slow_drift
 
 SLOW, SECTOR, FAST = 36, 10, 360
 DT, EPSILON = 1 / 2048, 1 / 128
@@ -35,6 +37,13 @@ def tridiagonal(dim):
 @pytest.fixture(scope="module")
 def model():
     return pf.problems.two_scale_lorenz96()
+
+
+def test_the_drifts_follow_the_equations_for_any_batch():
+    states = 3 * normal(2, 3, SLOW + FAST)
+    parts = torch.tensor(states).split([SLOW, FAST], -1)
+    rates = torch.cat([slow_drift(*parts), fast_drift(*parts) / EPSILON], -1)
+    assert_close(rates, np.apply_along_axis(drift, -1, states))
 
 
 def test_a_step_follows_the_equations(model):
