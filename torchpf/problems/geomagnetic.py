@@ -32,6 +32,9 @@ def geomagnetic(
 ) -> StateSpaceModel:
     """The field b is observed, with an error of 0.001, and the flow u is not. Run it to t = 0.2.
 
+    The prior's covariance is the one that a step adds: that of the noise after the implicit
+    diffusion. The paper's equations 57 and 58 give it before.
+
     Args:
         sensors: the number of evenly spaced interior points at which b is measured.
         order: of the collocation. The state is u, then b, at the `order - 1` interior nodes.

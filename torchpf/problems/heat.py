@@ -26,6 +26,9 @@ def heat(
 ) -> StateSpaceModel:
     """The state is the amplitudes of `modes` sines, of which the first `forced` have noise.
 
+    The modes are orthonormal, so the noise in mode k has the size e^-k of the paper's equation 31,
+    without the 1 / sqrt(2) of its equation 33. Diffusion is exact, where the paper suggests Euler.
+
     Args:
         reaction: the source term, applied to u point by point; by default 12 u (1 - u^2). If it is
             linear, `KalmanFilter` is exact.
