@@ -195,8 +195,9 @@ def test_merged_layers_other_steps_gaussian_errors_and_the_spin_up(layers):
 
 def test_the_prior_and_the_daily_noise_have_gaussian_correlations():
     model, exact = pf.problems.ocean(81, 45, spin_up=0, steps_per_day=2), Ocean(81, 45)
-    # In open water in each layer, then beside the cape, and in two corners.
-    points = [(layer, 15, 20) for layer in range(5)] + [(0, 26, 40), (1, 1, 2), (2, 42, 79)]
+    # In open water in each layer, in two corners, and beside the cape and each coast.
+    points = [(layer, 15, 20) for layer in range(5)] + [(1, 1, 2), (2, 42, 79)]
+    points += [(0, 26, 40), (0, 35, 52), (0, 37, 30)]
     for colour, rank, share in [
         (model.prior.cov.color, model.prior.cov.rank, 1),
         (model.dynamics.increment, model.dynamics.noise_dim, 0.05**2 / 2),
