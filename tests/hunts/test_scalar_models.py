@@ -11,14 +11,17 @@ from torch import distributions
 
 import torchpf as pf
 
+# Where the cost has a kink, minimisers use all their iterations, so some here get fewer.
 SAMPLERS = {
     "SIR": pf.SIR(4000),
     "GuidedSIR": pf.GuidedSIR(4000),
     "OptimalProposal": pf.OptimalProposal(2000),
     "NudgingFilter": pf.NudgingFilter(2000),
     "BootstrapSmoother": pf.BootstrapSmoother(20_000),
-    "ImplicitFilter": pf.ImplicitFilter(300, 4),
-    "ImplicitFilter-random": pf.ImplicitFilter(300, 2, pf.RandomMap(), variables="noise"),
+    "ImplicitFilter": pf.ImplicitFilter(200, 5, minimizer=pf.GaussNewton(0.01, 15)),
+    "ImplicitFilter-random": pf.ImplicitFilter(
+        200, 3, pf.RandomMap(), pf.GaussNewton(0.01, 15), variables="noise"
+    ),
     "ImplicitSmoother": pf.ImplicitSmoother(2000),
 }
 # These take the posterior for a Gaussian. They must say so when they are grossly off.
@@ -26,7 +29,7 @@ GAUSSIAN = {
     "KalmanFilter": pf.KalmanFilter(),
     "KalmanSmoother": pf.KalmanSmoother(),
     "Var3D": pf.Var3D(),
-    "WeakVar4D": pf.WeakVar4D(),
+    "WeakVar4D": pf.WeakVar4D(minimizer=pf.LBFGS(1e-6, 30)),
     "EnKF": pf.EnKF(400),
     "ETKF": pf.ETKF(200),
 }

@@ -48,8 +48,8 @@ class Profile(NamedTuple):
         return ratios.log().abs().amax(-1) / 2
 
     def rounding(self) -> Tensor:
-        """`(N,)`: the relative error of the rise, if F is known to be a parabola."""
-        return (2 * self.rises / REACH**2 - 1).abs().nan_to_num(1).amax(-1)
+        """`(N,)`: the error of the rise, which is all rounding if F is known to be a parabola."""
+        return (self.rises - REACH**2 / 2).abs().nan_to_num(1).amax(-1)
 
 
 def worst_profile(cost: WindowCost, minimum: Minimum) -> Profile:

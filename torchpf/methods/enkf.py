@@ -7,11 +7,8 @@ from torch import Tensor
 from torchpf.methods.base import Context
 from torchpf.methods.ensemble_kalman import Departures, EnsembleKalman, Rule
 from torchpf.methods.localization import boxed_evidence, update_locally
-from torchpf.numerics.ensemble_updates import (
-    Evidence,
-    perturbed_update,
-    perturbed_update_and_evidence,
-)
+from torchpf.numerics import ensemble_updates, stiff_updates
+from torchpf.numerics.ensemble_updates import Evidence, perturbed_update_and_evidence
 from torchpf.statespace.neighbourhoods import Neighbourhoods
 from torchpf.statespace.observations import Reading
 
@@ -39,11 +36,14 @@ class EnKF(EnsembleKalman):
 
 
 def _perturb(
-    departures: Departures, normals: Tensor, near: Neighbourhoods | None
+    departures: Departures, normals: Tensor, near: Neighbourhoods | None, stiff: bool
 ) -> tuple[Tensor, Evidence]:
     normals = normals.double()
     errors = (normals - normals.mean(-2, keepdim=True)).mT
-    if near is None:
+    if near is None and not stiff:
         return perturbed_update_and_evidence(*departures, errors)
-    updated = update_locally(perturbed_update, near, *departures, errors.contiguous())
-    return updated, boxed_evidence(near, *departures[:2])
+    algebra = stiff_updates if stiff else ensemble_updates
+    if near is None:
+        return algebra.perturbed_update(*departures, errors), algebra.evidence(*departures[:2])
+    updated = update_locally(algebra.perturbed_update, near, *departures, errors.contiguous())
+    return updated, boxed_evidence(near, *departures[:2], algebra.evidence)

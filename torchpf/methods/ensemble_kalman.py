@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.base import CHECK_VALUES, Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.gaussianity import ensemble_nonlinearity
 from torchpf.methods.localization import (
     check_locations,
     find_neighbourhoods,
@@ -24,6 +25,7 @@ from torchpf.methods.localization import (
 from torchpf.methods.particles import draw_prior
 from torchpf.numerics.checks import check_integer, check_positive
 from torchpf.numerics.ensemble_updates import Evidence, mean_weights
+from torchpf.numerics.orthogonal import stiffness_limit
 from torchpf.numerics.weights import overflowed
 from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
@@ -31,6 +33,7 @@ from torchpf.statespace.neighbourhoods import Neighbourhoods
 from torchpf.statespace.observations import Reading
 
 COMPILED_UP_TO = 2**17  # numbers in an ensemble; a larger analysis is all matrix products
+STIFF = stiffness_limit(torch.float64)
 
 
 class Members(NamedTuple):
@@ -51,7 +54,9 @@ class Update(NamedTuple):
     variance: Tensor  # (*batch, d)
     log_likelihood: Tensor  # (*batch)
     innovation: Tensor  # (*batch): its square over its predicted variance, per component
-    checksum: Tensor  # (): finite if all of the above is
+    rounding: Tensor  # (*batch): about how large its error is, in standard deviations
+    stiffness: Tensor  # (*batch): the largest ratio of a predicted variance to its error's
+    checksum: Tensor  # (): finite if all of the above is, and no experiment is stiff
 
 
 def _depart(
@@ -66,7 +71,8 @@ def _depart(
 
 
 # From the departures, random numbers and local tables to the new members minus the old mean.
-Rule = Callable[[Departures, Any, Neighbourhoods | None], tuple[Tensor, Evidence]]
+# The last argument asks for `stiff_updates`.
+Rule = Callable[[Departures, Any, Neighbourhoods | None, bool], tuple[Tensor, Evidence]]
 
 
 def _analysis(
@@ -78,10 +84,11 @@ def _analysis(
     randomness: Tensor | None,
     near: Neighbourhoods | None,
     inflation: Tensor,
+    stiff: bool,
 ) -> Update:
     """Update the members `(*batch, M, d)`, locally if `near` is given; inflate and summarise."""
     centre, departures = _depart(observation, forecast, values, step)
-    updated, evidence = rule(departures, randomness, near)
+    updated, evidence = rule(departures, randomness, near, stiff)
     observed = (values == values).sum(-1, keepdim=True, dtype=centre.dtype)
     shift = updated.mT.mean(-2, keepdim=True)
     mean, anomalies = centre + shift, updated.mT - shift
@@ -90,10 +97,17 @@ def _analysis(
     normalizer = observation.log_normalizer(values)[..., 0]
     log_likelihood = normalizer - torch.add(evidence.log_det, evidence.misfit, alpha=0.5)
     innovation = evidence.misfit / observed[..., 0, 0].clamp_min(1)
-    parts = (mean + anomalies).contiguous(), mean[..., 0, :], variance, log_likelihood, innovation
+    stiffness = departures.spread.detach().square().sum(-1).amax(-1)
+    sizes = observation.whiten(values, values).detach().abs().amax((-2, -1))
+    rounding = torch.finfo(values.dtype).eps * torch.add(sizes / 4, stiffness.sqrt(), alpha=2)
+    if not stiff:
+        rounding = torch.add(rounding, stiffness, alpha=10 * torch.finfo(centre.dtype).eps)
+    members = (mean + anomalies).contiguous()
+    parts = [members, mean[..., 0, :], variance, log_likelihood, innovation, rounding]
     if values.dtype != centre.dtype:
-        parts = tuple(part.to(values.dtype) for part in parts)  # type: ignore[assignment]
-    return Update(*parts, parts[2].detach().sum() + parts[3].detach().sum())
+        parts = [part.to(values.dtype) for part in parts]
+    checksum = parts[2].detach().sum() + parts[3].detach().sum()
+    return Update._make([*parts, stiffness, checksum.where(stiffness.amax() < STIFF, math.nan)])
 
 
 def _replace_lost(members: Tensor, lost: Tensor) -> Tensor:
@@ -122,6 +136,9 @@ class EnsembleKalman(Filter):
         if getattr(self, "half_width", None) is not None:
             check_locations(self, model)
 
+    def remedies(self) -> dict[str, str]:
+        return {"innovation": f"{CHECK_VALUES}, more inflation, or more particles"}
+
     def start(self, context: Context) -> Members:
         ensemble = draw_prior(context, self.particles)
         context.cache["equal weights"] = ensemble.log_weights
@@ -135,15 +152,20 @@ class EnsembleKalman(Filter):
         """The update rule, and the random numbers that it takes for this reading."""
 
     def _analyse(
-        self, context: Context, forecast: Tensor, reading: Reading, near: Neighbourhoods | None
+        self,
+        context: Context,
+        forecast: Tensor,
+        reading: Reading,
+        near: Neighbourhoods | None,
+        stiff: bool = False,
     ) -> Update:
         rule, randomness = self.draw(context, reading)
         observation, step = context.model.observation, context.step(reading.step)
         assert isinstance(observation, GaussianObservation)
         values, inflation = reading.values, context.cache["inflation"]
-        arguments = rule, observation, forecast, values, step, randomness, near, inflation
+        arguments = rule, observation, forecast, values, step, randomness, near, inflation, stiff
         one_graph = near is None or is_small_and_fixed(context, near)
-        if one_graph and forecast.numel() <= COMPILED_UP_TO:
+        if one_graph and not stiff and forecast.numel() <= COMPILED_UP_TO:
             return context.compiler(_analysis, *arguments)
         return _analysis(*arguments)
 
@@ -163,15 +185,25 @@ class EnsembleKalman(Filter):
             residuals = observation.curvature_terms(forecast, reading.values, step)
             lost = (overflowed(forecast) | overflowed(residuals))[..., None]
             forecast, count = _replace_lost(forecast, lost), lost.sum((-2, -1))
-            update = self._analyse(context, forecast, reading, near)
+            update = self._analyse(context, forecast, reading, near) if count.any() else update
+            # Singular vectors have no usable derivative, so a differentiable run can only warn.
+            if not torch.is_grad_enabled() and (update.stiffness >= STIFF).any():
+                update = self._analyse(context, forecast, reading, near, stiff=True)
         analysis = Analysis(
             mean=update.mean,
             variance=update.variance,
             log_likelihood=update.log_likelihood,
             particles=update.particles,
             log_weights=context.cache["equal weights"],
-            diagnostics={"innovation": update.innovation, "lost": count},
+            diagnostics={
+                "innovation": update.innovation,
+                "lost": count,
+                "rounding": update.rounding,
+            },
         )
+        error = ensemble_nonlinearity(context, reading, forecast, analysis, self.inflation)
+        if error is not None:
+            analysis.diagnostics["nonlinearity"] = error
         if "path" in context.keep:
             earlier = _smoothed_means(context, state.particles, forecast, reading, near, lost)
             analysis.path_mean = torch.stack([*earlier, update.mean], -2)

@@ -8,13 +8,9 @@ from torch import Tensor
 from torchpf.methods.base import Context
 from torchpf.methods.ensemble_kalman import Departures, EnsembleKalman, Rule
 from torchpf.methods.localization import boxed_evidence, update_locally
+from torchpf.numerics import ensemble_updates, stiff_updates
 from torchpf.numerics.checks import check_fits, check_type
-from torchpf.numerics.ensemble_updates import (
-    Evidence,
-    evidence,
-    mean_preserving_rotations,
-    square_root_update,
-)
+from torchpf.numerics.ensemble_updates import Evidence, mean_preserving_rotations
 from torchpf.statespace.neighbourhoods import Neighbourhoods
 from torchpf.statespace.observations import Reading
 
@@ -34,13 +30,14 @@ class SquareRootFilter(EnsembleKalman):
 
 
 def _transform(
-    departures: Departures, rotation: Tensor | None, near: Neighbourhoods | None
+    departures: Departures, rotation: Tensor | None, near: Neighbourhoods | None, stiff: bool
 ) -> tuple[Tensor, Evidence]:
+    algebra = stiff_updates if stiff else ensemble_updates
     if near is None:
-        updated, fit = square_root_update(*departures), evidence(*departures[:2])
+        updated, fit = algebra.square_root_update(*departures), algebra.evidence(*departures[:2])
     else:
-        updated = update_locally(square_root_update, near, *departures)
-        fit = boxed_evidence(near, *departures[:2])
+        updated = update_locally(algebra.square_root_update, near, *departures)
+        fit = boxed_evidence(near, *departures[:2], algebra.evidence)
     return updated if rotation is None else (rotation.mT @ updated.mT).mT, fit
 
 

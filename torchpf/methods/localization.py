@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchpf.methods.base import Context, Method, gaussian_observation
 from torchpf.numerics.checks import AssimilationWarning
-from torchpf.numerics.ensemble_updates import Evidence, evidence
+from torchpf.numerics.ensemble_updates import Evidence
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.neighbourhoods import Neighbourhoods, NeighbourSearch, Patches
 from torchpf.statespace.observations import Reading
@@ -159,7 +159,9 @@ def update_locally(
     return torch.cat([updated[..., : near.located, :], averaged], -2)
 
 
-def boxed_evidence(near: Neighbourhoods, spread: Tensor, innovation: Tensor) -> Evidence:
+def boxed_evidence(
+    near: Neighbourhoods, spread: Tensor, innovation: Tensor, evidence: Callable[..., Evidence]
+) -> Evidence:
     """The evidence if boxes of side twice the half-width were independent of each other."""
     spread = spread.contiguous()
     misfit = log_det = spread.new_zeros(spread.shape[:-2])

@@ -49,7 +49,7 @@ def _pivots(curvature: GramCurvature) -> Tensor:
 
 def mean_weights(spread: Tensor, innovation: Tensor) -> Tensor:
     """Weights `(..., 1, M)` of the anomalies, whose sum under them is the change of the mean."""
-    return GramCurvature.squared(spread).fit(spread, innovation) / math.sqrt(spread.shape[-1] - 1)
+    return GramCurvature.of(spread).fit(spread, innovation) / math.sqrt(spread.shape[-1] - 1)
 
 
 def perturbed_update(

@@ -131,7 +131,7 @@ class Assimilation:
             return record.result(failed, self.seed)
 
     def _warn(self, result: Result) -> None:
-        for name, message in doubts(result, self.method):
+        for name, message in doubts(result, self.method, self.model):
             if name not in self._warned and self._population.rank == 0:
                 self._warned.add(name)
                 warnings.warn(

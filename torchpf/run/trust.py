@@ -1,13 +1,18 @@
 """Signs, in a result, that it should not be trusted. The method says what to try about each."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpf.methods.base import Method
+from torchpf.numerics.covariance import Covariance
+from torchpf.numerics.random import RandomStream
 from torchpf.run.result import Result
+from torchpf.statespace.dynamics import additive_part
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.priors import Gaussian
 
 # A right model exceeds either of these bounds on the squared innovation less than once in 10^8.
 OUTLIER = 36.0  # at one observation
@@ -24,9 +29,10 @@ class Sign(NamedTuple):
     message: str  # with a place for {where}
 
 
-def doubts(result: Result, method: Method) -> Iterator[tuple[str, str]]:
+def doubts(result: Result, method: Method, model: StateSpaceModel) -> Iterator[tuple[str, str]]:
     """The kind and the message of each trouble that a run shows."""
-    for kind, found, message in (*_few_particles(result, method), *_other_signs(result, method)):
+    signs = *_few_particles(result, method), *_other_signs(result, method, model)
+    for kind, found, message in signs:
         if (found := found & ~result.failed[..., None]).any():
             yield kind, f"{message.format(where=_where(found))}. Try {method.remedy(kind)}"
 
@@ -56,7 +62,7 @@ def _few_particles(result: Result, method: Method) -> Iterator[Sign]:
         yield Sign("ancestors", found, f"{text}, {reason}")
 
 
-def _other_signs(result: Result, method: Method) -> Iterator[Sign]:
+def _other_signs(result: Result, method: Method, model: StateSpaceModel) -> Iterator[Sign]:
     seen = result.diagnostics
     surprises = [_surprising(seen[name]) for name in ("innovation", "misfit") if name in seen]
     if surprises:
@@ -74,7 +80,7 @@ def _other_signs(result: Result, method: Method) -> Iterator[Sign]:
     if "modes" in seen:
         text = "the posterior has more modes than the estimate can be trusted to cover {where}"
         yield Sign("modes", seen["modes"] > method.most_modes, text)
-    imprecise = _imprecise(result)
+    imprecise = _imprecise(result, model)
     if "nonlinearity" in seen:  # rounding looks the same to its test
         text = "the posterior is far from the Gaussian that this method takes it for {where}"
         yield Sign("nonlinearity", (seen["nonlinearity"] > NONLINEARITY) & ~imprecise, text)
@@ -88,13 +94,37 @@ def _surprising(squares: Tensor) -> Tensor:
     return (squares > OUTLIER) | (sums[..., SPAN:] - sums[..., :-SPAN] > DRIFT * SPAN)
 
 
-def _imprecise(result: Result) -> Tensor:
-    mean, rounding = result.mean.detach(), result.diagnostics.get("rounding")
-    found = torch.zeros_like(mean[..., 0], dtype=torch.bool)
-    if result.variance is not None:
-        error, deviation = torch.finfo(mean.dtype).eps / 4 * mean.abs(), result.variance.sqrt()
-        found = ((deviation > 0) & (error > ROUNDING * deviation)).any(-1)
-    return found if rounding is None else found | (rounding > ROUNDING)
+@torch.no_grad()
+def _imprecise(result: Result, model: StateSpaceModel) -> Tensor:
+    """`(*batch, T)`: where rounding shows, by the method's own estimate or in the state's digits."""
+    found = result.diagnostics.get("rounding", torch.zeros_like(result.mean[..., 0])) > ROUNDING
+    if result.variance is None:
+        return found
+    # The least variance that the digits of each component can show.
+    least = (torch.finfo(result.mean.dtype).eps / 4 / ROUNDING * result.mean).square()
+    if result.particles is None:
+        return found | ((result.variance > 0) & (result.variance < least)).any(-1)
+    # Particles that are all equal may be right, unless their digits could not hold the noise.
+    blurred = (result.variance > 1e-6 * least) & (result.variance < least)
+    for variance, draws in _sources_of_spread(result, model):
+        lost = (variance > 0) & (variance < least)
+        blurred |= lost & (draws * variance > ROUNDING * result.variance)
+    return found | blurred.any(-1)
+
+
+def _sources_of_spread(result: Result, model: StateSpaceModel) -> Iterator[tuple[Tensor, Any]]:
+    """Roughly, the variances `(d,)` of the prior and of the noise, and how often each was added."""
+    stream = RandomStream("spread", result.mean.dtype, result.mean.device)
+
+    def variances(cov: Covariance) -> Tensor:
+        draws = cov.color(stream.normal(0, (4, cov.rank)))
+        return draws.square().mean(0)[: result.mean.shape[-1]]
+
+    if isinstance(model.prior, Gaussian):
+        yield variances(model.prior.cov), 1
+    if (dynamics := additive_part(model.dynamics)) is not None:
+        steps = result.steps.to(result.mean)[:, None]
+        yield variances(dynamics.noise_cov) * dynamics.noise_scale**2, steps
 
 
 def _where(found: Tensor) -> str:
