@@ -21,7 +21,7 @@ def lorenz(function=drift, noise=(0.5, 0.4, 0.3)):
     return pf.StateSpaceModel(pf.Gaussian([4.0, 7, 15], 0.5), dynamics, pf.GaussianObservation(2.0))
 
 
-@pytest.mark.filterwarnings("error:torch.compile failed")
+@pytest.mark.filterwarnings("error:torch.compile failed", "error:A part of the model")
 def test_a_plain_function_compiles_once_and_gives_the_eager_result():
     model, method, graphs = lorenz(), pf.SIR(300, resample_below=0), []
     for seed in 0, 1:
@@ -44,7 +44,7 @@ def shifted_total(numbers):
 
 
 @torch.no_grad()
-@pytest.mark.filterwarnings("error:torch.compile failed")
+@pytest.mark.filterwarnings("error:torch.compile failed", "error:A part of the model")
 def test_a_kernel_cached_on_one_thread_is_right_on_several():
     numbers = torch.linspace(0, 1, 1000).double()
     try:
@@ -101,7 +101,7 @@ def test_lone_steps_draw_the_noise_that_blocks_would(method, kernel, batch, monk
     assert {kernel, "_narrow_block"} <= used
 
 
-@pytest.mark.filterwarnings("error:torch.compile failed")
+@pytest.mark.filterwarnings("error:torch.compile failed", "error:A part of the model")
 def test_a_step_fused_with_its_weighing_knows_the_time_and_compiles_once():
     dynamics = pf.Stepper(lambda x, step: 0.9 * x + step, 1, 0.3, with_time=True)
     sensor = pf.GaussianObservation(0.5, operator=lambda x, step: x - 3 * step, with_time=True)
@@ -155,3 +155,26 @@ def test_the_graph_passes_keep_the_meaning_of_a_function():
     torch.testing.assert_close(
         torch.compile(ring, backend=rewriting)(states.mT.contiguous()), ring(states.mT)
     )
+
+
+def remainder_in_place(x):
+    left, right = x.roll(1, -1), x.roll(-1, -1)
+    left %= 1.0
+    return 0.5 * x + 0.2 * left + 0.2 * right
+
+
+def source_changed_between_rolls(x):
+    left = x.roll(1, -1)
+    torch.nn.functional.hardtanh(x[..., ::2], -1.0, 1.0, True)
+    return 0.5 * left + 0.2 * x.roll(-1, -1)
+
+
+@pytest.mark.filterwarnings("error:torch.compile failed", "error:A part of the model")
+@pytest.mark.parametrize("ring", [remainder_in_place, source_changed_between_rolls])
+def test_a_roll_stays_a_copy_when_a_step_works_in_place(ring):
+    step, sensor = pf.Stepper(ring, 12), pf.GaussianObservation(1.0)
+    model = pf.StateSpaceModel(pf.Gaussian(3.0, 1.0), step, sensor)
+    eager, compiled = (
+        pf.simulate(model, [2], batch=4, seed=0, compile=flag).truth for flag in (False, True)
+    )
+    torch.testing.assert_close(compiled, eager, rtol=0, atol=1e-5)

@@ -24,9 +24,10 @@ _COPIES = (aten.clone.default, aten.alias.default)
 _RESHAPES = (aten.view.default, aten.reshape.default, aten.unsqueeze.default)
 
 
-def inductor_options() -> dict[str, Any]:
+def inductor_options(in_place: bool) -> dict[str, Any]:
+    """Inductor's settings for a graph, which overwrites some of its tensors if `in_place`."""
     return {
-        "pre_grad_custom_pass": RollsToSlices(),
+        "pre_grad_custom_pass": None if in_place else RollsToSlices(),
         "post_grad_custom_pre_pass": SplitColumns(),
         # This keys the cache. With `dynamic_threads`, a kernel made on one thread races on more.
         "cpp.threads": torch.get_num_threads(),
@@ -40,7 +41,11 @@ class _Pass(CustomGraphPass):
 
 
 class SplitColumns(_Pass):
+    """For a functionalised graph, in which only the values of a tensor matter."""
+
     def __call__(self, graph: fx.Graph) -> None:
+        if any(map(_depends_on_memory, graph.nodes)):
+            return
         columns = _Columns(graph)
         for node in list(graph.nodes):
             if picked := _selection(node):
@@ -50,6 +55,13 @@ class SplitColumns(_Pass):
                         column = columns.get(source, index % _shape(source)[-1])
                     node.replace_all_uses_with(column)
         graph.eliminate_dead_code()
+
+
+def _depends_on_memory(node: Any) -> bool:
+    """Whether it writes to a tensor or addresses its storage, as `as_strided` does."""
+    if (schema := getattr(node.target, "_schema", None)) is None:
+        return False
+    return schema.is_mutable or any(each.name == "storage_offset" for each in schema.arguments)
 
 
 def _selection(node: Any) -> tuple[Any, Any, Any] | None:
@@ -80,7 +92,7 @@ class _Columns:
 
     def __init__(self, graph: fx.Graph) -> None:
         self.graph = graph
-        self.get = functools.cache(self._build)
+        self.get = functools.cache(self._column)
 
     def _emit(self, operation: Any, *arguments: Any, **options: Any) -> fx.Node:
         node = self.graph.call_function(operation, arguments, options)
@@ -94,32 +106,40 @@ class _Columns:
             return node
         return self.get(node, index if _shape(node)[-1] > 1 else 0)
 
-    def _build(self, node: Any, index: int) -> fx.Node:
+    def _column(self, node: fx.Node, index: int) -> fx.Node:
+        """A rewritten column if there is one of the right dtype and shape, else a plain one."""
+        if (column := self._rewritten(node, index)) is not None:
+            same_dtype = column.meta["val"].dtype == node.meta["val"].dtype
+            if same_dtype and str(_shape(column)) == str(_shape(node)[:-1]):
+                return column
+        return self._emit(aten.select.int, node, -1, index)
+
+    def _rewritten(self, node: Any, index: int) -> fx.Node | None:
         target, arguments = node.target, node.args
         tags = getattr(target, "tags", ())
+        if torch.Tag.nondeterministic_seeded in tags:
+            return None
         if target in _COPIES:
             return self.get(arguments[0], index)
         if torch.Tag.pointwise in tags or target is torch.ops.prims.convert_element_type.default:
-            operands, options = fx.node.map_arg(
-                (arguments, node.kwargs), lambda source: self._operand(source, index)
-            )
             # A 0-dim operand would no longer take part in type promotion as its column did.
             if len({source.meta["val"].dtype for source in _tensors(node)} - {torch.bool}) <= 1:
+                operands, options = fx.node.map_arg(
+                    (arguments, node.kwargs), lambda source: self._operand(source, index)
+                )
                 return self._emit(target, *operands, **options)
         elif target is aten.cat.default and len(arguments) > 1 and _is_last(node, arguments[1]):
             for piece in arguments[0]:
-                if index < _shape(piece)[-1] and piece.meta["val"].dtype == node.meta["val"].dtype:
-                    return self.get(piece, index)
                 if index < _shape(piece)[-1]:
-                    break
+                    return self.get(piece, index)
                 index -= _shape(piece)[-1]
-            index += sum(_shape(each)[-1] for each in arguments[0][: arguments[0].index(piece)])
         elif target in _RESHAPES and str(_shape(node)) == str(_shape(arguments[0])):
             return self.get(arguments[0], index)
         elif target in _RESHAPES and str((*_shape(arguments[0]), 1)) == str(tuple(_shape(node))):
             return arguments[0]
         elif target is aten.slice.Tensor and len(arguments) > 3 and _is_last(node, arguments[1]):
-            if _is_narrow(arguments[0]):
+            fixed = not node.kwargs and node.all_input_nodes == [arguments[0]]
+            if fixed and _is_narrow(arguments[0]):
                 picked = range(_shape(arguments[0])[-1])[slice(*arguments[2:])]
                 return self.get(arguments[0], picked[index])
         elif target is aten.mm.default and _is_narrow(arguments[0]) and _shape(arguments[0])[-1]:
@@ -129,7 +149,7 @@ class _Columns:
                 for row in range(_shape(left)[-1])
             ]
             return functools.reduce(functools.partial(self._emit, aten.add.Tensor), terms)
-        return self._emit(aten.select.int, node, -1, index)
+        return None
 
 
 def _tensors(node: fx.Node) -> list[fx.Node]:
@@ -137,9 +157,9 @@ def _tensors(node: fx.Node) -> list[fx.Node]:
 
 
 class RollsToSlices(_Pass):
+    """For a graph that overwrites no tensor, since the rolls of a source share one padded copy."""
+
     def __call__(self, graph: fx.Graph) -> None:
-        if any(_may_mutate(node) for node in graph.nodes):
-            return  # a roll is a copy and a slice is a view
         rolls: dict[fx.Node, list[tuple[fx.Node, int]]] = defaultdict(list)
         for node in graph.nodes:
             if node.target in (torch.roll, "roll") and node.args:
@@ -150,7 +170,9 @@ class RollsToSlices(_Pass):
         for source, uses in rolls.items():
             value = source.meta.get("example_value")
             halo = max(1, *(abs(shift) for _, shift in uses))
-            if value is None or not isinstance(size := value.shape[-1], int) or halo > size:
+            if value is None or not value.ndim:
+                continue
+            if not isinstance(size := value.shape[-1], int) or halo > size:
                 continue
             if not (isinstance(stride := value.stride(-1), int) and stride == 1):
                 continue  # the ring is an outer loop, where a modulo costs nothing
@@ -160,13 +182,7 @@ class RollsToSlices(_Pass):
                 padded = graph.call_function(torch.cat, ([left, source, right], -1))
                 for node, shift in uses:
                     window = graph.call_function(torch.narrow, (padded, -1, halo - shift, size))
-                    node.replace_all_uses_with(window)
+                    # Like a roll, the copy has memory of its own. Inductor fuses it away.
+                    node.replace_all_uses_with(graph.call_function(torch.clone, (window,)))
             for node, _ in uses:
                 graph.erase_node(node)
-
-
-def _may_mutate(node: fx.Node) -> bool:
-    name = getattr(node.target, "__name__", str(node.target))
-    in_place = name in ("setitem", "iadd", "isub", "imul", "itruediv", "ipow")
-    in_place |= name[-1] == "_" and name not in ("not_", "and_", "or_", "is_")
-    return node.op.startswith("call") and (in_place or bool({"out", "inplace"} & {*node.kwargs}))

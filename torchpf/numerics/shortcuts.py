@@ -1,133 +1,78 @@
-"""Calling a compiled graph directly, once Dynamo has twice chosen it for the same kind of call.
+"""Calling what was compiled without the wrappers of `torch.compile`.
 
-Dynamo checks every attribute of a model at each call, which costs more than a small kernel. Within
-one run the model stands still, so the shapes of the tensors are enough to choose the graph.
+Entering and leaving those wrappers costs more than a small kernel. A shortcut does the rest of what
+Dynamo does: it evaluates the guards of a trace, and then runs the bytecode of that trace.
 """
 
-import contextvars
 import types
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from torch import Tensor, fx, nn
+import torch
 
-Prepare = Callable[..., tuple[Any, ...]]  # from a call's arguments to those that Dynamo should see
-
-_CALLS: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar("calls", default=None)
-_CONSTANTS = (nn.Module, types.FunctionType, int, float, str, type(None))
+# AOTAutograd's usual wrappers. They only replay writes to inputs and views between outputs.
+_PLAIN_WRAPPERS = ("forward", "SerializableCompiledFunction", "runtime_wrapper")
 
 
-def backend(graph: fx.GraphModule, examples: list[Any]) -> Callable[..., Any]:
-    """Inductor, with kernels that tell `Shortcuts` how they were called."""
-    from torch._dynamo.eval_frame import innermost_fn
-    from torch._inductor.compile_fx import compile_fx
+class Shortcut:
+    """One entry of Dynamo's cache for a function, whose graph is compiled as `kernel`."""
 
-    from torchpf.numerics.graph_passes import inductor_options
+    def __init__(self, function: Any, entry: Any, kernel: Callable[..., Any]) -> None:
+        self._names, self._guards = function.__code__.co_varnames, entry.guard_manager
+        self._check = self._guards.root.check
+        scope = _Globals(function.__globals__)
+        for name in entry.code.co_names:
+            if name.startswith("__compiled_fn"):
+                scope[name] = kernel
+            elif name.startswith("__import_") and name in function.__globals__:
+                scope[name] = function.__globals__[name]
+        self.run = types.FunctionType(entry.code, scope)
 
-    kernel: Any = compile_fx(graph, examples, config_patches=inductor_options())
-    bare = innermost_fn(kernel)  # without the wrappers that switch Dynamo off
-
-    def run(*inputs: Any) -> Any:
-        outputs = kernel(*inputs)
-        if (calls := _CALLS.get()) is not None:
-            calls.append((bare, inputs, outputs))
-        return outputs
-
-    return run
-
-
-class _Route(NamedTuple):
-    kernel: Callable[..., Any]
-    inputs: list[Any]  # the model's tensors and the sizes, with None for the call's own tensors
-    slots: list[tuple[int, int]]  # which input is which of the call's tensors
-    layout: Any  # the result, with the number of an output in the place of each tensor
+    def accepts(self, arguments: Sequence[Any]) -> bool:
+        # Dynamo drops an entry when an object dies whose address the guards compare.
+        alive = self._guards.cache_entry is not None
+        return alive and self._check(dict(zip(self._names, arguments, strict=False)))
 
 
-class Shortcuts:
-    def __init__(self) -> None:
-        self._tried: dict[Hashable, _Route | None] = {}
-        self._routes: dict[Hashable, _Route] = {}
+class _Globals(dict[str, Any]):
+    """A few names of its own in front of the current globals of a module."""
 
-    def __call__(
-        self, compiled: Callable[..., Any], arguments: tuple[Any, ...], prepare: Prepare
-    ) -> Any:
-        tensors: list[Tensor] = []
-        try:
-            key = compiled, _signature(arguments, tensors)
-        except LookupError:
-            return compiled(*prepare(*arguments))
-        if (route := self._routes.get(key)) is not None:
-            inputs = route.inputs.copy()
-            for slot, number in route.slots:
-                inputs[slot] = tensors[number]
-            return _filled(route.layout, route.kernel(*inputs))
-        arguments, tensors = prepare(*arguments), []
-        if _signature(arguments, tensors) != key[1]:
-            return compiled(*arguments)
-        calls: list[Any] = []
-        token = _CALLS.set(calls)
-        try:
-            result = compiled(*arguments)
-        finally:
-            _CALLS.reset(token)
-        route = _route(tensors, result, *calls[0]) if len(calls) == 1 else None
-        if route and _agree(route, self._tried.get(key)):
-            self._routes[key] = route
-        self._tried[key] = route
-        return result
+    def __init__(self, module: dict[str, Any]) -> None:
+        self._module = module
+
+    def __missing__(self, name: str) -> Any:
+        return self._module[name]
 
 
-def _signature(values: Sequence[Any], tensors: list[Tensor]) -> Hashable:
-    marks: list[Hashable] = []
-    for value in values:
-        if isinstance(value, Tensor):
-            tensors.append(value)
-            marks.append((value.shape, value.stride(), value.dtype, value.device))
-        elif isinstance(value, _CONSTANTS):
-            marks.append(value)
-        elif isinstance(value, tuple | list):
-            marks.append(_signature(value, tensors))
-        else:
-            raise LookupError  # it may change from call to call, unseen
-    return tuple(marks)
+def find_shortcut(
+    function: Callable[..., Any], arguments: Sequence[Any], kernel: Callable[..., Any]
+) -> Shortcut | None:
+    """The entry that has just served this call with `kernel`, if `function` is a plain function."""
+    from torch._dynamo.eval_frame import _debug_get_cache_entry_list
 
-
-def _route(
-    tensors: list[Tensor], result: Any, kernel: Any, inputs: Sequence[Any], outputs: Sequence[Any]
-) -> _Route | None:
-    numbers = {id(tensor): number for number, tensor in enumerate(tensors)}
-    if len(numbers) < len(tensors):
-        return None  # the graph may count on two arguments being one tensor
-    try:
-        layout = _layout(result, {id(each): number for number, each in enumerate(outputs)})
-    except LookupError:
+    if not isinstance(function, types.FunctionType) or function.__closure__:
         return None
-    slots = [(slot, numbers[id(each)]) for slot, each in enumerate(inputs) if id(each) in numbers]
-    return _Route(kernel, [None if id(each) in numbers else each for each in inputs], slots, layout)
+    if function.__code__.co_argcount != len(arguments):
+        return None
+    for entry in _debug_get_cache_entry_list(function.__code__):
+        callees = (function.__globals__.get(name) for name in entry.code.co_names)
+        if any(getattr(each, "kernel", None) is kernel for each in callees):
+            return Shortcut(function, entry, kernel)
+    return None
 
 
-def _agree(route: _Route, earlier: _Route | None) -> bool:
-    """A function with a state of its own, such as a counter, gets another graph or other inputs."""
-    if earlier is None or (route.kernel, *route[2:]) != (earlier.kernel, *earlier[2:]):
-        return False
-    return all(
-        new is old or (isinstance(new, int) and new == old)
-        for new, old in zip(route.inputs, earlier.inputs, strict=True)
-    )
+def generated_code(kernel: Any, graph: torch.fx.GraphModule) -> Callable[..., Any]:
+    """The `kernel` of a graph without writes or aliases, unwrapped if its wrappers are plain."""
+    from torch._inductor.output_code import CompiledFxGraph
 
-
-def _like(template: Any, items: list[Any]) -> Any:
-    return template._make(items) if hasattr(template, "_make") else type(template)(items)
-
-
-def _layout(result: Any, numbers: dict[int, int]) -> Any:
-    if isinstance(result, tuple | list):
-        return _like(result, [_layout(each, numbers) for each in result])
-    return numbers[id(result)]
-
-
-def _filled(layout: Any, outputs: Sequence[Any]) -> Any:
-    if isinstance(layout, int):
-        return outputs[layout]
-    items = [outputs[each] if isinstance(each, int) else _filled(each, outputs) for each in layout]
-    return _like(layout, items)
+    inner, wrappers = kernel, []
+    while hasattr(inner, "__wrapped__"):
+        is_function = isinstance(inner, types.FunctionType)
+        wrappers.append(inner.__code__.co_name if is_function else type(inner).__name__)
+        inner = inner.__wrapped__
+    if tuple(wrappers) != _PLAIN_WRAPPERS or not isinstance(inner, CompiledFxGraph):
+        return kernel
+    if graph.state_dict() or torch._C._is_any_autocast_enabled():  # the wrappers handle these too
+        return kernel
+    call: Any = inner.current_callable
+    return lambda *inputs: call([*inputs])
