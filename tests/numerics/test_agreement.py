@@ -14,7 +14,7 @@ def rounded_otherwise(x):
 
 def chaotic(x):
     for _ in range(10):
-        x = 1000 * x % 1
+        x = 1000 * x.sin() % 1
     return x
 
 
@@ -26,7 +26,7 @@ def states(dtype):
 @pytest.mark.parametrize(
     "function",
     [
-        lambda x: chaotic(x.sin()),
+        chaotic,
         lambda x: x.ceil(),
         lambda x: (x > 1).sum(-1),
         lambda x: (1 - x).sqrt(),
