@@ -96,7 +96,7 @@ def _surprising(squares: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _imprecise(result: Result, model: StateSpaceModel) -> Tensor:
-    """`(*batch, T)`: where rounding shows, by the method's own estimate or in the state's digits."""
+    """`(*batch, T)`: where rounding shows, by the method's estimate or in the state's digits."""
     found = result.diagnostics.get("rounding", torch.zeros_like(result.mean[..., 0])) > ROUNDING
     if result.variance is None:
         return found
