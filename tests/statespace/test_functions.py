@@ -48,7 +48,7 @@ def test_a_function_that_mixes_particles_is_pointed_out(function):
     [
         lambda x: x.roll(1, -1),
         lambda x: x + torch.randn_like(x),
-        lambda x: x + np.random.default_rng().normal(size=x.shape),
+        lambda x: x + torch.as_tensor(np.random.normal(size=x.shape)),
         nn.Sequential(nn.Linear(3, 3), nn.BatchNorm1d(3), nn.Dropout()),
     ],
 )

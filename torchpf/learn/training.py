@@ -27,6 +27,8 @@ from torchpf.numerics.parts import common_format, evaluating, shallow_copy
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.dynamics import Dynamics, additive_part
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.priors import SamplePrior
+from torchpf.statespace.probe import probe_dynamics
 
 SAMPLE = 2**16  # numbers in the sample of states that sets the units
 PROBE = 1e-2  # a change of a network's output, in its standardised units
@@ -131,7 +133,16 @@ class RolloutTraining(lightning.LightningModule):
         self.seen = Windows(seen, rollout, "training")
         self.held_out = Windows(held_out, rollout, "validation")
         self.calibration = Windows(held_out, horizon, "validation")
-        with torch.no_grad(), evaluating(dynamics):
+        stream = RandomStream(seed, dtype, device).child("units")
+        if covariance is not None and additive_part(dynamics) is not None:
+            states = self.seen.take(self.seen.thinned(64))[0][:, 0]
+            probe_dynamics(dynamics, SamplePrior(states), stream)
+            if dynamics.random:
+                raise ValueError(
+                    "surrogate draws its own random numbers, which the estimated noise would count "
+                    "a second time. Remove the draws from its step, or pass covariance=None"
+                )
+        with torch.no_grad(), evaluating(dynamics), stream.as_global_generator(0):
             units = _set_units(dynamics, self.seen)
         self.register_buffer("units", units, persistent=False)
 

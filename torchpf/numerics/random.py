@@ -1,7 +1,7 @@
 """Random streams that have no state: a draw is a function of the seed, a name and a position.
 
 Asking twice gives the same numbers. So a run resumes from a checkpoint without saving a generator,
-a path can be replayed instead of stored, and torch's global generator is never touched.
+a path can be replayed instead of stored, and the global generators are left as they are.
 """
 
 import contextlib
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchpf.numerics.checks import check_integer
 from torchpf.numerics.compilation import Compiler
+from torchpf.numerics.generators import preserving_global_generators, seed_global_generators
 from torchpf.numerics.native import build, native_normal_pairs
 from torchpf.numerics.threefry import normal_pairs, uniforms
 
@@ -82,16 +83,14 @@ class RandomStream:
 
     @contextlib.contextmanager
     def as_global_generator(self, position: int) -> Iterator[None]:
-        """Seed torch's generator for code that knows no other, and put it back afterwards."""
-        digest = hashlib.sha256(f"{self.name}@{position}".encode()).digest()
-        seed = int.from_bytes(digest[:7], "little")
-        devices = [self.device] if self.device.type == "cuda" else []
-        with torch.random.fork_rng(devices), torch.device(self.device):
-            torch.default_generator.manual_seed(seed)
-            for device in devices:
-                with torch.cuda.device(device):
-                    torch.cuda.manual_seed(seed)
+        """Seed the global generators for code that knows no other, and put them back afterwards."""
+        with preserving_global_generators(self.device), torch.device(self.device):
+            self.seed_global_generators(position)
             yield
+
+    def seed_global_generators(self, position: int | str) -> None:
+        """Seed those of torch, NumPy and Python, inside `preserving_global_generators`."""
+        seed_global_generators(f"{self.name}@{position}", self.device)
 
     def _draw(self, make: Callable[..., Tensor], position: int, offset: int, size: int) -> Tensor:
         # A small draw is all overhead, so the next positions are made along with it.

@@ -19,6 +19,7 @@ from torchpf.run.result import Result
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import as_steps
 from torchpf.statespace.propagation import Propagator
+from torchpf.statespace.randomness import DrawWatch, warn_of_eager_step
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -86,7 +87,8 @@ def forecast(
     keep_all, axis = "particles" in as_keep(keep, ("particles",)), state.ndim - 2
     series: list[tuple[Tensor, Tensor, Tensor]] = []
     alive = log_weights > -math.inf
-    with evaluating(model):
+    warn_of_eager_step(model.dynamics, compile)
+    with evaluating(model), DrawWatch(model, stream.device):
         for step in wanted.tolist():
             weighted = weigh(propagator.advance(state, now, step), log_weights)
             state, log_weights, now = weighted.particles, weighted.log_weights, step

@@ -20,6 +20,7 @@ from torchpf.run.assimilation import as_keep
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations, as_steps
 from torchpf.statespace.propagation import Propagator
+from torchpf.statespace.randomness import DrawWatch, warn_of_eager_step
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,7 +68,8 @@ def simulate(
     like = torch.zeros((), dtype=stream.dtype, device=stream.device)
     check_fits("this simulation", held, like, "Lower batch or the number of steps.")
     propagator = Propagator(model.dynamics, stream.child("dynamics"))
-    with evaluating(model):
+    warn_of_eager_step(model.dynamics, compile)
+    with evaluating(model), DrawWatch(model, stream.device):
         state = model.prior.sample(stream.child("prior"), (*batch, 1))
         model.observed_width(state.flatten(0, -2)[0], observed[0])
         truth, values, path = [], [], [state]
@@ -79,13 +81,22 @@ def simulate(
             else:
                 state = propagator.advance(state, start, step)
             now = torch.full((), step, device=state.device)
-            values.append(model.observation.sample(state, now, stream.child("errors"), number))
             truth.append(state)
+            try:
+                values.append(model.observation.sample(state, now, stream.child("errors"), number))
+            except ValueError:  # a law's invalid parameter may come from a state that overflowed
+                _check_finite(torch.cat(truth, -2), observed)
+                raise
     states = torch.cat(truth, -2)
-    if not (finite := states.isfinite().all(-1).reshape(-1, len(observed)).all(0)).all():
-        raise AssimilationError(
-            f"the simulated state is not finite at step {observed[int((~finite).nonzero()[0])]}. "
-            "Check the model's stability; a shorter dt may help"
-        )
+    _check_finite(states, observed)
     observations = Observations(torch.cat(values, -2), steps=observed)
     return Twin(observations, states, torch.cat(path, -2) if keep_path else None, seed)
+
+
+def _check_finite(states: Tensor, steps: Sequence[int]) -> None:
+    """`states` is `(*batch, T, d)`, at the first T of the steps."""
+    if not (finite := states.isfinite().all(-1).reshape(-1, states.shape[-2]).all(0)).all():
+        raise AssimilationError(
+            f"the simulated state is not finite at step {steps[int((~finite).nonzero()[0])]}. "
+            "Check the model's stability; a shorter dt may help"
+        )

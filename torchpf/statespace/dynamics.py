@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import check_choice, check_integer, check_positive
+from torchpf.numerics.checks import check_choice, check_integer, check_positive, check_type
 from torchpf.numerics.covariance import Covariance, as_covariance
 from torchpf.numerics.integrators import SCHEMES
 from torchpf.numerics.parts import Part, common_format
@@ -28,12 +28,23 @@ class Dynamics(Part, abc.ABC):
         noise_dim: the number p of standard normals in each step; 0 for a perfect model.
         dt: the time that one step covers.
         locations: where the d components lie, for localised methods.
+        random: whether the step draws from the global generator of torch, NumPy or Python, which
+            is then seeded for each step and put back afterwards. By default, building a
+            `StateSpaceModel` tries the step, and sets the attribute to True if it draws.
     """
 
     locations: Locations | None
+    random: bool | None = None
+    repeatable = True  # False once the step is found to draw numbers that no seed controls
 
     def __init__(
-        self, state_dim: int, noise_dim: int, dt: float = 1.0, *, locations: Any = None
+        self,
+        state_dim: int,
+        noise_dim: int,
+        dt: float = 1.0,
+        *,
+        locations: Any = None,
+        random: bool | None = None,
     ) -> None:
         super().__init__()
         check_integer("state_dim", state_dim)
@@ -41,6 +52,9 @@ class Dynamics(Part, abc.ABC):
         check_positive("dt", dt)
         self.state_dim, self.noise_dim, self.dt = int(state_dim), int(noise_dim), float(dt)
         self.locations = as_locations(locations, state_dim)
+        if random is not None:
+            check_type("random", random, bool, "True, False or None")
+            self.random = random
 
     @abc.abstractmethod
     def forward(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
@@ -66,10 +80,11 @@ class AdditiveDynamics(Dynamics):
         noise_scale: float = 1.0,
         *,
         locations: Any = None,
+        random: bool | None = None,
     ) -> None:
         check_integer("dim", dim)
         covariance = as_covariance("noise_cov", noise_cov, dim)
-        super().__init__(dim, covariance.rank, dt, locations=locations)
+        super().__init__(dim, covariance.rank, dt, locations=locations, random=random)
         self.noise_cov: Covariance = covariance
         self.noise_scale = noise_scale
 
@@ -103,7 +118,8 @@ def additive_part(dynamics: Dynamics) -> AdditiveDynamics | None:
 class Stepper(AdditiveDynamics):
     """x' = fn(x) + noise, for any function or module `fn` from `(..., dim)` to `(..., dim)`.
 
-    With `with_time=True` it is called as `fn(x, t)`, where t = step * dt.
+    With `with_time=True` it is called as `fn(x, t)`, where t = step * dt. `fn` may draw its own
+    random numbers: see `random` of `Dynamics`.
     """
 
     def __init__(
@@ -115,9 +131,10 @@ class Stepper(AdditiveDynamics):
         dt: float = 1.0,
         with_time: bool = False,
         locations: Any = None,
+        random: bool | None = None,
     ) -> None:
         wrapped = UserFunction("fn", fn, dim)
-        super().__init__(dim, noise_cov, dt, locations=locations)
+        super().__init__(dim, noise_cov, dt, locations=locations, random=random)
         self.fn, self.with_time = wrapped, with_time
         self.settle()
 
@@ -133,6 +150,7 @@ class SDE(AdditiveDynamics):
         diffusion: instead, a function of the state: a factor `(..., dim, p)` of that covariance,
             or the standard deviations `(..., dim)` of independent components.
         with_time: call `drift(x, t)` and `diffusion(x, t)`, where t = step * dt.
+        random: whether either function draws its own random numbers, as for `Dynamics`.
     """
 
     def __init__(
@@ -146,12 +164,13 @@ class SDE(AdditiveDynamics):
         diffusion: Callable[..., Any] | None = None,
         with_time: bool = False,
         locations: Any = None,
+        random: bool | None = None,
     ) -> None:
         check_positive("dt", dt)
         check_choice("scheme", scheme, SCHEMES)
         wrapped = UserFunction("drift", drift, dim)
         factor = None if diffusion is None else Diffusion(diffusion, dim)
-        super().__init__(dim, noise_cov, dt, math.sqrt(dt), locations=locations)
+        super().__init__(dim, noise_cov, dt, math.sqrt(dt), locations=locations, random=random)
         self.drift = wrapped
         self.scheme, self.with_time = scheme, with_time
         if diffusion is not None and self.noise_dim:

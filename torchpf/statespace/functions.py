@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpf.numerics.generators import preserving_global_generators
 from torchpf.numerics.parts import evaluating
 
 NO_GRADIENT = (
@@ -124,7 +125,7 @@ class Diffusion(nn.Module):
 
     def probe(self, dtype: torch.dtype, device: torch.device, with_time: bool) -> int:
         """The number of noise components, from one call."""
-        with torch.no_grad(), evaluating(self):
+        with torch.no_grad(), evaluating(self), preserving_global_generators(device):
             state = torch.ones(1, self.dim, dtype=dtype, device=device)
             time = state.new_zeros(()) if with_time else None
             try:

@@ -18,6 +18,7 @@ from torchpf.statespace.locations import Locations
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.operators import MatrixOperator, Operator, Selection
 from torchpf.statespace.priors import Gaussian, Prior
+from torchpf.statespace.randomness import check_not_random
 from torchpf.statespace.sensors import MovingSensors
 from torchpf.statespace.slow_fast import PartialDrift, SlowFast
 
@@ -42,6 +43,7 @@ def homogenize(
 
 
 def _averaged(model: StateSpaceModel, system: SlowFast) -> StateSpaceModel:
+    check_not_random("averaging, as in HHPF and homogenize,", system)
     observation, sensor, sensors = model.observation, None, 0
     if not isinstance(observation, AdditiveObservation):
         observation = _AtLastFastState(observation, system)

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from torchpf.numerics.checks import check_type
 from torchpf.numerics.parts import Part, common_format, shallow_copy
+from torchpf.numerics.random import RandomStream
 from torchpf.statespace.distribution_observation import DistributionObservation
 from torchpf.statespace.dynamics import Dynamics
 from torchpf.statespace.likelihoods import AdditiveObservation, ObservationModel
-from torchpf.statespace.mixing import warn_of_mixing
 from torchpf.statespace.priors import Prior, as_prior
+from torchpf.statespace.probe import probe_dynamics, probe_observation, warn_of
 
 PARTS = ("prior", "dynamics", "observation")
 
@@ -34,7 +35,7 @@ class StateSpaceModel(Part):
     def __init__(self, prior: Any, dynamics: Dynamics, observation: ObservationModel) -> None:
         super().__init__()
         self._join(prior, dynamics, observation)
-        warn_of_mixing(self.prior, self.dynamics, self.observation, *common_format(self))
+        warn_of(self._probe("dynamics") + self._probe("observation"))
 
     def _join(self, prior: Any, dynamics: Dynamics, observation: ObservationModel) -> None:
         check_type("dynamics", dynamics, Dynamics, "a Stepper, an SDE or another Dynamics")
@@ -52,7 +53,15 @@ class StateSpaceModel(Part):
             return
         twin = shallow_copy(self)  # a part that is refused leaves the model as it was
         twin._join(*(value if part == name else getattr(self, part) for part in PARTS))
+        warn_of(twin._probe(name))
         self._modules = twin._modules
+
+    def _probe(self, part: str) -> list[str]:
+        """Try the user's functions in one part, and return what they should be warned of."""
+        stream = RandomStream("mixing", *common_format(self))
+        if part == "observation":
+            return probe_observation(self.observation, self.prior, stream)
+        return probe_dynamics(self.dynamics, self.prior, stream) if part == "dynamics" else []
 
     @property
     def dtype(self) -> torch.dtype:

@@ -3,15 +3,20 @@
 Particles go in chunks that fit the processor's cache, so working memory stays small whatever the
 size of the ensemble. The noise of a particle at a step depends only on the stream, so chunks,
 blocks and compilation leave the result as it is, and a path is replayed rather than stored.
+
+A step that draws its own random numbers runs eagerly, with the global generators seeded for each
+step and chunk. Its draws depend on the other rows of the chunk, so a replay takes the same chunks.
 """
 
 import collections
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpf.numerics.generators import DrawsBeyondNormals, preserving_global_generators
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.dynamics import Dynamics
 from torchpf.statespace.observations import LAST_STEP
@@ -79,12 +84,17 @@ class Propagator:
         self._ahead: _Ahead | None = None
 
     def advance(self, state: Tensor, start: int, stop: int, noisy: bool = True) -> Tensor:
-        """The states at step `stop`, from those at `start`. Without `noisy`, the noise is zero."""
+        """The states at step `stop`, from those at `start`. Without `noisy`, the noise is zero.
+
+        A random step still draws then: the same numbers at each such call, and other numbers than
+        with `noisy`, so that a look ahead does not foresee the real step.
+        """
         if stop == start:
             return state
         if noisy and (arguments := self.lone_arguments(lone_step, state, start, stop)):
             return self.compiler(lone_step, *arguments)
-        return self._advance_in_chunks(state, start, stop, noisy)
+        with self._borrowing_generators():
+            return self._advance_in_chunks(state, start, stop, noisy)
 
     def lone_arguments(
         self, kernel: Callable[..., Any], state: Tensor, start: int, stop: int
@@ -93,7 +103,7 @@ class Propagator:
 
         It is compiled for one shape, the first that it meets, and takes no chunks.
         """
-        if stop != start + 1 or self._kernel is not _narrow_block:
+        if stop != start + 1 or self._kernel is not _narrow_block or self.dynamics.random:
             return None
         if not self.compiler.compiles(kernel):
             return None
@@ -120,8 +130,9 @@ class Propagator:
         """Every state from `start` to `stop`, both included: `(*batch, M, steps + 1, d)`."""
         rows = state.reshape(-1, state.shape[-1])
         path = rows.new_empty(len(rows), stop - start + 1, rows.shape[-1])
-        for part, offset, states in self._replay(rows, start, stop, noisy):
-            path[part, offset] = states
+        with self._borrowing_generators():
+            for part, offset, states in self._replay(rows, start, stop, noisy):
+                path[part, offset] = states
         return path.view(*state.shape[:-1], *path.shape[1:])
 
     def path_mean(self, state: Tensor, weights: Tensor, start: int, stop: int) -> Tensor:
@@ -130,22 +141,23 @@ class Propagator:
         rows, flat = state.reshape(-1, dim), weights.reshape(-1)
         owners = torch.arange(len(rows), device=rows.device) // particles
         sums = rows.new_zeros(stop - start + 1, len(rows) // particles, dim)
-        for part, offset, states in self._replay(rows, start, stop, True, particles):
-            terms = (states.mT * flat[part]).nan_to_num_(0, 0, 0)  # lost particles have no weight
-            first, last = part.start // particles, (part.stop - 1) // particles
-            if first == last or terms.shape[-1] == (last + 1 - first) * particles:
-                sums[offset, first : last + 1] += (
-                    terms.unflatten(1, (last + 1 - first, -1)).sum(2).mT
-                )
-            else:
-                sums[offset].index_add_(0, owners[part], terms.mT)
+        with self._borrowing_generators():
+            for part, offset, states in self._replay(rows, start, stop, True, particles):
+                terms = (states.mT * flat[part]).nan_to_num_(0, 0, 0)  # the lost have no weight
+                first, last = part.start // particles, (part.stop - 1) // particles
+                if first == last or terms.shape[-1] == (last + 1 - first) * particles:
+                    sums[offset, first : last + 1] += (
+                        terms.unflatten(1, (last + 1 - first, -1)).sum(2).mT
+                    )
+                else:
+                    sums[offset].index_add_(0, owners[part], terms.mT)
         return sums.transpose(0, 1).reshape(*state.shape[:-2], -1, dim)
 
     def _chunks(self, rows: int, unit: int = 1) -> list[range]:
         """Chunks of about equal size, made of whole `unit`s where one fits."""
         count = -(-rows // max(1, CHUNK[self._kind] // self._width))
         size = -(-rows // count)
-        size -= size % unit if size > unit else 0
+        size -= size % unit if size > unit and not self.dynamics.random else 0
         return [range(first, min(first + size, rows)) for first in range(0, rows, size)]
 
     def _last(self, rows: Tensor, chunk: range, start: int, stop: int, noisy: bool) -> Tensor:
@@ -168,11 +180,14 @@ class Propagator:
         """Yield states `(rows, d)`: after every step if `record`, else at least the last."""
         if start == stop:
             return
-        if not self.compiler.compiles(self._kernel):
+        if (random := self.dynamics.random) or not self.compiler.compiles(self._kernel):
+            take_step = self._random_step if random else self.dynamics.advance
             steps = torch.arange(start, stop, device=state.device)
             for step in range(start, stop):
                 noise = self._noise(chunk, range(step, step + 1), stop, noisy, False)[0]
-                state = self.dynamics.advance(state, noise.to(state.dtype), steps[step - start])
+                if random:
+                    self.stream.seed_global_generators(f"step {step} row {chunk.start} {noisy}")
+                state = take_step(state, noise.to(state.dtype), steps[step - start])
                 yield state
             return
         narrow = self._kernel is not _wide_step
@@ -186,6 +201,26 @@ class Propagator:
             start += length
             if record or start == stop:
                 yield state.mT if narrow else state
+
+    def _borrowing_generators(self) -> contextlib.AbstractContextManager[None]:
+        if self.dynamics.random:
+            return preserving_global_generators(self.stream.device)
+        return contextlib.nullcontext()
+
+    def _random_step(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
+        # `randn_like` fills memory in order, so the layout would decide which row gets which draw.
+        state, noise = state.contiguous(), noise.contiguous()
+        if not torch.is_grad_enabled():
+            return self.dynamics.advance(state, noise, step)
+        with DrawsBeyondNormals(state.device) as other_draws:
+            moved = self.dynamics.advance(state, noise, step)
+        if other_draws.found() or not self.dynamics.repeatable:
+            raise ValueError(
+                "differentiable=True would miss how the step's own random draws depend on the "
+                "parameters. Draw only with torch.randn_like or Normal.rsample, or compare the "
+                "log-likelihoods of SIR without gradients"
+            )
+        return moved
 
     def _for_any_rows(
         self, dynamics: Dynamics, state: Tensor, noise: Tensor, first: Tensor

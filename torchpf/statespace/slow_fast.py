@@ -29,6 +29,7 @@ class SlowFast(SDE):
             More than that allows for the errors of averaging and of a small ensemble.
         scheme: "rk4" or "euler", for both kinds of step.
         with_time: call the drifts as `drift(x, z, t)`. Time stands still during a burst.
+        random: as for `Dynamics`. `HHPF` and averaging refuse drifts that draw random numbers.
     """
 
     particles_adjacent = True  # compiled, it vectorises over particles, as the bursts do
@@ -52,6 +53,7 @@ class SlowFast(SDE):
         scheme: str = "rk4",
         with_time: bool = False,
         locations: Any = None,
+        random: bool | None = None,
     ) -> None:
         check_integer("slow_dim", slow_dim)
         check_integer("fast_dim", fast_dim)
@@ -76,6 +78,7 @@ class SlowFast(SDE):
             scheme,
             with_time=with_time,
             locations=locations,
+            random=random,
         )
         self.slow_dim, self.fast_dim = int(slow_dim), int(fast_dim)
         self.epsilon, self.macro_steps = float(epsilon), int(macro_steps)

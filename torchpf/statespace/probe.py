@@ -1,0 +1,162 @@
+"""What two or three calls show about a user's function: random draws, and mixed particles.
+
+Code written for a single state, such as `x[0]` or `roll(x, 1)`, often runs on an ensemble too and
+returns the right shape, while it reads the other particles in the place of other components.
+"""
+
+import contextlib
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchpf.numerics.checks import AssimilationWarning
+from torchpf.numerics.generators import (
+    drawn_by_other_threads,
+    global_states,
+    held_generators,
+    states_of,
+)
+from torchpf.numerics.parts import evaluating
+from torchpf.numerics.random import RandomStream
+from torchpf.statespace.distribution_observation import DistributionObservation
+from torchpf.statespace.dynamics import SDE, Dynamics, Stepper
+from torchpf.statespace.likelihoods import ObservationModel
+from torchpf.statespace.operators import FunctionOperator
+from torchpf.statespace.priors import Prior, batch_of
+
+INDEXED = 64  # a state up to this size gets more rows than components, so that `x[i]` runs
+SLACK = 1e-2  # an adaptive solver chooses its steps by all the rows, which moves each a little
+SOLVER_TOLERANCE = 1e-4  # a warm-started solver repeats its answer only to about this share
+
+Function = Callable[[Tensor, Tensor], Tensor]  # from states `(N, d)` and a step to `(N, k)`
+
+MIXES = (
+    "the {name} mixes particles: its answer for one state changes with the other states in the "
+    "call. Work on the last axis alone, as in x[..., 0], x.roll(1, -1) and x.sum(-1, keepdim=True)"
+)
+UNREPEATABLE = (
+    "the step does not repeat its answers: it has a random generator of its own, such as "
+    "np.random.default_rng() or a torch.Generator, or it keeps a state between calls. SIR and the "
+    "ensemble Kalman filters stay valid with such a generator, but a seed will not repeat and "
+    "paths cannot be replayed. Draw with torch.randn_like or np.random.normal, which torchpf seeds"
+)
+
+
+class Findings(NamedTuple):
+    draws: bool = False  # from a global generator, or from a private one that could be found
+    repeatable: bool = True  # whether seeding the global generators fixes the answer
+    mixes: bool = False
+
+
+def probe_dynamics(dynamics: Dynamics, prior: Prior, stream: RandomStream) -> list[str]:
+    """Set `dynamics.random` if the step draws, and return what the user should be warned of."""
+    inner = [each for each in dynamics.modules() if isinstance(each, Dynamics)]
+    wraps_function = isinstance(dynamics, Stepper | SDE)
+    found = Findings()
+    # The package's other classes are fixed physics, or wrap a dynamics that was probed before.
+    if wraps_function or not type(dynamics).__module__.startswith("torchpf."):
+
+        def move(states: Tensor, step: Tensor) -> Tensor:
+            noise = stream.child("noise").normal(0, (len(states), dynamics.noise_dim))
+            return dynamics.advance(states, noise, step) - states
+
+        found = _examine(move, dynamics, prior, stream)
+    messages = [MIXES.format(name="dynamics")] if found.mixes and wraps_function else []
+    repeatable = found.repeatable and all(each.repeatable for each in inner)
+    if found.draws or not repeatable or any(each.random for each in inner):
+        if dynamics.random is False:
+            return [
+                *messages,
+                "the dynamics has random=False, but its step draws random numbers or does not "
+                "repeat its answers. A seed will not repeat, and replayed paths and the results of "
+                "methods that need derivatives will be wrong. Pass random=True",
+            ]
+        dynamics.random, dynamics.repeatable = dynamics.random or True, repeatable
+    return messages if repeatable else [*messages, UNREPEATABLE]
+
+
+def probe_observation(
+    observation: ObservationModel, prior: Prior, stream: RandomStream
+) -> list[str]:
+    """Refuse a function that draws, and return what the user should be warned of."""
+    if isinstance(operator := getattr(observation, "operator", None), FunctionOperator):
+        found = _examine(operator, observation, prior, stream)
+    elif isinstance(observation, DistributionObservation):
+        found = _examine(lambda x, n: 0 * x + observation.width(x, n), observation, prior, stream)
+    else:
+        return []
+    advice = (
+        "It must be a fixed function of the state: put the randomness into the law of the errors, "
+        "or into the step as a further component of the state"
+    )
+    if found.draws:
+        raise ValueError(f"the function of observation draws random numbers. {advice}")
+    if not found.repeatable:
+        return [f"the observation operator does not repeat its answers. {advice}"]
+    return [MIXES.format(name="observation operator")] if found.mixes else []
+
+
+def warn_of(messages: list[str]) -> None:
+    """Warn at the line that builds the model or replaces a part of it."""
+    for message in messages:
+        warnings.warn(message, AssimilationWarning, stacklevel=3)
+
+
+class _Call(NamedTuple):
+    answer: Tensor
+    drew: bool
+    ending: list[Any]  # the states in which it left the global generators
+
+
+def _examine(function: Function, owner: nn.Module, prior: Prior, stream: RandomStream) -> Findings:
+    def call(states: Tensor, seed: int = 0) -> _Call:
+        with stream.as_global_generator(seed):
+            start = global_states(stream.device)
+            answer = function(states, torch.ones((), dtype=torch.long, device=states.device))
+            ending = global_states(stream.device)
+        return _Call(answer, ending != start, ending)
+
+    private = held_generators(owner)
+    before, found = states_of(private), Findings()
+    # The run reports a function that fails, with its own shapes.
+    with contextlib.suppress(Exception), torch.no_grad(), evaluating(owner):
+        count = prior.dim + 1 if prior.dim <= INDEXED else 2
+        states = prior.sample(stream.child("prior"), (*batch_of(prior), count)).flatten(0, -2)
+        found = _compare_calls(call, states[:count], stream)
+        if found.draws and drawn_by_other_threads(lambda: global_states(stream.device)):
+            # The states of the generators prove nothing then, so two seeds must differ in effect.
+            one, other = (call(states[:count], seed).answer.nan_to_num() for seed in (0, 1))
+            found = found._replace(draws=not one.equal(other))
+    return found if states_of(private) == before else Findings(draws=True, repeatable=False)
+
+
+def _compare_calls(
+    call: Callable[[Tensor], _Call], states: Tensor, stream: RandomStream
+) -> Findings:
+    """Change every row but the first, under one seed. If that row's answer moves, ask again."""
+    first, eps = call(states), torch.finfo(states.dtype).eps
+    shifts = (1 + states.abs()) * stream.normal(0, states.shape)
+    # How many numbers a sampler such as binomial takes depends on its parameters. After a small
+    # change it takes the same ones, and after one upwards the counts still round down alike.
+    others = states + (eps ** (1 / 3) * shifts.abs() if first.drew else 0.1 * shifts)
+    others[0] = states[0]
+    size = (first.answer[0].abs().max() + states.abs().max()).nan_to_num(0, 0, 0)
+    mixes = False
+    with contextlib.suppress(Exception):  # the changed states may be impossible ones
+        second = call(others)
+        if second.ending == first.ending or not first.drew:
+            change = (second.answer - first.answer).abs().amax(-1)
+            if not change[0] > 64 * eps * size:
+                return Findings(draws=first.drew)
+            # How far the other rows' answers moved is the scale for the first one's change.
+            mixes = bool(change[0] > SLACK * change.max() + 64 * eps * size)
+    again = call(states)
+    difference = (again.answer - first.answer).abs().nan_to_num(0, 0, 0).max()
+    scale = first.answer.abs().nan_to_num(0, 0, 0).max()
+    repeatable = bool(difference <= SOLVER_TOLERANCE * scale + 64 * eps * size)
+    # Draws that end elsewhere each time, and leave the answer as it is, are another thread's.
+    draws = first.drew and (again.ending == first.ending or not repeatable)
+    return Findings(draws, repeatable, mixes and again.answer[0].equal(first.answer[0]))
