@@ -7,11 +7,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, transform_to
+from torch.distributions import Distribution, Independent, MultivariateNormal
 
 from torchpf.numerics.autodiff import jacobian
 from torchpf.numerics.checks import check_fits
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.densities import (
+    TolerantCholesky,
+    log_density,
+    map_tensors,
+    parameter_checks,
+    valid_parameters,
+)
 from torchpf.statespace.functions import NO_GRADIENT, is_network, owner_of
 from torchpf.statespace.likelihoods import LOG_TWO_PI, ObservationModel
 
@@ -21,6 +28,9 @@ class DistributionObservation(ObservationModel):
 
     Single components may be missing if they are independent or jointly normal. With
     `with_time=True` it is called as `fn(x, t)`, where t = step * dt.
+
+    A state that gives the law an invalid parameter, by its `arg_constraints`, has zero likelihood.
+    A missing value is no observation, so its parameters are not checked.
     """
 
     dt = 1.0  # set by the model, from its dynamics
@@ -46,10 +56,15 @@ class DistributionObservation(ObservationModel):
 
     def _call(self, state: Tensor, *time: Tensor) -> Any:
         if torch.compiler.is_compiling():  # Dynamo switches the validation off by itself
-            return self.fn(state.clone(), *time)
+            with TolerantCholesky():
+                return self.fn(state.clone(), *time)
         try:
             with unvalidated():
-                law = self.fn(state.clone(), *time)
+                try:
+                    law = self.fn(state.clone(), *time)
+                except torch.linalg.LinAlgError:
+                    with TolerantCholesky():  # only when needed, since it slows every operation
+                        law = self.fn(state.clone(), *time)
             return never_validating(law)
         except RuntimeError as error:
             if state.requires_grad and "numpy()" in str(error):
@@ -67,21 +82,21 @@ class DistributionObservation(ObservationModel):
         if self._is_network and state.ndim > 2:
             rows = values.expand(*state.shape[:-1], -1).flatten(0, -2)
             return self.misfit(state.flatten(0, -2), rows, step).view(state.shape[:-1])
-        law, missing = self._law(state, step), values.isnan()
-        if isinstance(law, MultivariateNormal):
-            return _normal_misfit(law, values, missing)
-        log_prob = law.log_prob(torch.where(missing, _supported_value(law, values), values))
-        if not law.event_shape:
-            if (support := _limited_support(law)) is not None:
-                # Without validation, a law's formula goes on giving numbers beyond its support.
-                log_prob = log_prob.masked_fill(~support.check(values), -math.inf)
-            return -log_prob.masked_fill(missing, 0).sum(-1)
-        if (missing.any(-1) & ~missing.all(-1)).any():
-            raise ValueError(
-                f"values has single components missing, which {type(law).__name__} cannot "
-                "integrate out. Mark the whole observation as missing"
-            )
-        return -log_prob.masked_fill(missing.all(-1), 0)
+        law = self._law(state, step)
+        valid = valid_parameters(law)
+        if valid is None or not torch.is_grad_enabled():
+            return _observed_misfit(law, values, valid)
+        # A masked NaN still gives a NaN gradient, which would spread to the parameters of `fn`. So
+        # the law is made again, with a valid particle in the place of each that has no other use.
+        usable, observed = (valid[..., None] if law.event_shape else valid), ~values.isnan()
+        sound = usable.all(-1)
+        kept = sound | (observed.any(-1) & (usable | ~observed).all(-1))
+        rows = state.detach().reshape(-1, state.shape[-1])
+        substitute = rows.index_select(0, sound.flatten().byte().argmax(0, keepdim=True))[0]
+        law = self._law(torch.where(kept[..., None], state, substitute), step)
+        if not torch.compiler.is_compiling():  # Dynamo cannot copy a law
+            law = _detached_where_invalid(law, valid)
+        return _observed_misfit(law, values, valid)
 
     def log_normalizer(self, values: Tensor) -> Tensor:
         return values.new_zeros(values.shape[:-1])
@@ -102,7 +117,14 @@ class DistributionObservation(ObservationModel):
 
     def sample(self, state: Tensor, step: Tensor, stream: RandomStream, position: int) -> Tensor:
         with stream.as_global_generator(position):
-            draws = self._law(state.reshape(-1, state.shape[-1]), step).sample()
+            law = self._law(state.reshape(-1, state.shape[-1]), step)
+            for name, valid in parameter_checks(law):
+                if not valid.all():
+                    raise ValueError(
+                        f"no value can be drawn at step {int(step)}, where fn gives the state an "
+                        f"invalid parameter: {name}. Keep it in range, as exp() or clamp() would"
+                    )
+            draws = law.sample()
         return draws.to(state.dtype).reshape(*state.shape[:-1], -1)
 
 
@@ -125,22 +147,32 @@ def never_validating(law: Any) -> Any:
     return law
 
 
-def _limited_support(law: Distribution) -> Any:
-    """The law's support, or None if it declares none or takes every real number."""
-    support = None if type(law).support is Distribution.support else law.support
-    return None if support is torch.distributions.constraints.real else support
+def _observed_misfit(law: Distribution, values: Tensor, valid: Tensor | None) -> Tensor:
+    """-log p(values) `(...)` of the components that are not missing, where the law is `valid`."""
+    missing = values.isnan()
+    absent = missing.all(-1) if law.event_shape else missing
+    if isinstance(law, MultivariateNormal):
+        terms = _normal_misfit(law, values, missing)
+    else:
+        if law.event_shape and (missing.any(-1) & ~absent).any():
+            raise ValueError(
+                f"values has single components missing, which {type(law).__name__} cannot "
+                "integrate out. Mark the whole observation as missing"
+            )
+        terms = -log_density(law, values)
+    terms = terms if valid is None else torch.where(valid, terms, math.inf)
+    terms = terms.masked_fill(absent, 0)
+    return terms if law.event_shape else terms.sum(-1)
 
 
-def _supported_value(law: Distribution, values: Tensor) -> Tensor:
-    """A stand-in for missing values at which the density and its gradient are finite."""
-    zeros, support = torch.zeros_like(values), _limited_support(law)
-    if support is None:
-        return zeros
-    if support.is_discrete:
-        return zeros + getattr(support, "lower_bound", 0)
-    if support.event_dim:
-        return zeros + 1 / values.shape[-1]
-    return transform_to(support)(zeros).detach()
+def _detached_where_invalid(law: Distribution, valid: Tensor) -> Distribution:
+    def detach(tensor: Tensor) -> Tensor:
+        if not tensor.requires_grad or tensor.shape[: valid.ndim] != valid.shape:
+            return tensor
+        mask = valid[(..., *[None] * (tensor.ndim - valid.ndim))]
+        return torch.where(mask, tensor, tensor.detach())
+
+    return map_tensors(law, detach, {})
 
 
 def _normal_misfit(law: MultivariateNormal, values: Tensor, missing: Tensor) -> Tensor:

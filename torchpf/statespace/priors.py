@@ -1,14 +1,13 @@
 """Priors: the law of the state at step 0."""
 
 import abc
-import copy
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal, Transform
+from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from torchpf.numerics.checks import as_floats
 from torchpf.numerics.covariance import (
@@ -20,6 +19,7 @@ from torchpf.numerics.covariance import (
 )
 from torchpf.numerics.parts import Part, is_plain, shallow_copy
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.densities import log_density, map_tensors, parameter_checks
 
 
 class Prior(Part, abc.ABC):
@@ -104,15 +104,18 @@ class DistributionPrior(Prior):
         shape = tuple(distribution.batch_shape + distribution.event_shape)
         if len(shape) > 1:
             raise ValueError(f"prior must be a distribution over ({dim},), got one over {shape}")
+        for name, valid in parameter_checks(distribution):
+            if not valid.all():
+                raise ValueError(f"prior has an invalid parameter: {name}")
         self.distribution = distribution if shape else distribution.expand(torch.Size([dim]))
         self.dim = shape[0] if shape else dim
         found: list[Tensor] = []
-        _map_tensors(distribution, lambda tensor: found.append(tensor) or tensor, {})  # type: ignore[func-returns-value]
+        map_tensors(distribution, lambda tensor: found.append(tensor) or tensor, {})  # type: ignore[func-returns-value]
         like = next((each for each in found if each.is_floating_point()), as_floats("prior", 0))
         self.register_buffer("marker", like.new_zeros(0), persistent=False)  # its dtype and device
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "DistributionPrior":
-        self.distribution = _map_tensors(self.distribution, fn, {})  # this is what .to() calls
+        self.distribution = map_tensors(self.distribution, fn, {})  # this is what .to() calls
         return super()._apply(fn, recurse)
 
     def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
@@ -121,8 +124,8 @@ class DistributionPrior(Prior):
             return (law.rsample if law.has_rsample else law.sample)(shape).to(stream.dtype)
 
     def log_prob(self, state: Tensor) -> Tensor:
-        """`(..., d)` to `(...)`."""
-        values = self.distribution.log_prob(state)
+        """`(..., d)` to `(...)`. It is -inf beyond the support."""
+        values = log_density(self.distribution, state)
         return values if self.distribution.event_shape else values.sum(-1)
 
     @property
@@ -166,17 +169,6 @@ def batch_of(module: nn.Module) -> tuple[int, ...]:
 def _fitted(samples: Tensor) -> Gaussian:
     mean, factor = weighted_factor(samples, torch.full_like(samples[:, 0], 1 / len(samples)))
     return Gaussian(mean, Covariance.from_factor(factor))
-
-
-def _map_tensors(value: Any, function: Callable[[Tensor], Tensor], seen: dict[int, Any]) -> Any:
-    if isinstance(value, Tensor):
-        return function(value)
-    if type(value) in (list, tuple):
-        return type(value)(_map_tensors(each, function, seen) for each in value)
-    if isinstance(value, Distribution | Transform) and id(value) not in seen:
-        seen[id(value)] = twin = copy.copy(value)
-        vars(twin).update({k: _map_tensors(v, function, seen) for k, v in vars(twin).items()})
-    return seen.get(id(value), value)
 
 
 def as_prior(prior: Any, dim: int) -> Prior:
