@@ -327,3 +327,16 @@ def test_a_compiled_run_equals_an_eager_one(method):
     close = {"rtol": 1e-5, "atol": 1e-5}  # their normals agree to float32 rounding
     torch.testing.assert_close(compiled.mean, eager.mean, **close)
     torch.testing.assert_close(compiled.log_likelihood, eager.log_likelihood, **close)
+
+
+def halved_through_a_flat_view(x):
+    x.reshape(-1).mul_(0.5)
+    return x
+
+
+def test_a_step_that_counts_on_a_contiguous_state_gets_one():
+    model = decaying(halved_through_a_flat_view, 3)
+    with pytest.warns(UserWarning, match="other numbers than its eager form"):
+        assert_compiled_equals_eager(
+            lambda compile: pf.simulate(model, [2, 4], batch=4, seed=0, compile=compile).truth
+        )

@@ -31,6 +31,12 @@ from torchpf.run.sharding import ShardedPopulation
 from torchpf.run.trust import doubts
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Reading, as_steps, check_no_infinity
+from torchpf.statespace.randomness import (
+    DrawWatch,
+    check_not_random,
+    check_replayable,
+    warn_of_eager_step,
+)
 
 STATE_FORMAT = 1
 
@@ -71,8 +77,14 @@ class Assimilation:
                 "differentiable=True use KalmanFilter, EnKF, SIR or ImplicitFilter"
             )
         method.check(model)
+        if method.needs_derivatives:
+            check_not_random(type(method).__name__, model.dynamics)
         self._keep = as_keep(keep, ("path", "particles"))
+        if "path" in self._keep:
+            check_replayable(model.dynamics)
+        warn_of_eager_step(model.dynamics, compile)
         self._dtype, self._device = common_format(model)
+        self._watch = DrawWatch(model, self._device)
         self._population = Population()
         if shard is not False:
             _check_shardable(method, differentiable)
@@ -192,6 +204,7 @@ class Assimilation:
             torch.inference_mode(False),  # in which every Jacobian would be zero
             torch.set_grad_enabled(self._differentiable),
             evaluating(self.model),
+            self._watch,
         ):
             yield
 

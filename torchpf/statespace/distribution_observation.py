@@ -19,7 +19,7 @@ from torchpf.statespace.densities import (
     parameter_checks,
     valid_parameters,
 )
-from torchpf.statespace.functions import NO_GRADIENT, is_network, owner_of
+from torchpf.statespace.functions import NO_GRADIENT, is_network, owner_of, private_copy
 from torchpf.statespace.likelihoods import LOG_TWO_PI, ObservationModel
 
 
@@ -57,14 +57,14 @@ class DistributionObservation(ObservationModel):
     def _call(self, state: Tensor, *time: Tensor) -> Any:
         if torch.compiler.is_compiling():  # Dynamo switches the validation off by itself
             with TolerantCholesky():
-                return self.fn(state.clone(), *time)
+                return self.fn(private_copy(state), *time)
         try:
             with unvalidated():
                 try:
-                    law = self.fn(state.clone(), *time)
+                    law = self.fn(private_copy(state), *time)
                 except torch.linalg.LinAlgError:
                     with TolerantCholesky():  # only when needed, since it slows every operation
-                        law = self.fn(state.clone(), *time)
+                        law = self.fn(private_copy(state), *time)
             return never_validating(law)
         except RuntimeError as error:
             if state.requires_grad and "numpy()" in str(error):

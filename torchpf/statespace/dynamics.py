@@ -16,7 +16,7 @@ from torchpf.numerics.checks import check_choice, check_integer, check_positive,
 from torchpf.numerics.covariance import Covariance, as_covariance
 from torchpf.numerics.integrators import SCHEMES
 from torchpf.numerics.parts import Part, common_format
-from torchpf.statespace.functions import Diffusion, UserFunction, call_checked
+from torchpf.statespace.functions import Diffusion, UserFunction, call_checked, private_copy
 from torchpf.statespace.locations import Locations, as_locations
 
 
@@ -63,7 +63,7 @@ class Dynamics(Part, abc.ABC):
     def advance(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
         """`forward` as methods call it: the inputs stay unharmed and the output is checked."""
         name = f"{type(self).__name__}.forward"
-        return call_checked(name, self, state, self.state_dim, noise.clone(), step)
+        return call_checked(name, self, state, self.state_dim, private_copy(noise), step)
 
 
 class AdditiveDynamics(Dynamics):

@@ -31,13 +31,24 @@ def is_network(function: Any) -> bool:
     return isinstance(getattr(function, "__self__", function), nn.Module)
 
 
+def private_copy(tensor: Tensor) -> Tensor:
+    """A copy that a user's function may change in place.
+
+    The layout decides whether a reshape is a view. An eager copy is always contiguous, so a kernel
+    whose own layout changes the answer fails its comparison with the eager function.
+    """
+    if torch.compiler.is_compiling():
+        return tensor.clone()
+    return tensor.clone(memory_format=torch.contiguous_format)
+
+
 def call_checked(
     name: str, function: Callable[..., Any], state: Tensor, width: int | None, *others: Tensor
 ) -> Tensor:
     """`function(state, *others)` as a tensor `(..., width)` in the dtype of `state`."""
     tracked = state.requires_grad and torch.is_grad_enabled()
     try:
-        output = function(state.clone(), *others)  # the function may work in place
+        output = function(private_copy(state), *others)
     except RuntimeError as error:
         if tracked and "numpy()" in str(error):
             raise ValueError(NO_GRADIENT.format(name=name)) from error
@@ -108,7 +119,7 @@ class Diffusion(nn.Module):
         self.function, self.dim, self.owner = function, dim, owner_of("diffusion", function)
 
     def _factor(self, state: Tensor, time: Tensor | None) -> Tensor:
-        rows = state.reshape(-1, self.dim).clone()
+        rows = private_copy(state.reshape(-1, self.dim))
         if time is not None and time.ndim:  # the function takes one time at a call
             times = time.expand(state.shape[:-1]).flatten()
             return torch.cat(list(map(self._factor, rows, times)))

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchpf.numerics.checks import check_integer, check_positive
 from torchpf.numerics.covariance import Covariance, as_covariance
 from torchpf.statespace.dynamics import SDE
-from torchpf.statespace.functions import call_checked, owner_of
+from torchpf.statespace.functions import call_checked, owner_of, private_copy
 
 
 class SlowFast(SDE):
@@ -118,8 +118,8 @@ class PartialDrift(nn.Module):
 
     def _call(self, own: Tensor, other: Tensor, *time: Tensor) -> Any:
         if self.of_fast:
-            return self.function(other.clone(), own, *time)
-        return self.function(own, other.clone(), *time)
+            return self.function(private_copy(other), own, *time)
+        return self.function(own, private_copy(other), *time)
 
 
 def _join(slow: Tensor, fast: Tensor, like: Tensor) -> Tensor:
