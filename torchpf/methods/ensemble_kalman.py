@@ -98,8 +98,7 @@ def _analysis(
     log_likelihood = normalizer - torch.add(evidence.log_det, evidence.misfit, alpha=0.5)
     innovation = evidence.misfit / observed[..., 0, 0].clamp_min(1)
     stiffness = departures.spread.detach().square().sum(-1).amax(-1)
-    sizes = observation.whiten(values, values).detach().abs().amax((-2, -1))
-    rounding = torch.finfo(values.dtype).eps * torch.add(sizes / 4, stiffness.sqrt(), alpha=10)
+    rounding = stiffness.sqrt() * (10 * torch.finfo(values.dtype).eps)
     if not stiff:
         rounding = torch.add(rounding, stiffness, alpha=10 * torch.finfo(centre.dtype).eps)
     members = (mean + anomalies).contiguous()

@@ -133,15 +133,14 @@ def correct(
 ) -> tuple[Belief, Correction]:
     observation, (mean, factor) = context.model.observation, prediction.belief
     assert isinstance(observation, GaussianObservation)
-    residual, slopes = push_forward(
+    residual, slope = push_forward(
         lambda state: observation.curvature_terms(
             state, reading.values, context.step(reading.step)
         ),
         [mean[..., None, :]],
-        [torch.cat([factor.mT, _magnitudes(prediction.belief)], -2)],
+        [factor.mT],
     )
     columns = factor.shape[-1]
-    slope, magnitudes = slopes.split([columns, 1], -2)
     identity = torch.eye(columns, dtype=mean.dtype, device=mean.device)
     identity = identity.expand(*context.batch, -1, -1)
     # Least squares for |slope^T u + residual|^2 + |u|^2. The lower part of Q is the inverse of R.
@@ -155,8 +154,6 @@ def correct(
     with torch.no_grad():
         observed = (~reading.values.isnan()).sum((-2, -1)).clamp_min(1)
         predicted = 1 + slope.square().sum(-2)
-        sizes = magnitudes.abs() + observation.whiten(reading.values, reading.values).abs()
-        rounding = torch.maximum(sizes[..., 0, :] / 4, 10 * predicted.sqrt()).amax(-1)
         nonlinearity = forecast_nonlinearity(prediction.probes, mean, factor)
         if not observation.operator.linear:
             # A sharp sensor must be linear to within its own error where the posterior lies.
@@ -168,16 +165,9 @@ def correct(
         diagnostics = {
             "innovation": misfit / observed,
             "nonlinearity": torch.maximum(nonlinearity, error),
-            "rounding": torch.finfo(mean.dtype).eps * rounding,
+            "rounding": 10 * torch.finfo(mean.dtype).eps * predicted.amax(-1).sqrt(),
         }
     return posterior, Correction(shift[..., 0, :], root, log_likelihood, diagnostics)
-
-
-def _magnitudes(belief: Belief) -> Tensor:
-    """`(*batch, 1, d)`: the sizes that rounding errors are relative to, with mixed signs."""
-    sizes = belief.mean.detach().abs() + torch.linalg.vector_norm(belief.factor.detach(), dim=-1)
-    signs = torch.arange(sizes.shape[-1], dtype=sizes.dtype, device=sizes.device).mul(2).cos()
-    return (sizes * signs)[..., None, :]
 
 
 def describe(belief: Belief, correction: Correction) -> Analysis:

@@ -8,9 +8,14 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
-from torchpf.methods.optimal_proposal import optimal_noise, optimal_step, proposal_draws
+from torchpf.methods.optimal_proposal import (
+    STEERED_REMEDIES,
+    optimal_noise,
+    optimal_step,
+    proposal_draws,
+    unsteered_diagnostics,
+)
 from torchpf.methods.particles import (
-    UNSTEERED_REMEDIES,
     Ensemble,
     check_resampling,
     draw_prior,
@@ -78,7 +83,7 @@ class NudgingFilter(Filter):
             )
 
     def remedies(self) -> dict[str, str]:
-        return UNSTEERED_REMEDIES
+        return STEERED_REMEDIES
 
     def start(self, context: Context) -> Ensemble:
         return draw_prior(context, self.particles)
@@ -86,7 +91,7 @@ class NudgingFilter(Filter):
     def update(
         self, context: Context, state: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis]:
-        parents = state
+        parents, diagnostics = state, unsteered_diagnostics(context)
         particles, log_weights = state.particles, state.log_weights
         if reading.step > reading.start:
             below = 1 if self.equal_weights else self.resample_below
@@ -103,11 +108,13 @@ class NudgingFilter(Filter):
             if self.equal_weights:
                 particles, log_ratio = self._equalize(context, particles, log_weights, reading)
             else:
-                particles, log_ratio = optimal_step(context, particles, reading)
+                particles, log_ratio, diagnostics = optimal_step(context, particles, reading)
             log_weights = log_weights + log_ratio
         state, analysis = observe(context, particles, log_weights, reading, parents.lineage)
         if self.equal_weights:
             analysis.log_likelihood = None
+        else:
+            analysis.diagnostics |= diagnostics
         if "path" in context.keep:
             analysis.path_mean = analysis.mean[..., None, :]
             if reading.step > reading.start:

@@ -1,10 +1,14 @@
 """The optimal proposal: draw the last step's noise given the observation, in closed form."""
 
 import dataclasses
+import functools
+import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpf.implicit.free_runs import DEFENSIVE_SHARE
 from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
 from torchpf.methods.lineage import Lineage
 from torchpf.methods.particles import (
@@ -17,6 +21,7 @@ from torchpf.methods.particles import (
     resample,
     uniform_source,
 )
+from torchpf.numerics.affinity import is_affine
 from torchpf.numerics.autodiff import gradient, jacobian
 from torchpf.numerics.checks import check_fits, check_type
 from torchpf.numerics.covariance import DiagonalCovariance
@@ -27,13 +32,19 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Reading
 from torchpf.statespace.operators import Selection
 
+SAFE_FREE_DRAWS = 10.0  # so many that explain the observation would find a mode that was missed
+STEERED_REMEDIES = UNSTEERED_REMEDIES | {
+    "nonlinearity": "ImplicitFilter, which seeks several modes, or more particles"
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class OptimalProposal(Filter):
     """A particle filter whose last step before each observation is steered towards it.
 
     It needs additive model noise and Gaussian observation errors, and converges to the posterior.
-    A nonlinear operator is linearised at the ensemble's mean, and the weights correct for that.
+    A nonlinear operator is linearised at the ensemble's mean. The weights correct for that, and a
+    tenth of the particles are left unsteered, in case it hides a second mode.
     Pick it when observations come at every step; otherwise `ImplicitFilter` steers all the steps.
 
     Args:
@@ -69,7 +80,7 @@ class OptimalProposal(Filter):
             )
 
     def remedies(self) -> dict[str, str]:
-        return UNSTEERED_REMEDIES
+        return STEERED_REMEDIES
 
     def start(self, context: Context) -> Ensemble:
         return draw_prior(context, self.particles)
@@ -82,6 +93,7 @@ class OptimalProposal(Filter):
                 context, state.particles, state.log_weights, reading, state.lineage
             )
             analysis.path_mean = analysis.mean[..., None, :]
+            analysis.diagnostics |= unsteered_diagnostics(context)
             return state, analysis
         settings = self.particles, self.resample_below, self.resampler
         parents = resample(context, state, *settings, reading.number)
@@ -89,9 +101,10 @@ class OptimalProposal(Filter):
         if self.adapted and context.model.dynamics.noise_dim:
             state, analysis, shares = self._adapt(context, before, parents, reading)
         else:
-            particles, log_ratio = optimal_step(context, before, reading)
+            particles, log_ratio, diagnostics = optimal_step(context, before, reading)
             log_weights = parents.log_weights + log_ratio
             state, analysis = observe(context, particles, log_weights, reading, parents.lineage)
+            analysis.diagnostics |= diagnostics
             shares = state.log_weights
         if "path" in context.keep:
             free = replay_mean(context, parents.particles, shares, reading.start, reading.step - 1)
@@ -128,20 +141,67 @@ class OptimalProposal(Filter):
         return state, analysis, ahead.log_weights
 
 
-def optimal_step(context: Context, before: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
-    """Take states `(*batch, M, d)` from the step before a reading to it.
+class SteeredStep(NamedTuple):
+    particles: Tensor  # (*batch, M, d)
+    log_ratio: Tensor  # (*batch, M): the log of the model's density over the proposal's
+    diagnostics: dict[str, Tensor]
 
-    Returns the new states, and the log of the model's density over the proposal's `(*batch, M)`.
-    """
+
+def optimal_step(context: Context, before: Tensor, reading: Reading) -> SteeredStep:
+    """Take states `(*batch, M, d)` from the step before a reading to it."""
     dynamics = context.model.dynamics
     assert isinstance(dynamics, AdditiveDynamics)
     forecast = context.propagator.advance(before, reading.step - 1, reading.step, noisy=False)
+    diagnostics = unsteered_diagnostics(context)
     if dynamics.noise_dim == 0:
-        return forecast, forecast.new_zeros(forecast.shape[:-1])
+        return SteeredStep(forecast, forecast.new_zeros(forecast.shape[:-1]), diagnostics)
     draws = proposal_draws(context, forecast, reading)
-    noise, log_det = optimal_noise(context, forecast, reading, draws)
-    log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - log_det
-    return forecast + dynamics.increment(noise), log_ratio
+    residuals = functools.partial(_residuals, context, dynamics, forecast.detach(), reading=reading)
+    if diagnostics and not is_affine(residuals, draws):
+        noise, log_ratio, diagnostics["nonlinearity"] = _defended(context, forecast, reading, draws)
+    else:
+        noise, log_det = optimal_noise(context, forecast, reading, draws)
+        log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - log_det
+    return SteeredStep(forecast + dynamics.increment(noise), log_ratio, diagnostics)
+
+
+def unsteered_diagnostics(context: Context) -> dict[str, Tensor]:
+    """Those of `optimal_step`, for a reading that needs no linearisation."""
+    observation = context.model.observation
+    assert isinstance(observation, GaussianObservation)
+    return (
+        {} if observation.operator.linear else {"nonlinearity": context.like.expand(context.batch)}
+    )
+
+
+@torch.no_grad()
+def _defended(
+    context: Context, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The noise and log-ratio of a mixture of steered and free draws, and the nonlinearity.
+
+    That is the error of the linearisation over the spread of the residuals, where the free draws
+    are too few to make up for it.
+    """
+    dynamics, population = context.model.dynamics, context.population
+    assert isinstance(dynamics, AdditiveDynamics)
+    slope, residuals = _linearized(context, dynamics, forecast, reading, draws)
+    curvature = GramCurvature.of(slope)
+    mode = curvature.fit(slope, residuals)
+    free = uniform_source(context, "free draws", reading.number)(draws.shape[:-1]) < DEFENSIVE_SHARE
+    noise = torch.where(free[..., None], draws, mode + curvature.color(draws))
+    steered = curvature.log_det[..., None] - curvature.energy(noise - mode) / 2
+    steered = (steered + noise.square().sum(-1) / 2).nan_to_num(-math.inf)
+    shares = math.log1p(-DEFENSIVE_SHARE), context.like + math.log(DEFENSIVE_SHARE)
+    log_ratio = -torch.logaddexp(steered + shares[0], shares[1])
+    exact = _residuals(context, dynamics, forecast, draws, reading)
+    fits = population.weigh(forecast, exact.square().sum(-1) / -2).ess * DEFENSIVE_SHARE
+    errors, changes = (
+        population.total((each.square().nan_to_num(0, 0)).sum(-2))
+        for each in (exact - residuals + draws @ slope.mT, exact - residuals)
+    )
+    nonlinearity = (errors / changes).nan_to_num(0, 0).amax(-1).sqrt()
+    return noise, log_ratio, nonlinearity.masked_fill(fits >= SAFE_FREE_DRAWS, 0)
 
 
 def proposal_draws(context: Context, forecast: Tensor, reading: Reading) -> Tensor:
@@ -200,12 +260,19 @@ def _componentwise(
 def _jointly(
     context: Context, dynamics: AdditiveDynamics, forecast: Tensor, reading: Reading, draws: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
+    slope, residuals = _linearized(context, dynamics, forecast, reading, draws)
+    curvature = GramCurvature.of(slope)
+    return curvature.fit(slope, residuals), curvature.color(draws), curvature.log_det[..., None]
+
+
+def _linearized(
+    context: Context, dynamics: AdditiveDynamics, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor]:
+    """How the noise lowers the residuals `(*batch, k, p)`, and those before `(*batch, M, k)`."""
     numbers = 3 * reading.values.numel() * dynamics.noise_dim
     check_fits("the gain of OptimalProposal", numbers, forecast, "Use LETKF or SIR.")
     centre = forecast.nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(-2, keepdim=True)
     with torch.enable_grad():
         zero = torch.zeros_like(draws[..., :1, :], requires_grad=True)
         slope = -jacobian(_residuals(context, dynamics, centre, zero, reading), zero)[..., 0, :, :]
-    curvature = GramCurvature.of(slope)
-    residuals = _residuals(context, dynamics, forecast, zero.detach(), reading)
-    return curvature.fit(slope, residuals), curvature.color(draws), curvature.log_det[..., None]
+    return slope, _residuals(context, dynamics, forecast, zero.detach(), reading)

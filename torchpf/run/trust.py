@@ -1,26 +1,22 @@
 """Signs, in a result, that it should not be trusted. The method says what to try about each."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpf.methods.base import Method
-from torchpf.numerics.covariance import Covariance
-from torchpf.numerics.random import RandomStream
+from torchpf.run.precision import imprecise
 from torchpf.run.result import Result
-from torchpf.statespace.dynamics import additive_part
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.priors import Gaussian
 
 # A right model exceeds either of these bounds on the squared innovation less than once in 10^8.
 OUTLIER = 36.0  # at one observation
 DRIFT, SPAN = 4.0, 20  # in the mean over so many
 CONVERGED = 0.75
 FOLDED = 0.01
-NONLINEARITY = 0.5
-ROUNDING = 0.05  # of a standard deviation
+NONLINEARITY = 0.25
 
 
 class Sign(NamedTuple):
@@ -80,51 +76,18 @@ def _other_signs(result: Result, method: Method, model: StateSpaceModel) -> Iter
     if "modes" in seen:
         text = "the posterior has more modes than the estimate can be trusted to cover {where}"
         yield Sign("modes", seen["modes"] > method.most_modes, text)
-    imprecise = _imprecise(result, model)
+    rounded = imprecise(result, model)
     if "nonlinearity" in seen:  # rounding looks the same to its test
         text = "the posterior is far from the Gaussian that this method takes it for {where}"
-        yield Sign("nonlinearity", (seen["nonlinearity"] > NONLINEARITY) & ~imprecise, text)
+        yield Sign("nonlinearity", (seen["nonlinearity"] > NONLINEARITY) & ~rounded, text)
     text = f"{result.mean.dtype} ran out of precision {{where}}, so rounding shows in the estimate"
-    yield Sign("precision", imprecise, text)
+    yield Sign("precision", rounded, text)
 
 
 def _surprising(squares: Tensor) -> Tensor:
     bounded = squares.double().nan_to_num(0).clamp_max(OUTLIER)
     sums = torch.nn.functional.pad(bounded, (SPAN, 0)).cumsum(-1)
     return (squares > OUTLIER) | (sums[..., SPAN:] - sums[..., :-SPAN] > DRIFT * SPAN)
-
-
-@torch.no_grad()
-def _imprecise(result: Result, model: StateSpaceModel) -> Tensor:
-    """`(*batch, T)`: where rounding shows, by the method's estimate or in the state's digits."""
-    found = result.diagnostics.get("rounding", torch.zeros_like(result.mean[..., 0])) > ROUNDING
-    if result.variance is None:
-        return found
-    # The least variance that the digits of each component can show.
-    least = (torch.finfo(result.mean.dtype).eps / 4 / ROUNDING * result.mean).square()
-    if result.particles is None:
-        return found | ((result.variance > 0) & (result.variance < least)).any(-1)
-    # Particles that are all equal may be right, unless their digits could not hold the noise.
-    blurred = (result.variance > 1e-6 * least) & (result.variance < least)
-    for variance, draws in _sources_of_spread(result, model):
-        lost = (variance > 0) & (variance < least)
-        blurred |= lost & (draws * variance > ROUNDING * result.variance)
-    return found | blurred.any(-1)
-
-
-def _sources_of_spread(result: Result, model: StateSpaceModel) -> Iterator[tuple[Tensor, Any]]:
-    """Roughly, the variances `(d,)` of the prior and of the noise, and how often each was added."""
-    stream = RandomStream("spread", result.mean.dtype, result.mean.device)
-
-    def variances(cov: Covariance) -> Tensor:
-        draws = cov.color(stream.normal(0, (4, cov.rank)))
-        return draws.square().mean(0)[: result.mean.shape[-1]]
-
-    if isinstance(model.prior, Gaussian):
-        yield variances(model.prior.cov), 1
-    if (dynamics := additive_part(model.dynamics)) is not None:
-        steps = result.steps.to(result.mean)[:, None]
-        yield variances(dynamics.noise_cov) * dynamics.noise_scale**2, steps
 
 
 def _where(found: Tensor) -> str:

@@ -107,6 +107,8 @@ def _satisfies(constraint: Any, value: Tensor) -> Tensor:
         scale = value.diagonal(dim1=-2, dim2=-1).sqrt()
         symmetric = (value - value.mT).abs() <= ROUNDING * scale[..., None] * scale[..., None, :]
         return symmetric.flatten(-2).all(-1) & (torch.linalg.cholesky_ex(value).info == 0)
+    if isinstance(constraint, type(constraints.nonnegative_integer)):
+        return value >= constraint.lower_bound  # a count of trials may be a continuous state
     return constraint.check(value)
 
 

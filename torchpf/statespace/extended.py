@@ -88,7 +88,7 @@ class DynamicsWithParameters(Dynamics):
     def __init__(self, inner: Dynamics, substitution: Substitution) -> None:
         Dynamics.__init__(self, inner.state_dim + substitution.size, inner.noise_dim, inner.dt)
         self.inner, self.substitution = inner, substitution
-        self.random = getattr(inner, "random", None)
+        self.random = inner.random
         self._spreads = _spreads(inner, substitution)
         del self.locations
 
