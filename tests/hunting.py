@@ -46,24 +46,27 @@ def effective_sizes(method, result):
     return np.minimum.accumulate(torch.stack([result.ess, *counts]).amin(0).double().numpy())
 
 
-def faults(method, result, exact, mean_bias, variance_bias, likelihood_bias, kurtosis=3.0):
+def faults(
+    method, result, exact, mean_bias, variance_bias, likelihood_bias, kurtosis=3.0, core=None
+):
     """How a result is further from `exact` than its Monte Carlo error and the biases allow.
 
     The biases are in standard deviations, in the log of the variance, and in the log-likelihood.
+    The variance may be as small as `core`, that of the posterior without its farthest outliers.
     """
     sizes = effective_sizes(method, result)[:, None]
     mean, variance = result.mean.double().numpy(), result.variance.double().numpy()
-    # A component that is known exactly is right to within its last few digits.
-    floor = (2**10 * torch.finfo(result.mean.dtype).eps * np.abs(exact.mean)) ** 2 + 1e-300
+    # A component that is known exactly must have half its digits right.
+    floor = torch.finfo(result.mean.dtype).eps * exact.mean**2 + 1e-300
     floor = np.where(exact.variance > 0, 0, floor)
-    wanted = exact.variance + floor
+    wanted, given = exact.variance + floor, variance + floor + 1e-300
     errors = {
         "mean": (
             np.abs(mean - exact.mean) / np.sqrt(wanted),
             mean_bias + SIGMAS / np.sqrt(sizes) + (floor > 0),
         ),
         "variance": (
-            np.abs(np.log((variance + floor + 1e-300) / wanted)),
+            np.abs(np.log(given / np.clip(given, wanted if core is None else core, wanted))),
             variance_bias + SIGMAS * np.sqrt((kurtosis - 1) / sizes) + (floor > 0),
         ),
     }

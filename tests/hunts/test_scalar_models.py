@@ -115,7 +115,7 @@ class Case:
         return np.nan_to_num(law.pmf(value) if self.errors == "Poisson" else law.pdf(value))
 
     def exact(self):
-        """The filter and the smoother, each with the kurtosis `(T, 1)` of its marginals."""
+        """The filter and the smoother, each with its kurtosis and core variance `(T, 1)`."""
         if self.noise:
             x = np.linspace(-7, 7, 1401)
             kernel = np.exp(-(((x[:, None] - self.step(x)) / self.noise) ** 2) / 2)
@@ -141,13 +141,17 @@ class Case:
             for _ in range(gap if self.noise else 0):
                 future = future @ kernel
         tables = (np.array(each).T[..., None] for each in (filtered, smoothed))
-        return [(Exact(*table[:2], log_likelihood), table[2]) for table in tables]
+        return [(Exact(*table[:2], log_likelihood), *table[2:]) for table in tables]
 
 
 def moments(x, mass):
     mean = mass @ x
     variance = mass @ (x - mean) ** 2
-    return mean, variance, mass @ (x - mean) ** 4 / variance**2
+    # No method claims to find a distant mode with 1% of the mass, though it may set the variance.
+    order = np.argsort(np.abs(x - mean))
+    central = order[np.cumsum(mass[order]) - mass[order] < 0.99]
+    core = np.cov(x[central], aweights=mass[central], ddof=0)
+    return mean, variance, mass @ (x - mean) ** 4 / variance**2, min(core, variance)
 
 
 def draw(number):
@@ -187,11 +191,11 @@ def test_every_method_is_right_or_says_so(number):
     filtered, smoothed = case.exact()
 
     def judge(method, result):
-        exact, kurtosis = filtered if getattr(method, "window", 1) else smoothed
+        exact, *shape = filtered if getattr(method, "window", 1) else smoothed
         biases = 0.05, 0.05, 0.05  # of the grid, and of order one over the particles
         if result.ess is None:
             biases = GROSS_MEAN, GROSS_VARIANCE, GROSS_LIKELIHOOD * len(case.steps)
-        return hunting.faults(method, result, exact, *biases, kurtosis)
+        return hunting.faults(method, result, exact, *biases, *shape)
 
     methods = SAMPLERS | GAUSSIAN | ({} if case.noise else {"StrongVar4D": pf.StrongVar4D()})
     if case.errors != "Gaussian":

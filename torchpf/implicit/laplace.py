@@ -16,23 +16,32 @@ REACH = 2.0  # standard deviations out to which F is compared with its parabola
 NEARBY = 0.2
 
 
-def laplace_spread(cost: WindowCost, minimum: Minimum, everywhere: bool) -> tuple[Tensor, Tensor]:
-    """The states' variances `(N, T, d)`, and a factor `(N, d, q)` of the last one's covariance.
+class Spread(NamedTuple):
+    variances: Tensor  # (N, T, d)
+    factor: Tensor  # (N, d, q), of the last state's covariance
+    rounding: Tensor  # (N,): about the largest relative error of a variance
+
+
+def laplace_spread(cost: WindowCost, minimum: Minimum, everywhere: bool) -> Spread:
+    """The covariance of the observed states.
 
     Without `everywhere`, only the last state is looked at, and T is 1.
     """
     dim, times = cost.start.centre.shape[-1], len(cost.steps) if everywhere else 1
     problems = torch.arange(len(minimum.point), device=minimum.point.device)
-    variances, factors = [], []
+    spreads = []
     for part, chosen in cost.chunks(problems, cost.footprint()[0] + times * dim * cost.size):
         with torch.enable_grad():
             point = minimum.point[chosen].requires_grad_()
             states = part.evaluate(point).states[..., -times:, :]
             slopes = jacobian(states.flatten(-2), point)[:, 0]
         roots = minimum.curvature.select(chosen).whiten_gradient(slopes).unflatten(1, (times, dim))
-        variances.append(roots.square().sum(-1))
-        factors.append(compress_factor(roots[:, -1]))
-    return torch.cat(variances), torch.cat(factors)
+        variances = roots.square().sum(-1)
+        # A variance is what is left of the prior's, and keeps the rounding error of that.
+        shrinkage = (slopes.square().sum(-1) / variances.flatten(1)).nan_to_num(0).amax(-1).sqrt()
+        rounding = torch.finfo(variances.dtype).eps * shrinkage
+        spreads.append((variances, compress_factor(roots[:, -1]), rounding))
+    return Spread._make(map(torch.cat, zip(*spreads, strict=True)))
 
 
 class Profile(NamedTuple):
@@ -50,6 +59,21 @@ class Profile(NamedTuple):
     def rounding(self) -> Tensor:
         """`(N,)`: the error of the rise, which is all rounding if F is known to be a parabola."""
         return (self.rises - REACH**2 / 2).abs().nan_to_num(1).amax(-1)
+
+
+def state_nonlinearity(
+    cost: WindowCost, profile: Profile, states: Tensor, spread: Spread
+) -> Tensor:
+    """`(N,)`: how far the states bend along the profile, in standard deviations.
+
+    F can be a parabola while the states, `(N, T, d)` at the minimum, are far from linear in it.
+    """
+    times = spread.variances.shape[1]
+    ends = cost.evaluate(profile.points[:, :2]).states
+    bends = ((ends.mean(1) - states)[:, -times:] / REACH**2).square()
+    resolution = (64 * torch.finfo(states.dtype).eps * states[:, -times:]).square()
+    ratios = (bends / (spread.variances + resolution)).nan_to_num(0, 1e12)
+    return ratios.amax((1, 2)).sqrt()
 
 
 def worst_profile(cost: WindowCost, minimum: Minimum) -> Profile:

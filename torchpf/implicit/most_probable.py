@@ -1,13 +1,20 @@
 """The most probable path of a window: the lowest minimum of F, and how far to trust it."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpf.implicit.free_runs import free_runs
-from torchpf.implicit.laplace import Profile, worst_profile
+from torchpf.implicit.laplace import (
+    Profile,
+    Spread,
+    laplace_spread,
+    state_nonlinearity,
+    worst_profile,
+)
 from torchpf.implicit.minima import TIE, lowest
 from torchpf.implicit.modes import Search
 from torchpf.implicit.start import is_transformed
@@ -20,46 +27,75 @@ OFF_CENTRE = 1e-3  # of the prior's standard deviation
 
 class MostProbable(NamedTuple):
     minima: list[Minimum]  # all that were found
-    lowest: Minimum  # the centre of Laplace's approximation
-    mode: Minimum  # the same, unless the prior is bounded: then the peak of the state's own density
-    broken: Tensor  # (N,): the minimiser handed back a point that must not pass for an estimate
-    diagnostics: dict[str, Tensor]  # each (N,)
+    states: Tensor  # (N, T, d); NaN where the minimisation broke down
+    path: Tensor | None  # (N, steps + 1, d)
+    converged: Tensor  # (N,)
+    spread: Spread | None = None  # this and the rest need a curvature
+    log_evidence: Tensor | None = None  # (N, 1)
+    diagnostics: Mapping[str, Tensor] = {}  # each (N,)
 
 
 def most_probable(
-    cost: WindowCost, minimizer: Minimizer, explore: bool, stream: RandomStream
+    cost: WindowCost,
+    minimizer: Minimizer,
+    stream: RandomStream,
+    *,
+    explore: bool,
+    everywhere: bool,
+    keep_path: bool,
 ) -> MostProbable:
-    """Minimise N costs. With `explore`, follow the hints of pilot runs too."""
-    minima, diagnostics = _search(cost, minimizer, explore, stream)
+    """Minimise N costs, and take Laplace's approximation around the lowest minimum of each.
+
+    Args:
+        explore: follow the hints of pilot runs too.
+        everywhere: give the variances at all T observations, not only at the last.
+    """
+    quadratic = cost.curved and cost.is_quadratic()
+    minima = _search(cost, minimizer, explore and not quadratic, stream)
     mode = best = lowest(minima)
+    if cost.curved and not quadratic:
+        profile = worst_profile(cost, best)
+        if (lower := _past_saddles(cost, minimizer, best, profile)) is not None:
+            minima.append(lower)
+            mode = best = lowest(minima)
+            profile = worst_profile(cost, best)
     if is_transformed(cost.start):
         # A change of variables moves a density's peak, by its Jacobian.
         of_states = dataclasses.replace(cost, start=cost.start.by_state_density())
         mode = lowest([minimizer.minimize(of_states, each.point) for each in minima])
-    return MostProbable(minima, best, mode, _broken(cost, best), diagnostics)
+    evaluation = cost.evaluate(mode.point, keep_path)
+    states = evaluation.states[:, 0].masked_fill(_broken(cost, best)[:, None, None], torch.nan)
+    path = None if evaluation.path is None else evaluation.path[:, 0]
+    found = MostProbable(minima, states, path, best.converged & mode.converged)
+    if not cost.curved:
+        return found
+    best.curvature = cost.curvature(best.point)
+    spread = laplace_spread(cost, best, everywhere)
+    nonlinearity, error = torch.zeros_like(spread.rounding), spread.rounding
+    if not quadratic:
+        centre = states if mode is best else cost.evaluate(best.point).states[:, 0]
+        nonlinearity = profile.nonlinearity().maximum(
+            state_nonlinearity(cost, profile, centre, spread)
+        )
+    elif cost.size:
+        error = error.maximum(worst_profile(cost, best).rounding())
+    return found._replace(
+        spread=spread,
+        log_evidence=cost.log_evidence(best.value, best.curvature),
+        diagnostics={"nonlinearity": nonlinearity, "rounding": error},
+    )
 
 
 def _search(
     cost: WindowCost, minimizer: Minimizer, explore: bool, stream: RandomStream
-) -> tuple[list[Minimum], dict[str, Tensor]]:
-    zeros = cost.values.new_zeros(len(cost.values))
+) -> list[Minimum]:
+    certain = cost.values.new_zeros(len(cost.values), 1)
     if not cost.curved:
         # Without a curvature a saddle cannot be recognised, so the search must not start on one.
-        noise = OFF_CENTRE * stream.normal(0, (cost.size,)).expand(len(zeros), 1, -1)
-        return [minimizer.minimize(cost, cost.bent(noise))], {}
-    quadratic = cost.is_quadratic()
-    runs = free_runs(cost, zeros[:, None], 0, stream) if explore and not quadratic else None
-    minima = Search(minimizer).run(cost, stream, runs)
-    diagnostics = {"nonlinearity": zeros, "rounding": zeros}
-    if cost.size == 0:
-        return minima, diagnostics
-    profile = worst_profile(cost, lowest(minima))
-    if quadratic:
-        return minima, diagnostics | {"rounding": profile.rounding()}
-    if (lower := _past_saddles(cost, minimizer, lowest(minima), profile)) is not None:
-        minima.append(lower)
-        profile = worst_profile(cost, lowest(minima))
-    return minima, diagnostics | {"nonlinearity": profile.nonlinearity()}
+        noise = OFF_CENTRE * stream.normal(0, (cost.size,)).expand(len(certain), 1, -1)
+        return [minimizer.minimize(cost, cost.bent(noise))]
+    runs = free_runs(cost, certain, 0, stream) if explore else None
+    return Search(minimizer).run(cost, stream, runs)
 
 
 def _past_saddles(

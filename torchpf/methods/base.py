@@ -69,8 +69,8 @@ REMEDIES = {
     "fold": "QuadraticMap(), since QuadraticMap is exact",
     "modes": "SIR with many particles",
     "nonlinearity": "a particle filter, such as SIR or ImplicitFilter",
-    "precision": "float64, states measured from an origin near them, or less extreme variances",
-    "breakdown": "float64, or less extreme variances",
+    "precision": "measuring the states from an origin near them, or less extreme variances",
+    "breakdown": "less extreme variances",
 }
 
 

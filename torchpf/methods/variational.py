@@ -13,7 +13,6 @@ from typing import Any
 import torch
 
 from torchpf.implicit.costs import VARIABLES, check_variables, search_size, window_cost
-from torchpf.implicit.laplace import laplace_spread
 from torchpf.implicit.minima import log_masses
 from torchpf.implicit.most_probable import most_probable
 from torchpf.implicit.start import Start
@@ -108,26 +107,25 @@ class Variational(Method):
         stream = RandomStream(
             "variational", context.like.dtype, context.like.device, context.compiler
         )
-        found, batch = most_probable(cost, self.minimizer, self.explore, stream), context.batch
-        minimum, masses = found.lowest, log_masses(cost, found.minima)
+        found = most_probable(
+            cost, self.minimizer, stream,
+            explore=self.explore, everywhere=everywhere, keep_path="path" in context.keep,
+        )  # fmt: skip
+        masses, batch = log_masses(cost, found.minima), context.batch
         diagnostics = search_diagnostics(context, cost, found.minima, masses)
+        diagnostics["converged"] = found.converged.to(masses.dtype).view(batch)
         diagnostics |= {name: each.view(batch) for name, each in found.diagnostics.items()}
-        diagnostics["converged"] = diagnostics["converged"] * found.mode.converged.view(batch)
-        best = cost.evaluate(found.mode.point, "path" in context.keep)
-        means = best.states[:, 0].masked_fill(found.broken[:, None, None], torch.nan)
-        analyses = [
-            Analysis(mean.view(*batch, -1), diagnostics=diagnostics) for mean in means.unbind(1)
-        ]
+        means = found.states.reshape(*batch, *found.states.shape[1:])
+        analyses = [Analysis(mean, diagnostics=diagnostics) for mean in means.unbind(-2)]
         factor = means.new_zeros(*batch, means.shape[-1], 0)
-        if cost.curved:
-            minimum.curvature = cost.curvature(minimum.point)
-            variances, factor = laplace_spread(cost, minimum, everywhere)
+        if found.spread is not None and found.log_evidence is not None:
+            variances, factor, _ = found.spread
             factor = factor.reshape(*batch, *factor.shape[1:])
-            log_likelihood = cost.log_evidence(minimum.value, minimum.curvature).view(batch)
             for number, analysis in enumerate(analyses):
-                analysis.log_likelihood, analysis.covariance_factor = log_likelihood, factor
+                analysis.log_likelihood = found.log_evidence.view(batch)
+                analysis.covariance_factor = factor
                 analysis.variance = variances[:, number].view(*batch, -1) if everywhere else None
-        path = None if best.path is None else best.path.view(*batch, *best.path.shape[2:])
+        path = None if found.path is None else found.path.view(*batch, *found.path.shape[1:])
         belief = Belief(analyses[-1].mean, self.inflation * factor)
         return belief, spread_over_window(analyses, readings, path)
 
@@ -170,7 +168,7 @@ class Var3D(Variational, Filter):
             start = self._start(context, state._replace(mean=forecast[..., 0, :]), reading)
         instant = reading._replace(start=reading.step)
         state, (analysis,) = self._solve(context, start, [instant], "start")
-        if self.background_cov is None:
+        if self.background_cov is None and "nonlinearity" in analysis.diagnostics:
             error = forecast_nonlinearity(prediction.probes, *prediction.belief)
             analysis.diagnostics["nonlinearity"] = error.maximum(
                 analysis.diagnostics["nonlinearity"]

@@ -81,6 +81,8 @@ def _other_signs(result: Result, method: Method, model: StateSpaceModel) -> Iter
         text = "the posterior is far from the Gaussian that this method takes it for {where}"
         yield Sign("nonlinearity", (seen["nonlinearity"] > NONLINEARITY) & ~rounded, text)
     text = f"{result.mean.dtype} ran out of precision {{where}}, so rounding shows in the estimate"
+    if result.mean.dtype != torch.float64:
+        text += ". model.double() has more digits"
     yield Sign("precision", rounded, text)
 
 
