@@ -215,7 +215,8 @@ def test_ranks_go_on_from_the_latest_state_that_all_have_saved(tmp_path):
             return torch.stack([offered[0], offered[1]])
 
         ranks = types.SimpleNamespace(rank=rank, size=2, device="cpu", gathered=gathered)
-        file = ShardedCheckpoint(tmp_path / "run.pt", {}, ranks)
+        identity = types.SimpleNamespace(record=lambda *_: {}, changes=lambda *_: [])
+        file = ShardedCheckpoint(tmp_path / "run.pt", identity, ranks)
         saved = file.read(None)
         return file, saved and saved["runs"][0]["count"]
 

@@ -16,6 +16,7 @@ import torchpf
 from torchpf.experiment import grid, objects, yaml_text
 from torchpf.numerics.checks import check_choice, check_integer
 from torchpf.run.files import PathLike
+from torchpf.run.identity.settings import default_of
 
 Config = dict[str, Any]
 
@@ -103,6 +104,22 @@ def canonical(settings: Config) -> str:
     return json.dumps(grid.flatten(settings), sort_keys=True, default=str)
 
 
+def without_defaults(config: Config) -> Config:
+    """Without the settings that have torchpf's own default, so that a release may add some."""
+
+    def stripped(spec: Any) -> Any:
+        if not isinstance(spec, dict):
+            return spec
+        defaults = objects.defaults(spec.get("name"))
+        return {
+            key: stripped(value)
+            for key, value in spec.items()
+            if key not in defaults or _differs(value, defaults[key])
+        }
+
+    return stripped({k: v for k, v in config.items() if k not in DEFAULTS or v != DEFAULTS[k]})
+
+
 def _plain(value: Any, depth: int) -> Any:
     """Python objects as a YAML file would name them."""
     if depth > yaml_text.MOST_DEPTH:
@@ -120,12 +137,14 @@ def _plain(value: Any, depth: int) -> Any:
     if inspect.isclass(value) or inspect.isfunction(value):
         return {"import": _import_path(value)}
     if dataclasses.is_dataclass(value):
+        name = _import_path(type(value))
         settings = {
             field.name: setting
             for field in dataclasses.fields(value)
             if field.init and _differs(setting := getattr(value, field.name), field.default)
+            if name not in torchpf.__all__ or _differs(setting, default_of(field))
         }
-        return {"name": _import_path(type(value))} | _plain(settings, depth)
+        return {"name": name} | _plain(settings, depth)
     raise TypeError(
         f"a configuration cannot hold a {type(value).__name__}: give the function that makes it"
     )

@@ -18,6 +18,9 @@ from torchpf.io.durations import SECONDS, Length
 from torchpf.methods.base import Method
 from torchpf.numerics.checks import check_integer
 from torchpf.run.files import read_archive, write_archive
+from torchpf.run.identity import constants
+from torchpf.run.identity.fingerprint import Fingerprint
+from torchpf.run.identity.inventory import Inventory
 from torchpf.run.result import pack_times, unpack_times
 from torchpf.run.simulate import Twin, simulate
 from torchpf.statespace.model import StateSpaceModel
@@ -33,6 +36,11 @@ def build_method(config: Config, built: Built) -> Method:
 
 def build_problem(spec: Config, folder: str | None, built: Built) -> StateSpaceModel:
     return _built("problem", spec, StateSpaceModel, folder, built)
+
+
+def build_truth(config: Config, built: Built) -> StateSpaceModel:
+    """The model from which the twins come."""
+    return build_problem(source(config)["twins"]["problem"], config.get("import_from"), built)
 
 
 def _built(key: str, spec: Config, kind: type, folder: str | None, built: Built) -> Any:
@@ -91,7 +99,7 @@ def make_data(config: Config, built: Built) -> Observations | Twin:
     if "observations" in config:
         return _observations(config["observations"], folder)
     twins = source(config)["twins"]
-    model = build_problem(twins["problem"], folder, built)
+    model = build_truth(config, built)
     if not is_simulated(config):
         twin = objects.build(config["twins"], folder, model=model, seed=config["seed"])
         _check_kind("twins", config["twins"], twin, Twin)
@@ -147,23 +155,37 @@ def observations_of(data: Observations | Twin) -> Observations:
     return data.observations if isinstance(data, Twin) else data
 
 
-def save_data(path: Path, data: Observations | Twin) -> None:
+def save_twins(path: Path, config: Config, built: Built) -> None:
+    """Simulate the twins, and save them with the fingerprint of their model."""
+    model = build_truth(config, built)
+    start = constants.record(Inventory(model))
+    twin = make_data(config, built)
+    assert isinstance(twin, Twin)
+    fingerprint = Fingerprint(model, twin.observations, 1, start)
+    save_data(path, twin, fingerprint.record(len(twin.observations), [twin.truth]))
+
+
+def save_data(path: Path, data: Observations | Twin, fingerprint: Any = None) -> None:
     observations = observations_of(data)
     content = vars(observations) | {"times": pack_times(observations.times)}
     if isinstance(data, Twin):
         content["twin"] = {"truth": data.truth, "path": data.path, "seed": data.seed}
-    write_archive(path, "input", content)
+    write_archive(path, "input", content | {"fingerprint": fingerprint})
 
 
 def load_data(path: Path) -> Observations | Twin:
+    return read_input(path)[0]
+
+
+def read_input(path: Path) -> tuple[Observations | Twin, dict[str, Any] | None]:
+    """The data, and the fingerprint of the model that simulated them, if the file has one."""
     saved = read_archive(path, "input", ". Delete it, and run the same command again")
     times = unpack_times(saved["times"])
     observations = Observations(
         saved["values"], steps=saved["steps"], times=times, names=saved["names"]
     )
-    if "twin" not in saved:
-        return observations
-    return Twin(observations, **saved["twin"])
+    data = Twin(observations, **saved["twin"]) if "twin" in saved else observations
+    return data, saved.get("fingerprint")
 
 
 def _observations(spec: Config, folder: str | None) -> Observations:

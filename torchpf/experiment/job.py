@@ -19,6 +19,8 @@ from torchpf.experiment.config import Config
 from torchpf.experiment.loggers import make_loggers
 from torchpf.numerics.checks import AssimilationError
 from torchpf.run.assimilate import assimilate
+from torchpf.run.files import write_archive
+from torchpf.run.identity.run import RunIdentity
 from torchpf.run.monitor import summary_writers
 from torchpf.run.simulate import Twin
 
@@ -86,6 +88,8 @@ def execute(job: Job) -> None:
     (folder / layout.SUMMARY).unlink(missing_ok=True)
     if not (folder / layout.CHECKPOINT).exists():
         layout.remove_events(folder)  # of an attempt that is not taken up
+    identity = RunIdentity(model, observations, method)
+    identity.begin()
     loggers, status = make_loggers(config, folder, job.name), "failed"
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -102,6 +106,9 @@ def execute(job: Job) -> None:
             )
         truth = None if truth is None else truth[..., : result.mean.shape[-1]]
         scored = scoring.score(result, truth, config["burn_in"])
+        visited = result.mean, result.particles
+        fingerprint = identity.record(len(observations), visited)
+        write_archive(folder / layout.FINGERPRINT, "fingerprint", fingerprint)
         result.save(folder / layout.RESULT)
         writers = summary_writers(loggers)
         if job.single or writers:

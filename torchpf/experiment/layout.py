@@ -12,14 +12,26 @@ from typing import Any
 import filelock
 
 from torchpf.experiment.config import Config
-from torchpf.run.files import FORMAT, UNFINISHED, check_format, write_file
+from torchpf.run.files import UNFINISHED, check_format, format_of, write_file
 
 MANIFEST, POINTS, INPUTS, LOCK = "manifest.json", "points", "inputs", ".lock"
 CONFIG, RESULT, CHECKPOINT = "config.yaml", "result.pt", "checkpoint.pt"
+FINGERPRINT = "fingerprint.pt"  # what identifies the run that gave the result
 SUMMARY = "summary.json"  # written last: it marks a point as finished or failed
 ESTIMATES, PLOT, SCORES, REPORT = "estimates.csv", "estimates.png", "scores.csv", "report.html"
 EVENTS = "events.out.tfevents.*"
-OUTPUTS = (SUMMARY, CONFIG, RESULT, CHECKPOINT, ESTIMATES, PLOT, SCORES, REPORT, EVENTS)
+OUTPUTS = (
+    SUMMARY,
+    CONFIG,
+    RESULT,
+    FINGERPRINT,
+    CHECKPOINT,
+    ESTIMATES,
+    PLOT,
+    SCORES,
+    REPORT,
+    EVENTS,
+)
 
 
 @dataclasses.dataclass
@@ -74,7 +86,8 @@ def claimed(out: Path) -> Iterator[None]:
 
 
 def write_manifest(out: Path, entries: Iterable[Entry]) -> None:
-    content = {"torchpf": "manifest", "format": FORMAT, "points": list(map(vars, entries))}
+    points = list(map(vars, entries))
+    content = {"torchpf": "manifest", "format": format_of("manifest"), "points": points}
     write_file(out / MANIFEST, json.dumps(content))
 
 
@@ -112,7 +125,7 @@ def _without_manifest(out: Path) -> str:
 
 
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
-    content = _finite({"torchpf": "summary", "format": FORMAT} | summary)
+    content = _finite({"torchpf": "summary", "format": format_of("summary")} | summary)
     write_file(folder / SUMMARY, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
 
 
@@ -129,7 +142,7 @@ def _read_json(path: Path, kind: str) -> dict[str, Any]:
         content = None
     if not isinstance(content, dict) or content.get("torchpf") != kind:
         raise ValueError(f"{path} is damaged, or not a torchpf {kind}")
-    check_format(path, content.get("format"))
+    check_format(path, content.get("format"), kind)
     return content
 
 

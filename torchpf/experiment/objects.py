@@ -118,6 +118,14 @@ def check_arguments(
             raise ValueError(f"{what} needs the setting {key!r}")
 
 
+def defaults(name: Any) -> dict[str, Any]:
+    """The defaults of a torchpf export or a problem. Any other name has none."""
+    if name not in (*torchpf.problems.__all__, *torchpf.__all__):
+        return {}
+    parameters = _parameters(find(name)).items()
+    return {key: each.default for key, each in parameters if each.default is not each.empty}
+
+
 def arguments(spec: dict[str, Any]) -> dict[str, Any]:
     """Lightning's `init_args` serve too, and are the way to pass an argument called name."""
     nested = spec.get("init_args") or {}

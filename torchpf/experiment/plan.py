@@ -10,16 +10,24 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchpf.experiment import inputs, layout, naming
-from torchpf.experiment.config import Config, canonical
+from torchpf.experiment.config import DEFAULTS, Config, canonical, without_defaults
+from torchpf.experiment.earlier import EarlierWork
 from torchpf.experiment.grid import flatten
 from torchpf.experiment.layout import Entry
 from torchpf.experiment.loggers import check_loggers
-from torchpf.run.identity import describe_model, differences, digest
+from torchpf.numerics.random import RandomStream
+from torchpf.run.identity.probes import watching
+from torchpf.run.identity.settings import differences, digest
 from torchpf.run.simulate import Twin
+from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations, as_steps
+from torchpf.statespace.priors import batch_of
 
-NO_EFFECT = ("description", "import_from", "logger", "observations.path")
+NO_EFFECT = ("description", "import_from", "logger", "device", "observations.path")
+OF_THE_INPUT = ("data", "truth")  # the parts of an identity that stay with its file in inputs/
 REMEDY = "Name another output folder, or replace what is there with --overwrite (overwrite=True)"
 
 
@@ -50,12 +58,7 @@ def plan(configs: Sequence[Config], cache: dict[str, Any]) -> list[Planned]:
     points = []
     for config, name in zip(configs, naming.names(configs), strict=True):
         once({"logger": config["logger"]}, functools.partial(check_loggers, config))
-        settings = {
-            key: value
-            for key, value in flatten(config).items()
-            if key not in NO_EFFECT and not key.startswith("logger.")
-        }
-        point = Planned(Entry(name, "", "", config, {"settings": settings}), built)
+        point = Planned(Entry(name, "", "", config, {"settings": _settings(config)}), built)
         try:
             _inspect(point, once)
         except Exception as error:
@@ -66,14 +69,24 @@ def plan(configs: Sequence[Config], cache: dict[str, Any]) -> list[Planned]:
     return points
 
 
+def _settings(config: Config) -> Config:
+    """By dotted key, the settings that bear on the results."""
+    flat = flatten(config).items()
+    return {k: v for k, v in flat if k not in NO_EFFECT and not k.startswith("logger.")}
+
+
+def _key(entry: Entry) -> str:
+    return canonical(_settings(without_defaults(entry.config)))
+
+
 def _inspect(point: Planned, once: Callable[[Config, Callable[[], Any]], Any]) -> None:
     config, identity = point.entry.config, point.entry.identity
     source, folder = inputs.source(config), config.get("import_from")
 
-    def described(problem: Config) -> Any:
+    def tried(problem: Config) -> int:
         return once(
             {"model": problem, "step": step},
-            lambda: describe_model(inputs.build_problem(problem, folder, point.built), step),
+            lambda: _try(inputs.build_problem(problem, folder, point.built), step),
         )
 
     inputs.build_method(config, point.built)
@@ -90,17 +103,26 @@ def _inspect(point: Planned, once: Callable[[Config, Callable[[], Any]], Any]) -
         raise ValueError(f"burn_in is {config['burn_in']}, but there are {len(steps)} observations")
     if "device" in config:
         inputs.check_device_name(config["device"])
-    identity["model"] = described(config["problem"])
+    width = tried(config["problem"])
     if isinstance(record := point.data, Observations):
         model = inputs.build_problem(config["problem"], folder, point.built)
-        width = identity["model"]["observation"]["shape"][-1]
         once(
             source | {"problem": config["problem"]},
             lambda: inputs.check_record(config, model, record, width),
         )
     if inputs.is_simulated(config):
-        identity["truth"] = described(source["twins"]["problem"])
+        tried(source["twins"]["problem"])
     point.entry.input = identity.get("data") or _hashed(canonical(source))
+
+
+def _try(model: StateSpaceModel, step: int) -> int:
+    """Take one step, so that a broken model fails before any file is made. Returns its width k."""
+    stream, dynamics = RandomStream(0, model.dtype, model.device), model.dynamics
+    with watching(model):
+        start = model.prior.sample(stream, (*batch_of(model.prior), 1)).flatten(0, -2)[:1]
+        first = torch.zeros((), dtype=torch.long, device=model.device)
+        dynamics.advance(start.clone(), start.new_zeros(1, dynamics.noise_dim), first)
+        return model.observed_width(start[0], step)
 
 
 def _digest(data: Any) -> str:
@@ -128,21 +150,29 @@ def settle(out: Path, points: list[Planned], single: bool, overwrite: bool) -> N
         earlier = None
     candidates = collections.defaultdict(list)
     for point in points:
-        candidates[canonical(point.entry.identity["settings"])].append(point)
-    kept, dropped = [], []
+        candidates[_key(point.entry)].append(point)
+    kept, dropped, work = list[Entry](), list[Entry](), EarlierWork(out)
+    shared: dict[str, Entry] = {}  # by the name that a planned point has for the same input
     for old in earlier or []:
-        alike = candidates[canonical(old.identity["settings"])]
-        same = [
-            point for point in alike if not any(differences(old.identity, point.entry.identity))
-        ]
-        if same and not overwrite and single == (old.folder == "."):
-            same[0].entry.folder = old.folder
-            alike.remove(same[0])
+        alike = candidates[_key(old)]
+        alike.sort(key=lambda point: point.entry.config.get("device") != old.config.get("device"))
+        heir, changes = None, ["one is a run and the other a sweep"]
+        if not overwrite and single == (old.folder == "."):
+            heir, changes = _successor(old, alike, work)
+        if heir is not None:
+            heir.entry.folder, shared[heir.entry.input] = old.folder, old
+            if "model" in old.identity:  # of format 1, whose results have no fingerprint
+                heir.entry.identity["model"] = old.identity["model"]
+            alike.remove(heir)
             kept.append(old)
         elif overwrite or not layout.holds_work(out / old.folder):
             dropped.append(old)
         else:
-            raise _conflict(out, old, alike or points)
+            raise _conflict(out, old, changes if alike else _nearest_changes(old, points), alike)
+    for point in points:
+        if (owner := shared.get(point.entry.input)) is not None:
+            point.entry.input = owner.input
+            point.entry.identity |= {k: v for k, v in owner.identity.items() if k in OF_THE_INPUT}
     taken = {Path(entry.folder).name for entry in kept}
     fresh = [point.entry for point in points if not point.entry.folder]
     for entry in fresh:
@@ -161,19 +191,29 @@ def settle(out: Path, points: list[Planned], single: bool, overwrite: bool) -> N
     layout.write_manifest(out, [point.entry for point in points])
 
 
-def _conflict(out: Path, old: Entry, points: list[Planned]) -> Exception:
-    def changes(point: Planned) -> list[str]:
-        new = point.entry.identity
-        found = list(differences(old.identity["settings"], new["settings"]))
-        if not found and old.identity.get("data") != new.get("data"):
-            return ["the data have changed"]
-        return found or list(differences(old.identity, new))
+def _successor(
+    old: Entry, alike: list[Planned], work: EarlierWork
+) -> tuple[Planned | None, list[str]]:
+    """The point that goes on from `old`, among those of the same settings; or else why none can."""
+    changes: list[str] = []
+    for point in alike:
+        if point.error is None:
+            changes = work.changes(old, point.entry, point.data, point.built)
+            if not changes:
+                return point, []
+    return None, changes
 
-    nearest = min(points, key=lambda point: len(changes(point)))
-    if nearest.error and nearest.entry.identity["settings"] == old.identity["settings"]:
-        return nearest.error
-    reason = "; ".join(changes(nearest)[:3]) or "one is a run and the other a sweep"
+
+def _nearest_changes(old: Entry, points: list[Planned]) -> list[str]:
+    before = _settings(DEFAULTS | old.config)
+    found = (list(differences(before, point.entry.identity["settings"])) for point in points)
+    return min(found, key=len) or ["a point has left the grid"]
+
+
+def _conflict(out: Path, old: Entry, changes: list[str], alike: list[Planned]) -> Exception:
+    if alike and alike[0].error:
+        return alike[0].error
     return OutputConflict(
-        f"{out} holds results for {old.name!r} that this configuration would not give: {reason}. "
-        + REMEDY
+        f"{out} holds results for {old.name!r} that this configuration would not give: "
+        f"{'; '.join(changes[:3])}. {REMEDY}"
     )

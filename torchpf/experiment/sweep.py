@@ -179,9 +179,12 @@ def _supply(job: Job, point: Planned) -> None:
         raise point.error
     header = f"# torchpf configuration, format {FORMAT}. To repeat it: torchpf run THIS_FILE\n"
     write_file(job.folder / layout.CONFIG, header + yaml_text.dump(job.config))
-    if not job.input.exists():
-        data = inputs.make_data(job.config, job.built) if point.data is None else point.data
-        inputs.save_data(job.input, data)
+    if job.input.exists():
+        return
+    if point.data is None:
+        inputs.save_twins(job.input, job.config, job.built)
+    else:
+        inputs.save_data(job.input, point.data)
 
 
 def _supplied(job: Job, point: Planned) -> bool:

@@ -16,7 +16,7 @@ from torchpf.run.assimilation import Assimilation
 from torchpf.run.batches import Parts, part_size
 from torchpf.run.checkpoint import Checkpoint, ShardedCheckpoint
 from torchpf.run.files import PathLike
-from torchpf.run.identity import describe, describe_model, digest
+from torchpf.run.identity.run import RunIdentity
 from torchpf.run.monitor import Monitor, as_loggers, rms_error
 from torchpf.run.result import Result
 from torchpf.run.sharding import ShardedPopulation
@@ -101,6 +101,9 @@ def assimilate(
                 monitor.resume(*parts.analysed())
         else:
             parts.begin(steps[0])
+        if file and parts.count < len(steps):
+            with clock:
+                file.identity.begin()
         with _progress_bar(parts.count, len(steps), progress) as advance:
             for number in range(parts.count, len(steps)):
                 last = number == len(steps) - 1
@@ -113,7 +116,7 @@ def assimilate(
                     with clock:
                         if monitor:
                             monitor.flush()  # or a kill could leave a gap in the curves
-                        file.write(state)
+                        file.write(state, _visited(parts))
                 advance()
 
     result = parts.result()
@@ -150,16 +153,20 @@ def _as_truth(truth: Any, values: Tensor, dim: int) -> Tensor | None:
 
 
 def _checkpoint(path: PathLike, run: Assimilation, observations: Observations) -> Checkpoint:
-    identity = {
-        "observations": digest(observations),
-        "method": describe(run.method),
-        "model": describe_model(run.model, int(observations.steps[0])),
-        "keep": sorted(run._keep),
-        "on_failure": run._on_failure,
-    }
+    options = {"keep": sorted(run._keep), "on_failure": run._on_failure}
+    identity = RunIdentity(
+        run.model, observations, run.method, ranks=run._population.size, **options
+    )
     if isinstance(run._population, ShardedPopulation):
         return ShardedCheckpoint(path, identity, run._population)
     return Checkpoint(path, identity)
+
+
+def _visited(parts: Parts) -> Iterator[Tensor | None]:
+    for run in parts.runs:
+        yield run._record.series().get("mean")
+        if run._population.whole:  # all ranks must come to the same verdict
+            yield run._record.latest.get("particles")
 
 
 @contextlib.contextmanager

@@ -1,13 +1,16 @@
 """A file from which an interrupted run goes on."""
 
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchpf.run.files import PathLike, read_archive, write_archive
-from torchpf.run.identity import differences
+from torchpf.run.identity.run import RunIdentity
+from torchpf.run.identity.settings import differences
 from torchpf.run.sharding import ShardedPopulation
 
 # A checkpoint is due after a tenth of the time run so far, and a minute at most, unless writing
@@ -19,7 +22,7 @@ REMEDY = ". Delete it to start again, or name another checkpoint"
 class Checkpoint:
     """`identity` describes the run; a file of any other run is refused and left alone."""
 
-    def __init__(self, path: PathLike, identity: dict[str, Any]) -> None:
+    def __init__(self, path: PathLike, identity: RunIdentity) -> None:
         self.path, self.identity = Path(path), identity
         self._started = self._due = time.monotonic()
 
@@ -28,9 +31,8 @@ class Checkpoint:
         if not self.path.exists():
             return None
         saved = read_archive(self.path, "checkpoint", REMEDY)
-        changes = list(differences(saved["identity"], self.identity))
-        if seed is not None:
-            changes += differences(saved["seed"], seed, "seed")
+        changes = [] if seed is None else list(differences(saved["seed"], seed, "seed"))
+        changes += self.identity.changes(saved["identity"], self.path)
         if changes:
             raise ValueError(
                 f"the checkpoint {self.path} is of another run: {'; '.join(changes[:3])}{REMEDY}"
@@ -40,9 +42,11 @@ class Checkpoint:
     def due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def write(self, state: dict[str, Any]) -> None:
+    def write(self, state: dict[str, Any], visited: Iterable[Tensor | None] = ()) -> None:
+        """`visited` holds states `(..., d)` of the run, at which the model is probed."""
         before = time.monotonic()
-        write_archive(self.path, "checkpoint", state | {"identity": self.identity})
+        identity = self.identity.record(state["runs"][0]["count"], visited)
+        write_archive(self.path, "checkpoint", state | {"identity": identity})
         now = time.monotonic()
         wait = min(SHARE_AT_RISK * (now - self._started), LONGEST_WAIT)
         self._due = now + max(wait, WORK_PER_WRITE * (now - before))
@@ -54,8 +58,8 @@ class ShardedCheckpoint(Checkpoint):
     No rank can be more than one write ahead, so one of its files always matches the others'.
     """
 
-    def __init__(self, path: PathLike, identity: dict[str, Any], ranks: ShardedPopulation) -> None:
-        super().__init__(path, identity | {"ranks": ranks.size})
+    def __init__(self, path: PathLike, identity: RunIdentity, ranks: ShardedPopulation) -> None:
+        super().__init__(path, identity)
         self._ranks = ranks
         self._paths = [Path(f"{path}.rank{ranks.rank}{letter}") for letter in "ab"]
 
@@ -80,7 +84,7 @@ class ShardedCheckpoint(Checkpoint):
     def due(self) -> bool:
         return bool(self._ranks.agreed(int(super().due())))
 
-    def write(self, state: dict[str, Any]) -> None:
+    def write(self, state: dict[str, Any], visited: Iterable[Tensor | None] = ()) -> None:
         self.path = self._paths[0]
-        super().write(state)
+        super().write(state, visited)
         self._paths.reverse()

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 FORMAT = 1
+LATER_FORMATS = {"checkpoint": 2, "manifest": 2}  # the kinds of file that have changed since
 UNFINISHED = ".unfinished"
 
 PathLike = str | os.PathLike[str]
@@ -48,7 +49,7 @@ def write_file(path: PathLike, content: str | bytes) -> None:
 def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     """Save tensors and plain values, in dicts and lists."""
     with replacing(path) as scratch, scratch.open("wb") as file:
-        torch.save({"torchpf": kind, "format": FORMAT, "content": _compact(content)}, file)
+        torch.save({"torchpf": kind, "format": format_of(kind), "content": _compact(content)}, file)
 
 
 def read_archive(path: PathLike, kind: str, remedy: str = "") -> dict[str, Any]:
@@ -70,14 +71,32 @@ def read_archive(path: PathLike, kind: str, remedy: str = "") -> dict[str, Any]:
         raise ValueError(f"{path} is not a torchpf {kind}{remedy}")
     if saved["torchpf"] != kind:
         raise ValueError(f"{path} holds a torchpf {saved['torchpf']}, not a {kind}{remedy}")
-    check_format(path, saved.get("format"))
+    check_format(path, saved.get("format"), kind)
     return saved["content"]
 
 
-def check_format(path: PathLike, version: Any) -> None:
-    if version != FORMAT:
+def saved_devices(path: PathLike) -> set[str]:
+    """The types of the devices on which an archive's tensors were, such as "cuda"."""
+    found = set()
+
+    def note(storage: Any, location: str) -> Any:
+        found.add(location.partition(":")[0])
+        return storage
+
+    torch.load(path, map_location=note, weights_only=True)
+    return found
+
+
+def format_of(kind: str) -> int:
+    """The format in which this kind of file is written. All earlier ones are read too."""
+    return LATER_FORMATS.get(kind, FORMAT)
+
+
+def check_format(path: PathLike, version: Any, kind: str = "result") -> None:
+    if version not in range(1, (latest := format_of(kind)) + 1):
         raise ValueError(
-            f"{path} has format {version}, and this torchpf reads format {FORMAT}. Upgrade torchpf"
+            f"{path} has format {version}, and this torchpf reads up to format {latest}. "
+            "Upgrade torchpf"
         )
 
 
