@@ -1,5 +1,6 @@
 """A small random walk that can be made to stop, and helpers to compare runs and read their logs."""
 
+import dataclasses
 import os
 import signal
 import time
@@ -8,6 +9,8 @@ from pathlib import Path
 import torch
 
 import torchpf as pf
+
+SAVED = Path(__file__).with_name("saved")
 
 
 class Stop(BaseException):
@@ -81,3 +84,35 @@ def events(folder):
 
 def curve(folder, tag):
     return {event.step: event.value for event in events(folder).Scalars(tag)}
+
+
+def with_new_fields(kind):
+    """The dataclass as a later release might have it."""
+    fields = [("novel", int, 1), ("listed", list, dataclasses.field(default_factory=list))]
+    return dataclasses.make_dataclass(kind.__name__, fields, bases=(kind,), frozen=True)
+
+
+def round_otherwise(monkeypatch):
+    """Stand in for another processor: transcendental functions are off by their last bit."""
+
+    def nudged(function):
+        def call(tensor, *others, **options):
+            exact = function(tensor, *others, **options)
+            return exact.mul_(1 + torch.finfo(exact.dtype).eps) if exact.is_leaf else exact
+
+        return call
+
+    for name in ("cos", "sin", "exp", "log", "tanh"):
+        monkeypatch.setattr(torch, name, nudged(getattr(torch, name)))
+        for method in (name, f"{name}_"):
+            monkeypatch.setattr(torch.Tensor, method, nudged(getattr(torch.Tensor, method)))
+
+
+def draw_otherwise(monkeypatch):
+    """Stand in for another device: torch's generator gives other numbers for the same seed."""
+
+    class Other:
+        def manual_seed(self, seed, generator=torch.default_generator):
+            return generator.manual_seed(seed + 1)
+
+    monkeypatch.setattr(torch, "default_generator", Other())
