@@ -53,16 +53,16 @@ def free_runs(
 
     def normals(purpose: str, problems: Tensor, each: int) -> Tensor:
         labels = torch.arange(len(problems) * each, device=problems.device).view(-1, each)
-        return normals_for(stream.child(purpose), labels, cost.size).to(log_weights.dtype)
+        return normals_for(stream.child(purpose), labels, cost.size)
 
     width, dim = log_weights.shape[-1], cost.start.centre.shape[-1]
     everyone = torch.arange(log_weights.numel(), device=log_weights.device)
-    wanted = {"unforced": (everyone, log_weights.new_zeros(len(everyone), 1, cost.size))}
+    wanted = {"unforced": (everyone, log_weights.new_zeros(len(everyone), 1, cost.size).float())}
     if cost.curved:  # without a curvature there is no parabola to compare a pilot with
         advanced = dim * max(1, cost.steps[-1] - cost.first)
         count = min(max(FEWEST_PILOTS, PILOT_NUMBERS // advanced), MOST_PILOTS)
-        problems = flat_indices(choose("pilot parents", min(count, width)), width)
-        each = math.ceil(count / min(count, width))
+        each = math.ceil(count / width)
+        problems = flat_indices(choose("pilot parents", math.ceil(count / each)), width)
         wanted["pilots"] = problems, SCATTER * normals("pilots", problems, each)
     parents = choose("defensive parents", int(DEFENSIVE_SHARE * samples + 0.5))
     held = parents.numel() * (cost.size + dim * cost.start.size)
@@ -82,7 +82,7 @@ def _run_together(cost: WindowCost, wanted: list[tuple[Tensor, Tensor]]) -> list
     them share one pass.
     """
     if not isinstance(cost, PathCost):
-        return [noise for _, noise in wanted]
+        return [noise.to(cost.values.dtype) for _, noise in wanted]
     problems = torch.cat([each.repeat_interleave(noise.shape[1]) for each, noise in wanted])
     columns = torch.cat([noise.permute(2, 0, 1).flatten(1) for _, noise in wanted], 1)
     points = cost.select(problems).from_noise(columns.mT[:, None])[:, 0]

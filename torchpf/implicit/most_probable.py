@@ -69,7 +69,7 @@ def most_probable(
     found = MostProbable(minima, states, path, best.converged & mode.converged)
     if not cost.curved:
         return found
-    best.curvature = cost.curvature(best.point)
+    best.curvature = cost.exact_curvature(best.point)
     spread = laplace_spread(cost, best, everywhere)
     nonlinearity, error = torch.zeros_like(spread.rounding), spread.rounding
     if not quadratic:

@@ -18,6 +18,7 @@ from torchpf.numerics.curvature import Curvature, GramCurvature
 
 CHECKPOINT_ABOVE = 2**21  # a path of more numbers is recomputed in pieces for its gradient
 NUDGE = 2.0**-16  # of a variable, for forward differences
+DIFFERENCE_ERROR = 0.03  # allowed in an entry of J, next to the identity in the curvature
 LOOSENESS = 10.0
 
 
@@ -25,6 +26,7 @@ LOOSENESS = 10.0
 class NoiseCost(WindowCost):
     noisy: bool = True  # without, the model is taken as perfect: the strong constraint
     segment: int = 0  # if positive, autograd keeps only every so-manieth state
+    differences: bool = True  # whether J may come from finite differences
 
     @property
     def noise_dim(self) -> int:
@@ -107,10 +109,13 @@ class NoiseCost(WindowCost):
     def _curvature(self, point: Tensor) -> Curvature:
         return GramCurvature.of(self._slopes(point))
 
+    def exact_curvature(self, point: Tensor) -> Curvature:
+        return dataclasses.replace(self, differences=False).curvature(point)
+
     def _by_differences(self) -> bool:
         """Whether J is cheaper by columns than by rows, whose steps cost twice as much."""
         columns = self.start.size + self.noise_dim * (self.length + 1) / 2 + 1
-        allowed = self.values.dtype == torch.float64 and not self.precise
+        allowed = self.values.dtype == torch.float64 and self.differences
         return allowed and columns <= 2 * self.values[0].numel()
 
     def _slopes(self, point: Tensor) -> Tensor:
@@ -123,31 +128,40 @@ class NoiseCost(WindowCost):
                 [states.flatten(-2)],
                 [responses.flatten(-2)],
             )
-            return slopes.mT
+            if not (slopes[:, self.size :].abs() > DIFFERENCE_ERROR).any():
+                return slopes[:, : self.size].mT
         with torch.enable_grad():
             point = point.detach().requires_grad_()
             return jacobian(self._residuals(point)[0].flatten(-2), point)[:, 0]
 
     def _responses(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """The observed states `(N, 1, T, d)`, and their derivatives `(N, n, T, d)`.
+        """The observed states `(N, 1, T, d)`, and their forward differences `(N, n + 2, T, d)`.
 
-        A variable's own run branches off at its step, which halves the work. Differences are good
-        enough for a sampler: the gradient is exact, and so are the weights, whatever the curvature.
+        The last two rows estimate the errors of the others, from truncation and from rounding.
+        A variable's own run branches off at its step, which halves the work.
         """
         opening, width = self.start.size, self.noise_dim
-        nudges = NUDGE * torch.eye(max(opening, width) + 1, dtype=point.dtype, device=point.device)
-        runs = self.start.state(point[..., :opening] + nudges[: opening + 1, 1 : opening + 1])
-        kicks = point[..., opening:].unflatten(-1, (self.length, width))
-        responses = point.new_zeros(len(point), self.size, len(self.steps), runs.shape[-1])
+        nudges = NUDGE * torch.eye(max(opening, width), dtype=point.dtype, device=point.device)
+        # The second run goes backwards along a mix of all the variables.
+        mix = torch.arange(self.size, dtype=point.dtype, device=point.device).cos() / self.size**0.5
+        pair = torch.cat([point, point - NUDGE * mix], 1)
+        nudged = point[..., :opening] + nudges[:opening, :opening]
+        runs = self.start.state(torch.cat([pair[..., :opening], nudged], 1))
+        kicks = pair[..., opening:].unflatten(-1, (self.length, width))
+        responses = point.new_zeros(len(point), self.size + 1, len(self.steps), runs.shape[-1])
         states, now = [], self.first
         for number, stop in enumerate(self.steps):
             for step in range(now, stop, 1 if width else max(stop - now, 1)):
-                taken = kicks[..., step - self.first :, :][..., : 1 if width else stop - now, :]
-                taken = taken.expand(-1, runs.shape[1] + width, -1, -1).clone()
+                both = kicks[..., step - self.first :, :][..., : 1 if width else stop - now, :]
+                taken = both[:, :1].expand(-1, runs.shape[1] + width, -1, -1).clone()
+                taken[:, 1] = both[:, 1]
                 taken[:, runs.shape[1] :, 0] += nudges[:width, :width]
                 runs = torch.cat([runs, runs[:, :1].expand(-1, width, -1)], 1)
                 runs = self._advance(runs, taken, step)
             responses[:, : runs.shape[1] - 1, number] = (runs[:, 1:] - runs[:, :1]) / NUDGE
             states.append(runs[:, :1])
             now = stop
-        return torch.stack(states, -2), responses
+        observed, (backward, forward) = torch.stack(states, -2), responses.tensor_split([1], 1)
+        truncation = backward + torch.einsum("j,njtd->ntd", mix, forward)[:, None]
+        rounding = observed * (torch.finfo(point.dtype).eps / NUDGE)
+        return observed, torch.cat([forward, truncation, rounding], 1)

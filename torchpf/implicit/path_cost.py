@@ -5,13 +5,21 @@ curvature is block tridiagonal, and a long chaotic window stays well behaved.
 """
 
 import dataclasses
+import itertools
 import math
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpf.implicit.steps import CompiledSum, Steps, curvature_blocks, moves_kernel, run_kernel
+from torchpf.implicit.steps import (
+    CompiledSum,
+    Steps,
+    curvature_blocks,
+    forecast_kernel,
+    moves_kernel,
+    run_kernel,
+)
 from torchpf.implicit.window import Evaluation, WindowCost, fitting_step
 from torchpf.numerics.autodiff import gradient, jacobian, value_and_gradient
 from torchpf.numerics.blocks import TINY
@@ -186,25 +194,30 @@ class PathCost(WindowCost):
         pieces = opening, self._bend(later, 0).flatten(-2)
         return torch.cat([piece.permute(2, 0, 1) for piece in pieces]).permute(1, 2, 0)
 
+    @torch.no_grad()
     def _run(self, noise: Tensor, bend: bool) -> Tensor:
-        # Runs lie innermost in memory throughout, so that each component of a step is one vector.
-        opening, steps = self._split(noise)[0], self._model_steps()
-        columns = noise.permute(2, 0, 1)[opening.shape[-1] :].unflatten(0, (self.length, -1))
-        root = self.dynamics.noise_cov.cholesky(noise) * steps.scale
-        kicks = (root @ columns.flatten(2)).view(columns.shape).permute(0, 2, 3, 1).unbind()
-        starts = steps.starts.unbind()
-        state, pieces, done = self._first_state(opening), [opening.permute(2, 0, 1)], 0
-        for number, position in enumerate(self._positions()):
-            states = []
+        # One buffer, with the runs innermost, holds each step's noise and then its state.
+        steps, dim = self._model_steps(), self.dynamics.state_dim
+        columns = noise.permute(2, 0, 1).to(self.values.dtype).flatten(1).unflatten(0, (-1, dim))
+        root = self.dynamics.noise_cov.cholesky(self.values) * steps.scale
+        blocks, opens = root @ columns, len(columns) - self.length
+        blocks[:opens] = columns[:opens]
+        point = blocks.flatten(0, 1).unflatten(1, noise.shape[:2]).permute(1, 2, 0)
+        opening, later = self._split(point)
+        state = self._first_state(opening).flatten(0, 1).mT.contiguous()
+        states, starts = blocks[opens:].unbind(), steps.starts.unbind()
+        compiler = self.propagator.compiler if self._compiles(point) else None
+        for number, (done, position) in enumerate(itertools.pairwise([0, *self._positions()])):
             for index in range(done, position):
-                forecast = Steps(steps.dynamics, steps.stride, starts[index]).forecast(state)
-                states.append((state := kicks[index] + forecast).permute(2, 0, 1))
-            if states:
-                stretch = torch.stack(states).permute(2, 3, 0, 1)
-                stretch = self._bend(stretch, number) if bend else stretch
-                state, done = stretch[..., -1, :], position
-                pieces.append(stretch.permute(2, 3, 0, 1).flatten(0, 1))
-        return torch.cat(pieces).permute(1, 2, 0)
+                step = Steps(steps.dynamics, steps.stride, starts[index])
+                if compiler is None:
+                    forecast = step.forecast(state.mT).mT
+                else:
+                    forecast = compiler(forecast_kernel, step, compiler.any_size(state, 1))
+                state = states[index].add_(forecast)
+            if bend and position > done:
+                later[..., done:position, :] = self._bend(later[..., done:position, :], number)
+        return point
 
     def _bend(self, stretch: Tensor, number: int) -> Tensor:
         """Shift states `(N, 1, steps, d)` linearly in time, so that the last meets a reading."""

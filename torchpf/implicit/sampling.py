@@ -132,15 +132,11 @@ def draw_samples(
     length = cost.steps[-1] - cost.first + 1
     room = cost.workspace() // max(cost.footprint()[0], keep_path * length * states.shape[-1])
     ahead = None if runs is None else runs.points
-    for column, rivals, group, columns in _batches(plan, max(room, 1), ahead is None, stream):
-        used = columns < plan.counts[group, column, None]
-        slots = torch.where(used, plan.slots[group, column, None] + columns, spare)
-        part, kind = cost.select(group), min(column, len(minima))
+    for kind, rivals, group, slots, point in _batches(plan, max(room, 1), ahead, stream):
+        part, placed = cost.select(group), None
         local = {each: minima[each].select(group) for each in rivals if each < len(minima)}
-        with torch.no_grad():
-            if column > len(minima) and ahead is not None:
-                point, placed = _look_up(ahead, slots.clamp_max(spare - 1), plan), None
-            else:
+        if point is None:
+            with torch.no_grad():
                 noise = normals_for(stream.child("samples"), slots, cost.size)
                 placed = map.place(part, local[kind], noise) if kind in local else None
                 point = placed.point if placed else part.from_noise(noise.to(states.dtype))
@@ -155,37 +151,47 @@ def draw_samples(
         if placed.folded is not None:
             folded[slots] = placed.folded
         if evaluation.path is not None:
-            paths.append((group // parents, *_mean_path(evaluation.path, log_ratio, used)))
+            paths.append((group // parents, *_mean_path(evaluation.path, log_ratio, slots < spare)))
     shape = (experiments, count)
     states, weights, folded = (each[:-1].unflatten(0, shape) for each in (states, weights, folded))
     return Samples(states, weights, plan.parents, folded, paths)
 
 
-def _look_up(points: Tensor, slots: Tensor, plan: Plan) -> Tensor:
-    """The defensive runs `(N, S, n)` of these slots, which are the last of each experiment."""
-    experiments, count = plan.parents.shape
-    each = len(points) // experiments
-    rows = slots // count * each + slots % count - (count - each)
-    columns = points.mT.gather(1, rows.view(1, -1).expand(points.shape[1], -1))
-    return columns.unflatten(1, slots.shape).permute(1, 2, 0)
+class _Batch(NamedTuple):
+    """Samples that are drawn and weighed at once."""
+
+    kind: int  # their component
+    rivals: list[int]  # the components that any of their problems has
+    problems: Tensor  # (N,)
+    slots: Tensor  # (N, S); padding has the slot past the end
+    points: Tensor | None = None  # (N, S, n), if they were drawn ahead
 
 
-def _batches(
-    plan: Plan, room: int, stepwise: bool, stream: RandomStream
-) -> Iterator[tuple[int, list[int], Tensor, Tensor]]:
-    """Work to do at once: a column of the plan, the live components, problems and samples."""
-    kinds = plan.shares.shape[-1]
+def _batches(plan: Plan, room: int, ahead: Tensor | None, stream: RandomStream) -> Iterator[_Batch]:
+    """All the samples of a plan, about `room` at a time. `ahead` holds the defensive runs."""
+    kinds, (experiments, count) = plan.shares.shape[-1], plan.parents.shape
     table = torch.cat([(plan.shares > -math.inf).long(), plan.counts], -1).cpu().numpy()
-    live, counts = table[:, :kinds].astype(bool), table[:, kinds:]
-    several = live[:, :-1].sum(1) > 1  # these go apart, since their samples cost more to weigh
-    for column in range(kinds + 1):
-        stretched = column == kinds - 1 or (column == kinds and stepwise)
-        space = room * (LARGER_FREE_GROUPS if stretched else 1)
-        for chosen in ~several, several:
-            wanted = counts[:, column] * chosen
+    live, counts, free = table[:, :kinds].astype(bool), table[:, kinds:], kinds - 1
+    several = live[:, :free].sum(1) > 1  # these go apart, since their samples cost more to weigh
+    for column in range(kinds + (ahead is None)):
+        space = room * (LARGER_FREE_GROUPS if column >= free else 1)
+        for wanted in counts[:, column] * ~several, counts[:, column] * several:
             rivals = np.flatnonzero(live[wanted > 0].any(0)).tolist()
             for group, columns in _groups(wanted, space, stream):
-                yield column, rivals, group, columns
+                slots = plan.slots[group, column, None] + columns
+                unused = columns >= plan.counts[group, column, None]
+                yield _Batch(
+                    min(column, free), rivals, group, slots.masked_fill(unused, experiments * count)
+                )
+    if ahead is None:
+        return
+    owners, each = np.repeat(np.arange(len(counts)), counts[:, -1]), len(ahead) // experiments
+    problems = torch.from_numpy(owners).to(stream.device)
+    slots = torch.arange(experiments * count, device=stream.device).view(-1, count)
+    slots = slots[:, count - each :].reshape(-1, 1)
+    for rows in (slice(first, first + room) for first in range(0, len(owners), room)):
+        rivals = np.flatnonzero(live[owners[rows]].any(0)).tolist()
+        yield _Batch(free, rivals, problems[rows], slots[rows], ahead[rows, None])
 
 
 def _groups(counts: np.ndarray, room: int, stream: RandomStream) -> Iterator[tuple[Tensor, Tensor]]:
@@ -195,8 +201,9 @@ def _groups(counts: np.ndarray, room: int, stream: RandomStream) -> Iterator[tup
     wanted, problems, first = -counts[order], torch.from_numpy(order).to(device), 0
     while first < len(order):
         most = -int(wanted[first])
+        alike = int(np.searchsorted(wanted, -0.8 * most, "right")) - first
         most += -most % lanes if most > 1 else 0
-        alike = max(int(np.searchsorted(wanted, -0.8 * most, "right")) - first, room // 16 // most)
+        alike = max(alike, room // 16 // most)
         size = max(1, min(alike, room // most))
         for column in range(0, most, room):
             columns = torch.arange(column, min(column + room, most), device=device)

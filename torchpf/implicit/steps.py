@@ -59,6 +59,11 @@ def run_kernel(compiler: Compiler, kernel: Any, steps: Steps, path: Tensor, *oth
     return compiler(kernel, steps, *ends, *others)
 
 
+def forecast_kernel(steps: Steps, states: Tensor) -> Tensor:
+    """One step without noise, of states `(d, rows)`."""
+    return torch.stack(steps.forecast(states.mT).unbind(-1))
+
+
 def terms_kernel(steps: Steps, earlier: Tensor, later: Tensor) -> Tensor:
     """The terms `(r, rows)`."""
     return _terms(steps.kicks(_rows_first(earlier), _rows_first(later)))

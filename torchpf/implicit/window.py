@@ -47,7 +47,7 @@ class WindowCost(Cost):
     steps: tuple[int, ...]  # the T observed steps
     values: Tensor  # (N, 1, T, k)
     curved: bool = True
-    precise: bool = False  # the curvature must be right to many digits, not just a good guess
+    precise: bool = False  # check every factorisation for lost digits, which costs a little
 
     @property
     @abc.abstractmethod
@@ -153,6 +153,10 @@ class WindowCost(Cost):
         chunks = self.chunks(point, self.footprint()[1])
         first, *others = (cost._curvature(at) for cost, at in chunks)
         return first.joined(others) if others else first
+
+    def exact_curvature(self, point: Tensor) -> Curvature:
+        """`curvature` from exact derivatives, as a variance or a likelihood needs it."""
+        return self.curvature(point)
 
     def _at_readings(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         if len(self.steps) == 1:

@@ -22,6 +22,7 @@ from torchpf.run.result import Result
 from torchpf.run.sharding import ShardedPopulation
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
+from torchpf.statespace.randomness import warn_of_eager_step
 
 QUIET_SECONDS = 2.0  # a shorter run shows no progress bar unless one is asked for
 
@@ -70,6 +71,7 @@ def assimilate(
         "differentiable": differentiable,
     }
     whole, loggers = Assimilation(model, method, seed, shard=shard, **options), as_loggers(logger)
+    warn_of_eager_step(model.dynamics, compile)
     ranks = whole._population
     if ranks.rank > 0:
         loggers, progress = [], False
@@ -102,18 +104,18 @@ def assimilate(
         else:
             parts.begin(steps[0])
         if file and parts.count < len(steps):
-            with clock:
+            with clock, whole._watch.paused():
                 file.identity.begin()
         with _progress_bar(parts.count, len(steps), progress) as advance:
             for number in range(parts.count, len(steps)):
                 last = number == len(steps) - 1
                 analysed = parts.feed(number, steps[number], last)
                 if monitor:
-                    with clock:
+                    with clock, whole._watch.paused():
                         monitor.observe(analysed, flush=last)
                 if file and (last or file.due()):
                     state = parts.state_dict() | {"seconds": clock.seconds()}
-                    with clock:
+                    with clock, whole._watch.paused():
                         if monitor:
                             monitor.flush()  # or a kill could leave a gap in the curves
                         file.write(state, _visited(parts))

@@ -56,8 +56,7 @@ class DistributionObservation(ObservationModel):
 
     def _call(self, state: Tensor, *time: Tensor) -> Any:
         if torch.compiler.is_compiling():  # Dynamo switches the validation off by itself
-            with TolerantCholesky():
-                return self.fn(private_copy(state), *time)
+            return self.fn(private_copy(state), *time)
         try:
             with unvalidated():
                 try:
