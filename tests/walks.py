@@ -111,8 +111,12 @@ def round_otherwise(monkeypatch):
 def draw_otherwise(monkeypatch):
     """Stand in for another device: torch's generator gives other numbers for the same seed."""
 
-    class Other:
-        def manual_seed(self, seed, generator=torch.default_generator):
-            return generator.manual_seed(seed + 1)
+    real = torch.default_generator
+
+    class Other(torch.Generator):
+        get_state, set_state = real.get_state, real.set_state
+
+        def manual_seed(self, seed):
+            return real.manual_seed(seed + 1)
 
     monkeypatch.setattr(torch, "default_generator", Other())

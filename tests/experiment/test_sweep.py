@@ -83,7 +83,8 @@ def test_an_interrupted_sweep_goes_on_and_can_grow(tmp_path, serial, monkeypatch
     monkeypatch.setattr(walks.Walk, "forward", hooked(steps.append))
     study = pf.sweep(GRID, tmp_path)
     assert_same_studies(study, serial)
-    assert written(study)[:1] == before and next(step for step in steps if step) == 12
+    # Building and identifying a model tries its steps 0 and 1.
+    assert written(study)[:1] == before and next(step for step in steps if step > 1) == 12
     assert not list(tmp_path.rglob("checkpoint.pt"))
 
 

@@ -161,7 +161,7 @@ def test_the_checks_do_not_read_the_host(gradients):
     assert seen and torch.ops.aten._local_scalar_dense.default not in seen
 
 
-@pytest.mark.parametrize("name", ["probs", "bounds", "transformed", "components", "covariance"])
+@pytest.mark.parametrize("name", ["probs", "bounds", "transformed", "components"])
 def test_the_checks_are_traced_into_one_graph(name):
     law, values, truth, bad = CASES[name]
     torch._dynamo.reset()

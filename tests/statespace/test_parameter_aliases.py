@@ -4,6 +4,7 @@ import copy
 import functools
 import math
 import random
+import warnings
 
 import numpy as np
 import pytest
@@ -305,6 +306,8 @@ RANDOM_STEPS = {
 
 @pytest.mark.parametrize("name", RANDOM_STEPS)
 def test_a_random_step_draws_for_each_particle(name):
+    warnings.filterwarnings("ignore", "the step does not repeat")
+
     class Survival(pf.Dynamics):
         def __init__(self):
             super().__init__(1, 0)

@@ -357,7 +357,7 @@ def test_draws_that_the_probe_cannot_see_are_found_in_the_run(source):
     model = late(NORMALS.get(source, lambda x: torch.as_tensor(generator.normal(size=x.shape))))
     start = pf.assimilate(model, pf.Observations([0.5]), pf.SIR(100), seed=0)
     with pytest.warns(pf.AssimilationWarning, match="Pass random=True") as caught:
-        pf.simulate(model, [6])
+        pf.simulate(model, [6], batch=2)  # NumPy may have one normal in store
         pf.forecast(model, start, [6])
     assert len(caught) == 2
 
@@ -460,6 +460,7 @@ class TestInAssimilate:
 
     @pytest.mark.parametrize("method", [pf.SIR(200), pf.KalmanFilter()], ids=["SIR", "Kalman"])
     def test_late_draws_are_found(self, method):
+        warnings.filterwarnings("ignore", ".*far from the Gaussian")
         model = late(torch.randn_like)
         with pytest.warns(pf.AssimilationWarning, match="Pass random=True"):
             pf.assimilate(model, RECORD, method, seed=0)

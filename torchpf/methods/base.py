@@ -75,8 +75,8 @@ REMEDIES = {
 
 
 def too_few(particles: int) -> float:
-    """The effective number under which so many particles have collapsed: 5%, but from 2 to 10."""
-    return min(max(2.0, particles / 20), 10.0)
+    """The effective number under which so many particles have collapsed: 2%, but from 2 to 10."""
+    return min(max(2.0, particles / 50), 10.0)
 
 
 class Method(abc.ABC):

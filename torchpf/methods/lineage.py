@@ -50,14 +50,19 @@ def count_lineage(
     if parents is not None:
         parent_ess = count(parents, weights)
         if (few := ancestor_ess < REVIEW_BELOW).any():
-            renewed = few & _forgotten(context, weighted.particles.detach(), weights, ancestors)
-            ancestors = torch.where(renewed[..., None], parents, ancestors)
-            ancestor_ess = torch.where(renewed, parent_ess, ancestor_ess)
+            forgotten, extinct = _review(context, weighted.particles.detach(), weights, ancestors)
+            ancestor_ess = torch.where(few & forgotten, parent_ess, ancestor_ess)
+            ancestors = torch.where((few & (forgotten | extinct))[..., None], parents, ancestors)
     return ancestors, {"parent_ess": parent_ess, "ancestor_ess": ancestor_ess}
 
 
-def _forgotten(context: Context, particles: Tensor, weights: Tensor, ancestors: Tensor) -> Tensor:
-    """`(*batch)`: whether descent from these ancestors no longer shows in any component."""
+def _review(
+    context: Context, particles: Tensor, weights: Tensor, ancestors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Two masks `(*batch)`: the ancestors are forgotten; or all but one of their lines are extinct.
+
+    The second counts as one ancestor, once. Its descendants start afresh if they have any spread.
+    """
     population = context.population
     # Measured from one particle, a component in which all agree is exactly zero.
     origin = population.first(take(particles, weights.argmax(-1, keepdim=True)))
@@ -72,5 +77,5 @@ def _forgotten(context: Context, particles: Tensor, weights: Tensor, ancestors: 
     variance, within = squares.sum(-2), (masses * squares - sums.square()).sum(-2)
     related, alone = masses.square().sum(-2), population.total(weights.square().sum(-1))[..., None]
     mixed = within * (1 - related) >= FORGOTTEN * (variance - within) * (related - alone)
-    # One family has no strangers to compare with. It starts afresh if it has any spread left.
-    return torch.where(related > 1 - 1e-3, variance > 0, mixed & (related > alone)).all(-1)
+    several = related < 1 - 1e-3
+    return (mixed & several & (related > alone)).all(-1), (~several & (variance > 0)).all(-1)

@@ -85,10 +85,10 @@ class MacroStep:
             # Integrate out the noise of the later steps, which can explain part of any residual.
             rest = slopes[..., width:]
             rows = torch.cat([slope.mT, residuals], -2)
-            explained = GramCurvature.of(rest).fit(rest, rows)
+            explained = GramCurvature.squared(rest).fit(rest, rows)
             rows = torch.cat([rows - explained @ rest.mT, explained], -1)
             slope, residuals = rows[..., :width, :].mT, rows[..., width:, :]
-        curvature = GramCurvature.of(slope)
+        curvature = GramCurvature.squared(slope)
         mean = curvature.fit(slope, residuals)
         cost = (residuals - mean @ slope.mT).square().sum(-1) + mean.square().sum(-1)
         return Proposal(mean, (cost / -2).nan_to_num(0, 0, 0), curvature)

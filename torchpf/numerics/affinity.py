@@ -62,6 +62,8 @@ class _Tracker(TorchDispatchMode):
             affine = sum(self.varies(arguments[place]) for place in FACTORS[name]) < 2
         elif name in DIVISORS:
             affine = not (self.varies(arguments[DIVISORS[name]]) or options.get("rounding_mode"))
+        elif name == "native_batch_norm":  # with fixed statistics
+            affine = not (arguments[5] or self.varies(arguments[1:]))
         else:
             affine = operation.is_view and name != "detach"  # NumPy gets its values by `detach`
         if not affine or "reduce" in options:

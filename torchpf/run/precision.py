@@ -1,5 +1,6 @@
 """Where rounding shows in a result: in a method's own arithmetic, the state or the observations."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +17,7 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.priors import Gaussian
 
 ROUNDING = 0.05  # the error that counts, in standard deviations
+SENSOR_CHECKS = 8  # the operator is tried at so many times, each for the stretch that it ends
 LEVER = 2**10  # a change of this many rounding errors can be measured
 
 
@@ -40,7 +42,7 @@ def _blurred_states(result: Result, model: StateSpaceModel) -> Tensor:
     if result.particles is None:
         return ((result.variance > 0) & (result.variance < least)).any(-1)
     # Particles that are all equal may be right, unless their digits could not hold the noise.
-    blurred = (result.variance > 1e-6 * least) & (result.variance < least)
+    blurred = (result.variance > 1e-3 * least) & (result.variance < least)
     for variance, draws in _sources_of_spread(result, model):
         lost = (variance > 0) & (variance < least)
         blurred |= lost & (draws * variance > ROUNDING * result.variance)
@@ -70,11 +72,17 @@ def _sensor_rounding(result: Result, model: StateSpaceModel) -> Tensor:
         return torch.zeros_like(mean[..., 0])
     # Mixed signs, so that a sensor which reads a small difference of large numbers shows too.
     signs = torch.arange(mean.shape[-1], dtype=mean.dtype, device=mean.device).mul(2).cos()
-    moved = mean * (1 + LEVER * _typical_error(mean) * signs)
-    with evaluating(observation):
-        predicted, other = observation.operator(
-            torch.stack([mean, moved]), result.steps.to(mean.device)
-        )
-    errors = torch.stack([(other - predicted) / LEVER, predicted * _typical_error(mean)])
-    present = mean.new_zeros(predicted.shape[-1])
-    return observation.whiten(errors.nan_to_num(0, 0, 0), present).abs().amax((0, -1))
+    factors = torch.stack([torch.ones_like(signs), 1 + LEVER * _typical_error(mean) * signs])
+    rounding, count = torch.zeros_like(mean[..., 0]), len(result.steps)
+    stride = math.ceil(count / SENSOR_CHECKS)
+    for first in range(0, count, stride):
+        last = min(first + stride, count) - 1
+        with evaluating(observation):
+            read = observation.operator(
+                mean[..., last, None, :] * factors, result.steps[last].to(mean.device)
+            )
+        predicted, moved = read.nan_to_num(0, 0, 0).unbind(-2)
+        errors = torch.stack([(moved - predicted) / LEVER, predicted * _typical_error(mean)], -1)
+        whitened = observation.whiten(errors.mT, read.new_zeros(read.shape[-1]))
+        rounding[..., first : last + 1] = whitened.abs().amax((-2, -1))[..., None]
+    return rounding

@@ -117,14 +117,24 @@ class DistributionObservation(ObservationModel):
     def sample(self, state: Tensor, step: Tensor, stream: RandomStream, position: int) -> Tensor:
         with stream.as_global_generator(position):
             law = self._law(state.reshape(-1, state.shape[-1]), step)
-            for name, valid in parameter_checks(law):
-                if not valid.all():
-                    raise ValueError(
-                        f"no value can be drawn at step {int(step)}, where fn gives the state an "
-                        f"invalid parameter: {name}. Keep it in range, as exp() or clamp() would"
-                    )
-            draws = law.sample()
+            draws = _valid_sample(law, step)
         return draws.to(state.dtype).reshape(*state.shape[:-1], -1)
+
+
+def _valid_sample(law: Distribution, step: Tensor) -> Tensor:
+    """A draw; an error if a parameter is invalid."""
+    try:
+        invalid = [name for name, valid in parameter_checks(law) if not valid.all()]
+    except RuntimeError:  # under vmap a mask cannot be read, so `simulate` meets an infinite value
+        valid = valid_parameters(law)
+        assert valid is not None
+        return law.sample().where(valid[..., None] if law.event_shape else valid, math.inf)
+    if invalid:
+        raise ValueError(
+            f"no value can be drawn at step {int(step)}, where fn gives the state an invalid "
+            f"parameter: {invalid[0]}. Keep it in range, as exp() or clamp() would"
+        )
+    return law.sample()
 
 
 @contextlib.contextmanager

@@ -128,14 +128,15 @@ def _examine(function: Function, owner: nn.Module, prior: Prior, stream: RandomS
         found = _compare_calls(call, states[:count], stream)
         if found.draws and drawn_by_other_threads(lambda: global_states(stream.device)):
             # The states of the generators prove nothing then, so two seeds must differ in effect.
-            one, other = (call(states[:count], seed).answer.nan_to_num() for seed in (0, 1))
-            found = found._replace(draws=not one.equal(other))
+            found = found._replace(draws=not _same(call(states[:count]), call(states[:count], 1)))
     return found if states_of(private) == before else Findings(draws=True, repeatable=False)
 
 
-def _compare_calls(
-    call: Callable[[Tensor], _Call], states: Tensor, stream: RandomStream
-) -> Findings:
+def _same(one: _Call, other: _Call) -> bool:
+    return one.answer.nan_to_num().equal(other.answer.nan_to_num())
+
+
+def _compare_calls(call: Callable[..., _Call], states: Tensor, stream: RandomStream) -> Findings:
     """Change every row but the first, under one seed. If that row's answer moves, ask again."""
     first, eps = call(states), torch.finfo(states.dtype).eps
     shifts = (1 + states.abs()) * stream.normal(0, states.shape)
@@ -158,5 +159,7 @@ def _compare_calls(
     scale = first.answer.abs().nan_to_num(0, 0, 0).max()
     repeatable = bool(difference <= SOLVER_TOLERANCE * scale + 64 * eps * size)
     # Draws that end elsewhere each time, and leave the answer as it is, are another thread's.
-    draws = first.drew and (again.ending == first.ending or not repeatable)
+    draws = first.drew and (
+        again.ending == first.ending or not repeatable or not _same(call(states, 1), first)
+    )
     return Findings(draws, repeatable, mixes and again.answer[0].equal(first.answer[0]))
