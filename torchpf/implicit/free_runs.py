@@ -59,8 +59,7 @@ def free_runs(
     everyone = torch.arange(log_weights.numel(), device=log_weights.device)
     wanted = {"unforced": (everyone, log_weights.new_zeros(len(everyone), 1, cost.size).float())}
     if cost.curved:  # without a curvature there is no parabola to compare a pilot with
-        advanced = dim * max(1, cost.steps[-1] - cost.first)
-        count = min(max(FEWEST_PILOTS, PILOT_NUMBERS // advanced), MOST_PILOTS)
+        count = min(max(FEWEST_PILOTS, PILOT_NUMBERS // cost.numbers_advanced()), MOST_PILOTS)
         each = math.ceil(count / width)
         problems = flat_indices(choose("pilot parents", math.ceil(count / each)), width)
         wanted["pilots"] = problems, SCATTER * normals("pilots", problems, each)

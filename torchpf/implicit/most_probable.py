@@ -1,6 +1,7 @@
 """The most probable path of a window: the lowest minimum of F, and how far to trust it."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -15,14 +16,19 @@ from torchpf.implicit.laplace import (
     state_nonlinearity,
     worst_profile,
 )
-from torchpf.implicit.minima import TIE, lowest
+from torchpf.implicit.maps import QuadraticMap
+from torchpf.implicit.minima import TIE, log_masses, lowest
 from torchpf.implicit.modes import Search
+from torchpf.implicit.sampling import draw_samples, plan_samples
 from torchpf.implicit.start import is_transformed
 from torchpf.implicit.window import WindowCost
 from torchpf.numerics.random import RandomStream
+from torchpf.numerics.weights import departure, weigh
 from torchpf.optimize.base import Minimizer, Minimum, indices, rounding
 
 OFF_CENTRE = 1e-3  # of the prior's standard deviation
+SAMPLES = 256  # check Laplace's approximation where a sample advances at most so many numbers:
+SAMPLED_UP_TO = 64
 
 
 class MostProbable(NamedTuple):
@@ -71,19 +77,36 @@ def most_probable(
         return found
     best.curvature = cost.exact_curvature(best.point)
     spread = laplace_spread(cost, best, everywhere)
+    found = found._replace(
+        spread=spread, log_evidence=cost.log_evidence(best.value, best.curvature)
+    )
     nonlinearity, error = torch.zeros_like(spread.rounding), spread.rounding
     if not quadratic:
         centre = states if mode is best else cost.evaluate(best.point).states[:, 0]
-        nonlinearity = profile.nonlinearity().maximum(
-            state_nonlinearity(cost, profile, centre, spread)
-        )
+        bending = state_nonlinearity(cost, profile, centre, spread)
+        nonlinearity = profile.nonlinearity().maximum(bending)
+        if explore and cost.numbers_advanced() <= SAMPLED_UP_TO:
+            nonlinearity = nonlinearity.maximum(
+                _against_samples(cost, found, stream.child("check"))
+            )
     elif cost.size:
         error = error.maximum(worst_profile(cost, best).rounding())
-    return found._replace(
-        spread=spread,
-        log_evidence=cost.log_evidence(best.value, best.curvature),
-        diagnostics={"nonlinearity": nonlinearity, "rounding": error},
-    )
+    return found._replace(diagnostics={"nonlinearity": nonlinearity, "rounding": error})
+
+
+def _against_samples(cost: WindowCost, found: MostProbable, stream: RandomStream) -> Tensor:
+    """`(N,)`: how far the estimate is from the implicit smoother's, or how uneven that one is."""
+    assert found.spread is not None and found.log_evidence is not None
+    certain, variances = torch.zeros_like(found.log_evidence), found.spread.variances
+    runs = free_runs(cost, certain, SAMPLES, stream)
+    plan = plan_samples(log_masses(cost, found.minima), certain, runs, SAMPLES, stream)
+    samples = draw_samples(cost, found.minima, runs, plan, QuadraticMap(), certain, stream)
+    times = variances.shape[1]
+    weighted = weigh(samples.states[:, :, -times:].flatten(2), samples.log_weights)
+    means, log_evidence = found.states[:, -times:].flatten(1), found.log_evidence[:, 0]
+    error = departure(weighted, means, variances.flatten(1), log_evidence)
+    unevenness = (math.log(SAMPLES) - weighted.ess.log()).nan_to_num(math.log(SAMPLES)) / 5
+    return error.maximum(unevenness)
 
 
 def _search(

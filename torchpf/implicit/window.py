@@ -85,6 +85,10 @@ class WindowCost(Cost):
         constant = self.log_normalizer() + self.log_prior_constant() + self.size * LOG_TWO_PI / 2
         return constant - value - curvature.log_det[:, None]
 
+    def numbers_advanced(self) -> int:
+        """By one run through the window: a measure of its cost."""
+        return self.start.centre.shape[-1] * max(1, self.steps[-1] - self.first)
+
     def observed_count(self) -> Tensor:
         """`(N, 1)`: the number of components that are not missing."""
         return (~self.values.isnan()).sum((-2, -1)).to(self.values.dtype)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+SAMPLING_SIGMAS = 3.0
+
 
 class Weighted(NamedTuple):
     """An ensemble with normalised weights, and what can be read off it."""
@@ -53,6 +55,27 @@ def moments(particles: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     shift = weighted_sum(weights, anomalies)
     variance = weighted_sum(weights, anomalies.square()) - shift.square()
     return centre + shift, variance.clamp_min(0)
+
+
+def departure(weighted: Weighted, mean: Tensor, variance: Tensor, log_total: Tensor) -> Tensor:
+    """How far a Gaussian approximation is from an importance sample, beyond that sample's error.
+
+    It is the worst, `(*batch)`, of the shift of the `mean` `(*batch, d)` in standard deviations, the
+    log of the deviations' ratio, and half the difference in `log_total` `(*batch)`.
+    """
+    weights = weighted.log_weights.exp()
+    squares = (weighted.particles - weighted.mean[..., None, :]).square()
+    kurtosis = weighted_sum(weights, (squares / weighted.variance[..., None, :]).square())
+    error = SAMPLING_SIGMAS * (weighted.ess[..., None] - 1).clamp_min(0).rsqrt()
+    deviation = weighted.variance.sqrt()
+    shift = (mean - weighted.mean).abs() / deviation - error
+    stretch = (variance / weighted.variance).log().abs() - error * (kurtosis - 1).clamp_min(
+        2
+    ).sqrt()
+    evidence = (log_total - weighted.log_total).abs()[..., None] - error
+    worst = torch.maximum(shift, torch.maximum(stretch, evidence) / 2).nan_to_num(0, 1e6, 0)
+    resolved = deviation > 64 * torch.finfo(mean.dtype).eps * mean.abs()
+    return torch.where(resolved & (weighted.ess[..., None] >= 10), worst, 0).amax(-1).clamp_min(0)
 
 
 def _in_range(particles: Tensor) -> Tensor:
