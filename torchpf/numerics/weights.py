@@ -60,8 +60,8 @@ def moments(particles: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 def departure(weighted: Weighted, mean: Tensor, variance: Tensor, log_total: Tensor) -> Tensor:
     """How far a Gaussian approximation is from an importance sample, beyond that sample's error.
 
-    It is the worst, `(*batch)`, of the shift of the `mean` `(*batch, d)` in standard deviations, the
-    log of the deviations' ratio, and half the difference in `log_total` `(*batch)`.
+    It is the worst, `(*batch)`, of the shift of the `mean` `(*batch, d)` in standard deviations,
+    the log of the deviations' ratio, and half the difference in `log_total` `(*batch)`.
     """
     weights = weighted.log_weights.exp()
     squares = (weighted.particles - weighted.mean[..., None, :]).square()
@@ -69,9 +69,8 @@ def departure(weighted: Weighted, mean: Tensor, variance: Tensor, log_total: Ten
     error = SAMPLING_SIGMAS * (weighted.ess[..., None] - 1).clamp_min(0).rsqrt()
     deviation = weighted.variance.sqrt()
     shift = (mean - weighted.mean).abs() / deviation - error
-    stretch = (variance / weighted.variance).log().abs() - error * (kurtosis - 1).clamp_min(
-        2
-    ).sqrt()
+    variance_error = error * (kurtosis - 1).clamp_min(2).sqrt()
+    stretch = (variance / weighted.variance).log().abs() - variance_error
     evidence = (log_total - weighted.log_total).abs()[..., None] - error
     worst = torch.maximum(shift, torch.maximum(stretch, evidence) / 2).nan_to_num(0, 1e6, 0)
     resolved = deviation > 64 * torch.finfo(mean.dtype).eps * mean.abs()
