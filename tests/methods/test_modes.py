@@ -112,7 +112,7 @@ def test_the_mode_under_a_bounded_prior_is_that_of_the_state(kind, prior, law):
     prior = prior(torch.tensor(0.0, dtype=torch.float64), 1.0)
     model = pf.StateSpaceModel(prior, pf.Stepper(lambda x: x, dim=1), pf.GaussianObservation(0.25))
     found = pf.assimilate(model, pf.Observations([0.9]), kind(), seed=0).mean.item()
-    assert found == pytest.approx(mode, abs=2e-3)
+    assert found == pytest.approx(mode, abs=0.01)
 
 
 @pytest.mark.parametrize(

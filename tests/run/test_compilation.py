@@ -117,6 +117,17 @@ def test_a_step_fused_with_its_weighing_knows_the_time_and_compiles_once():
     assert counters["stats"]["unique_graphs"] == before + 1
 
 
+@pytest.mark.filterwarnings("error:torch.compile failed", "error:A part of the model")
+def test_the_checks_of_a_distribution_compile_with_it():
+    model = pf.problems.stochastic_volatility()
+    observations = pf.simulate(model, range(1, 5), seed=0).observations
+    eager, compiled = (
+        pf.assimilate(model, observations, pf.SIR(60), seed=0, compile=flag)
+        for flag in (False, True)
+    )
+    torch.testing.assert_close(compiled.mean, eager.mean, rtol=0, atol=1e-5)
+
+
 def test_what_will_not_compile_runs_eagerly_with_one_warning(monkeypatch):
     def no_compiler(function):
         raise RuntimeError("no C++ compiler was found")

@@ -36,7 +36,8 @@ def replicas(model, method, observations, **settings):
             online.update(values, step)
         results.append(online.result())
     names = "mean", "variance", "log_likelihood", "path_mean", "ess", "particles"
-    return {name: torch.stack([getattr(each, name) for each in results]) for name in names}
+    fields = [{name: getattr(each, name) for name in names} | each.diagnostics for each in results]
+    return {name: torch.stack([each[name] for each in fields]) for name in fields[0]}
 
 
 def lopsided(rank):
@@ -106,10 +107,14 @@ def check_method(name, method, first, second):
     assert torch.equal(first["mean"], second["mean"]) and torch.equal(first["ess"], second["ess"])
     sizes = [each["particles"].shape[1] for each in (first, second)]
     assert sum(sizes) == method.ensemble_size() and max(sizes) < 0.51 * sum(sizes)
+    observations = pf.Observations(CASE.values, steps=CASE.steps)
+    with warnings.catch_warnings(action="ignore"):
+        whole = replicas(catalog.model_for(method), method, observations)
+    for count in "parent_ess", "ancestor_ess":  # ranks count families in groups, so only roughly
+        assert torch.equal(first[count], second[count])
+        ratios = first[count][:, :2].mean(0) / whole[count][:, :2].mean(0)
+        assert ratios.tolist() == pytest.approx([1, 1], abs=0.25), (name, count)
     if name == "HHPF":  # against itself in one process, which has tests of its own
-        observations = pf.Observations(CASE.values, steps=CASE.steps)
-        with warnings.catch_warnings(action="ignore"):
-            whole = replicas(catalog.model_for(method), method, observations)
         for field in "mean", "variance", "log_likelihood":
             assert_within(f"{name} {field}", first[field] - whole[field], 0, 1, 0.01)
         return

@@ -45,7 +45,8 @@ def _blurred_states(result: Result, model: StateSpaceModel) -> Tensor:
     blurred = (result.variance > 1e-3 * least) & (result.variance < least)
     for variance, draws in _sources_of_spread(result, model):
         lost = (variance > 0) & (variance < least)
-        blurred |= lost & (draws * variance > ROUNDING * result.variance)
+        missed = (result.variance < least) | (draws * variance > ROUNDING * result.variance)
+        blurred |= lost & missed
     return blurred.any(-1)
 
 
