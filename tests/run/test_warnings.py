@@ -55,7 +55,8 @@ def test_the_table_has_the_real_limits_of_every_warning():
     assert kinds == set(REMEDIES) - {"breakdown"}
 
 
-def test_the_limits_of_the_implicit_filter():
+def test_the_limits_of_the_implicit_methods():
+    assert pf.ImplicitSmoother(10_000).fewest_particles()["ess"] == 50
     found = pf.ImplicitFilter(300, boost=10, kernel=0.5).fewest_particles()
     assert (found["ess"], found["parent_ess"], found["ancestor_ess"]) == (10, 4.5, 4.5)
 

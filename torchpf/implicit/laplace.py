@@ -39,7 +39,7 @@ def laplace_spread(cost: WindowCost, minimum: Minimum, everywhere: bool) -> Spre
         variances = roots.square().sum(-1)
         # A variance is what is left of the prior's, and keeps the rounding error of that.
         shrinkage = (slopes.square().sum(-1) / variances.flatten(1)).nan_to_num(0).amax(-1).sqrt()
-        rounding = torch.finfo(variances.dtype).eps * shrinkage
+        rounding = 2 * torch.finfo(variances.dtype).eps * shrinkage
         spreads.append((variances, compress_factor(roots[:, -1]), rounding))
     return Spread._make(map(torch.cat, zip(*spreads, strict=True)))
 

@@ -63,6 +63,11 @@ class PathCost(WindowCost):
         log_det = log_det + self.dynamics.state_dim * math.log(self._model_steps().scale)
         return super().log_prior_constant() - self.length * log_det
 
+    def resolution(self, point: Tensor) -> Tensor:
+        # A step's noise is the difference of two states, and may be smaller than their last digit.
+        errors = self._split(point)[1][..., -1, :] * (torch.finfo(point.dtype).eps / 4)
+        return self.length * self._model_steps().whiten(errors.diag_embed()).square().sum((-2, -1))
+
     def _split(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The start's block `(N, S, d)`, or `(N, S, 0)`, and the later states `(N, S, r, d)`."""
         dim = self.dynamics.state_dim

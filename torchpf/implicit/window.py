@@ -85,6 +85,10 @@ class WindowCost(Cost):
         constant = self.log_normalizer() + self.log_prior_constant() + self.size * LOG_TWO_PI / 2
         return constant - value - curvature.log_det[:, None]
 
+    def resolution(self, point: Tensor) -> Tensor:
+        """`(N, S)`: how much F rises, on average, if points near these are rounded."""
+        return point.new_zeros(point.shape[:2])
+
     def numbers_advanced(self) -> int:
         """By one run through the window: a measure of its cost."""
         return self.start.centre.shape[-1] * max(1, self.steps[-1] - self.first)

@@ -74,9 +74,9 @@ REMEDIES = {
 }
 
 
-def too_few(particles: int) -> float:
-    """The effective number under which so many particles have collapsed: 2%, but from 2 to 10."""
-    return min(max(2.0, particles / 50), 10.0)
+def too_few(particles: int, most: float = 10.0) -> float:
+    """The effective number under which so many particles have collapsed: 2%, from 2 to `most`."""
+    return min(max(2.0, particles / 50), most)
 
 
 class Method(abc.ABC):

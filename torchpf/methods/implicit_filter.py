@@ -198,6 +198,7 @@ class ImplicitFilter(Filter):
         updated, analysis = observe(context, forecast, state.log_weights, reading, state.lineage)
         zeros = torch.zeros_like(updated.ess)
         analysis.diagnostics |= {"iterations": zeros, "converged": zeros + 1, "modes": zeros + 1}
+        analysis.diagnostics["rounding"] = zeros
         misfit = analysis.diagnostics.pop("misfit", zeros)
         if isinstance(context.model.observation, GaussianObservation) and context.population.whole:
             analysis.diagnostics["innovation"] = misfit

@@ -13,7 +13,7 @@ from torchpf.implicit.modes import Search
 from torchpf.implicit.sampling import Samples, draw_samples, plan_samples
 from torchpf.implicit.start import Start, prior_start
 from torchpf.implicit.window import WindowCost
-from torchpf.methods.base import Context
+from torchpf.methods.base import REMEDIES, Context
 from torchpf.methods.kalman_filter import Belief
 from torchpf.numerics.checks import check_choice, check_integer, check_type
 from torchpf.numerics.random import RandomStream
@@ -25,10 +25,11 @@ from torchpf.statespace.observations import Reading
 
 # The weights make up for what is left, so a sampler needs only a rough minimum.
 ROUGH = 1e-2
-MOST_MODES = 6.0  # where a sampler's search finds more, it has probably missed others
+MOST_MODES = 5.0  # where a sampler's search finds more, it has probably missed others
 SAMPLER_REMEDIES = {
     "convergence": "a minimizer with more max_iterations. The weights are valid, but more uneven",
     "modes": "more starts, or SIR with many particles",
+    "precision": f'variables="noise", {REMEDIES["precision"]}',
 }
 
 
@@ -91,6 +92,8 @@ class Sampler:
         keep_path = "path" in context.keep
         samples = draw_samples(cost, minima, runs, plan, self.map, log_weights, stream, keep_path)
         diagnostics = search_diagnostics(context, cost, minima, masses)
+        rounding = cost.resolution(minima[0].point.detach()).detach().nan_to_num(0, 0)
+        diagnostics["rounding"] = population_mean(context, rounding.view(*context.batch, -1))
         if isinstance(self.map, RandomMap):
             folded = samples.folded.view(*context.batch, -1).to(masses.dtype)
             diagnostics["folded"] = population_mean(context, folded)

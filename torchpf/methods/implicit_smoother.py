@@ -7,7 +7,14 @@ from collections.abc import Sequence
 from torchpf.implicit.costs import check_variables, search_size, window_cost
 from torchpf.implicit.maps import Map, QuadraticMap
 from torchpf.implicit.modes import Search
-from torchpf.methods.base import Analysis, Context, Smoother, check_window, spread_over_window
+from torchpf.methods.base import (
+    Analysis,
+    Context,
+    Smoother,
+    check_window,
+    spread_over_window,
+    too_few,
+)
 from torchpf.methods.implicit_settings import (
     MOST_MODES,
     SAMPLER_REMEDIES,
@@ -64,6 +71,10 @@ class ImplicitSmoother(Smoother):
 
     def check(self, model: StateSpaceModel) -> None:
         check_variables(self.variables, model)
+
+    def fewest_particles(self) -> dict[str, float]:
+        # Its weights are uneven only where the Gaussians mislead it, and the ESS then flatters.
+        return super().fewest_particles() | {"ess": too_few(self.particles, most=50)}
 
     def remedies(self) -> dict[str, str]:
         shorter = "more particles, more starts, a shorter window, or ImplicitFilter"

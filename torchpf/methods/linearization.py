@@ -14,7 +14,8 @@ from torchpf.methods.base import Context
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.observations import Reading
 
-PAIRS = 16  # of opposite draws
+FEWEST_PAIRS = 16  # of opposite draws
+NUMBERS = 64  # a small state gets more pairs, until one half holds this many numbers
 
 
 class Probes(NamedTuple):
@@ -26,7 +27,8 @@ def _normals(context: Context, purpose: str, position: int, width: int) -> Tenso
     """`(*batch, S, width)`, the same in every run, since the filter does not depend on the seed."""
     if "probes" not in context.cache:
         context.cache["probes"] = RandomStream("probes", context.like.dtype, context.like.device)
-    half = context.cache["probes"].child(purpose).normal(position, (PAIRS, width))
+    pairs = max(FEWEST_PAIRS, NUMBERS // context.model.dynamics.state_dim)
+    half = context.cache["probes"].child(purpose).normal(position, (pairs, width))
     return torch.cat([half, -half]).expand(*context.batch, -1, -1)
 
 

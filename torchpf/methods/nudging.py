@@ -7,9 +7,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchpf.implicit.free_runs import DEFENSIVE_SHARE
 from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
 from torchpf.methods.optimal_proposal import (
     STEERED_REMEDIES,
+    defensive_log_ratio,
     optimal_noise,
     optimal_step,
     proposal_draws,
@@ -21,6 +23,7 @@ from torchpf.methods.particles import (
     draw_prior,
     observe,
     resample,
+    uniform_source,
 )
 from torchpf.numerics.autodiff import gradient
 from torchpf.numerics.checks import check_number, check_type
@@ -37,7 +40,8 @@ class NudgingFilter(Filter):
     """Late in each interval the model noise gets a pull towards the observation.
 
     It needs additive model noise and Gaussian observation errors, but no adjoint of the model. The
-    weights pay for the pull, so without `equal_weights` it converges to the posterior.
+    weights pay for the pull, so without `equal_weights` it converges to the posterior. Under a
+    nonlinear operator a tenth of the particles then go unpulled, in case it hides a second mode.
 
     Args:
         particles, resample_below, resampler: as in `SIR`.
@@ -102,9 +106,13 @@ class NudgingFilter(Filter):
             onset = reading.start + math.floor(self.onset * (reading.step - reading.start))
             onset = min(onset, reading.step - 1)
             particles = context.propagator.advance(particles, reading.start, onset)
+            free, log_ratio = self._free(context, particles, reading), torch.zeros_like(log_weights)
             for step in range(onset, reading.step - 1):
-                particles, log_ratio = self._nudge(context, particles, reading, step, onset)
-                log_weights = log_weights + log_ratio
+                particles, term = self._nudge(context, particles, free, reading, step, onset)
+                log_ratio = log_ratio + term
+            if free is not None:
+                log_ratio = defensive_log_ratio(log_ratio, context.like + DEFENSIVE_SHARE)
+            log_weights = log_weights + log_ratio
             if self.equal_weights:
                 particles, log_ratio = self._equalize(context, particles, log_weights, reading)
             else:
@@ -124,17 +132,31 @@ class NudgingFilter(Filter):
                 analysis.path_mean = torch.cat([earlier, analysis.path_mean], -2)
         return state, analysis
 
+    def _free(self, context: Context, particles: Tensor, reading: Reading) -> Tensor | None:
+        """A mask `(*batch, M)` of the particles that are not pulled; None if all of them are."""
+        if self.equal_weights or gaussian_observation(self, context.model).operator.linear:
+            return None
+        uniform = uniform_source(context, "unpulled", reading.number)
+        return uniform(particles.shape[:-1]) < DEFENSIVE_SHARE
+
     def _nudge(
-        self, context: Context, particles: Tensor, reading: Reading, step: int, onset: int
+        self,
+        context: Context,
+        particles: Tensor,
+        free: Tensor | None,
+        reading: Reading,
+        step: int,
+        onset: int,
     ) -> tuple[Tensor, Tensor]:
-        """The particles one step later, and the log of the model's density over the proposal's."""
+        """The particles one step later, and the log of the model's density over the pulled one."""
         model, compiler = context.model, context.compiler
         forecast = context.propagator.advance(particles, step, step + 1, noisy=False)
         shape = (*forecast.shape[:-1], model.dynamics.noise_dim)
         draws = context.stream.child("nudging").normal(step, shape)
         rate = context.like + self.strength * (step + 1 - onset) / (reading.step - onset)
         goal = reading.values, context.step(reading.step)
-        return compiler(_pulled, model, forecast, draws, *goal, rate, rate * (reading.step - step))
+        damping = rate * (reading.step - step)
+        return compiler(_pulled, model, forecast, draws, free, *goal, rate, damping)
 
     def _equalize(
         self, context: Context, before: Tensor, log_weights: Tensor, reading: Reading
@@ -170,8 +192,9 @@ class NudgingFilter(Filter):
         weights = log_weights.exp()
         sums = [context.propagator.path_mean(parents, weights, reading.start, onset)]
         particles = context.propagator.advance(parents, reading.start, onset)
+        free = self._free(context, particles, reading)
         for step in range(onset, reading.step - 1):
-            particles, _ = self._nudge(context, particles, reading, step, onset)
+            particles, _ = self._nudge(context, particles, free, reading, step, onset)
             sums.append(weighted_sum(weights, particles.nan_to_num(0, 0, 0))[..., None, :])
         return context.population.total(torch.cat(sums, -2))
 
@@ -187,6 +210,7 @@ def _pulled(
     model: StateSpaceModel,
     forecast: Tensor,
     draws: Tensor,
+    free: Tensor | None,
     values: Tensor,
     step: Tensor,
     rate: Tensor,
@@ -207,5 +231,6 @@ def _pulled(
         direction = slope / torch.linalg.vector_norm(slope, dim=-1, keepdim=True)
         stiffness = (misses(-direction) - residuals).square().sum(-1, keepdim=True).nan_to_num(0)
         pull = slope * (-rate / (1 + damping * stiffness))
-    log_ratio = -(pull * torch.add(draws, pull, alpha=0.5)).sum(-1)
-    return forecast + model.dynamics.increment(draws + pull), log_ratio
+    noise = draws + (pull if free is None else pull.masked_fill(free[..., None], 0))
+    log_ratio = -(pull * torch.sub(noise, pull, alpha=0.5)).sum(-1)
+    return forecast + model.dynamics.increment(noise), log_ratio

@@ -44,7 +44,8 @@ class OptimalProposal(Filter):
 
     It needs additive model noise and Gaussian observation errors, and converges to the posterior.
     A nonlinear operator is linearised at the ensemble's mean. The weights correct for that, and a
-    tenth of the particles are left unsteered, in case it hides a second mode.
+    tenth of the particles are left unsteered, in case it hides a second mode. So are most of those
+    that the linearisation would lead astray.
     Pick it when observations come at every step; otherwise `ImplicitFilter` steers all the steps.
 
     Args:
@@ -188,12 +189,13 @@ def _defended(
     slope, residuals = _linearized(context, dynamics, forecast, reading, draws)
     curvature = GramCurvature.of(slope)
     mode = curvature.fit(slope, residuals)
-    free = uniform_source(context, "free draws", reading.number)(draws.shape[:-1]) < DEFENSIVE_SHARE
+    reached = _residuals(context, dynamics, forecast, mode, reading)
+    helps = reached.square().sum(-1) + mode.square().sum(-1) <= residuals.square().sum(-1)
+    shares = torch.where(helps, context.like + DEFENSIVE_SHARE, 1 - DEFENSIVE_SHARE)
+    free = uniform_source(context, "free draws", reading.number)(draws.shape[:-1]) < shares
     noise = torch.where(free[..., None], draws, mode + curvature.color(draws))
-    steered = curvature.log_det[..., None] - curvature.energy(noise - mode) / 2
-    steered = (steered + noise.square().sum(-1) / 2).nan_to_num(-math.inf)
-    shares = math.log1p(-DEFENSIVE_SHARE), context.like + math.log(DEFENSIVE_SHARE)
-    log_ratio = -torch.logaddexp(steered + shares[0], shares[1])
+    squares = curvature.energy(noise - mode) - noise.square().sum(-1)
+    log_ratio = defensive_log_ratio(squares / 2 - curvature.log_det[..., None], shares)
     exact = _residuals(context, dynamics, forecast, draws, reading)
     fits = population.weigh(forecast, exact.square().sum(-1) / -2).ess * DEFENSIVE_SHARE
     errors, changes = (
@@ -202,6 +204,12 @@ def _defended(
     )
     nonlinearity = (errors / changes).nan_to_num(0, 0).amax(-1).sqrt()
     return noise, log_ratio, nonlinearity.masked_fill(fits >= SAFE_FREE_DRAWS, 0)
+
+
+def defensive_log_ratio(log_ratio: Tensor, share: Tensor) -> Tensor:
+    """From log(model / proposal) to the same for a mixture with this `share` of free draws."""
+    steered = (-log_ratio).nan_to_num(-math.inf) + torch.log1p(-share)
+    return -torch.logaddexp(steered, share.log())
 
 
 def proposal_draws(context: Context, forecast: Tensor, reading: Reading) -> Tensor:
