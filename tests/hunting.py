@@ -17,9 +17,16 @@ DRAWS = 12 * int(os.environ.get("HUNT", 1))
 COUNTS = "parent_ess", "ancestor_ess", "guide_ess"
 
 
-def each_draw(*found):
-    """The first draws, and later ones on which a larger hunt has `found` a fault."""
-    return pytest.mark.parametrize("number", sorted({*range(DRAWS), *found}))
+def each_draw(*found, missed=None):
+    """The first draws, and later ones on which a larger hunt has `found` a fault.
+
+    `missed` gives the cause for each draw that is known to fail. docs/warnings.md counts them.
+    """
+    marks = {number: pytest.mark.xfail(reason=cause) for number, cause in (missed or {}).items()}
+    numbers = sorted({*range(DRAWS), *found})
+    return pytest.mark.parametrize(
+        "number", [pytest.param(n, marks=marks.get(n, ())) for n in numbers]
+    )
 
 
 def is_ordinary(number):

@@ -159,7 +159,7 @@ def draw(number):
     return case
 
 
-@hunting.each_draw()
+@hunting.each_draw(13, 21, 70, 130, 207, 271, 283, 409, 827, 859, 1134, 1143)
 def test_every_method_is_right_or_says_so(number):
     case = draw(number)
     filtered, smoothed = case.exact()

@@ -185,7 +185,7 @@ def draw(number):
     return case
 
 
-@hunting.each_draw()
+@hunting.each_draw(57, 182, 189, 195, 226, 439, 863)
 def test_every_method_is_right_or_says_so(number):
     case = draw(number)
     filtered, smoothed = case.exact()

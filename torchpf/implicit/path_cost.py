@@ -23,6 +23,7 @@ from torchpf.implicit.steps import (
 from torchpf.implicit.window import Evaluation, WindowCost, fitting_step
 from torchpf.numerics.autodiff import gradient, jacobian, value_and_gradient
 from torchpf.numerics.blocks import TINY
+from torchpf.numerics.covariance import DiagonalCovariance
 from torchpf.numerics.curvature import Curvature
 from torchpf.numerics.orthogonal import stiffness_limit, triangular_factor
 from torchpf.numerics.tridiagonal import chain_curvature, tridiagonal_curvature
@@ -203,9 +204,14 @@ class PathCost(WindowCost):
     def _run(self, noise: Tensor, bend: bool) -> Tensor:
         # One buffer, with the runs innermost, holds each step's noise and then its state.
         steps, dim = self._model_steps(), self.dynamics.state_dim
-        columns = noise.permute(2, 0, 1).to(self.values.dtype).flatten(1).unflatten(0, (-1, dim))
+        columns = noise.permute(2, 0, 1).flatten(1).unflatten(0, (-1, dim))
         root = self.dynamics.noise_cov.cholesky(self.values) * steps.scale
-        blocks, opens = root @ columns, len(columns) - self.length
+        if isinstance(self.dynamics.noise_cov, DiagonalCovariance):  # one pass, and one buffer
+            blocks = columns.to(root.dtype, copy=True, memory_format=torch.contiguous_format)
+            blocks *= root.diagonal()[:, None]
+        else:
+            blocks = root @ columns.to(root.dtype)
+        opens = len(columns) - self.length
         blocks[:opens] = columns[:opens]
         point = blocks.flatten(0, 1).unflatten(1, noise.shape[:2]).permute(1, 2, 0)
         opening, later = self._split(point)

@@ -25,7 +25,7 @@ from torchpf.methods.localization import (
 from torchpf.methods.particles import draw_prior
 from torchpf.numerics.checks import check_integer, check_positive
 from torchpf.numerics.ensemble_updates import Evidence, mean_weights
-from torchpf.numerics.orthogonal import stiffness_limit
+from torchpf.numerics.orthogonal import amplified_rounding, stiffness_limit
 from torchpf.numerics.weights import overflowed
 from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
@@ -98,7 +98,7 @@ def _analysis(
     log_likelihood = normalizer - torch.add(evidence.log_det, evidence.misfit, alpha=0.5)
     innovation = evidence.misfit / observed[..., 0, 0].clamp_min(1)
     stiffness = departures.spread.detach().square().sum(-1).amax(-1)
-    rounding = stiffness.sqrt() * (10 * torch.finfo(values.dtype).eps)
+    rounding = stiffness.sqrt() * amplified_rounding(values.dtype)
     if not stiff:
         rounding = torch.add(rounding, stiffness, alpha=10 * torch.finfo(centre.dtype).eps)
     members = (mean + anomalies).contiguous()

@@ -21,7 +21,7 @@ from torchpf.methods.linearization import (
 )
 from torchpf.numerics.autodiff import push_forward
 from torchpf.numerics.checks import check_fits
-from torchpf.numerics.orthogonal import largest_rows_first
+from torchpf.numerics.orthogonal import amplified_rounding, largest_rows_first
 from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Reading
@@ -165,7 +165,7 @@ def correct(
         diagnostics = {
             "innovation": misfit / observed,
             "nonlinearity": torch.maximum(nonlinearity, error),
-            "rounding": 10 * torch.finfo(mean.dtype).eps * predicted.amax(-1).sqrt(),
+            "rounding": amplified_rounding(mean.dtype) * predicted.amax(-1).sqrt(),
         }
     return posterior, Correction(shift[..., 0, :], root, log_likelihood, diagnostics)
 

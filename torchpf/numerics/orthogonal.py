@@ -9,6 +9,11 @@ def stiffness_limit(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** -0.5
 
 
+def amplified_rounding(dtype: torch.dtype) -> float:
+    """The relative error of an update, with a fifth of the digits as a margin for later growth."""
+    return torch.finfo(dtype).eps ** 0.8
+
+
 def largest_rows_first(matrix: Tensor) -> Tensor:
     """The order `(..., m)` of the rows of `(..., m, n)` in which QR keeps small ones exact."""
     return matrix.detach().square().sum(-1).argsort(dim=-1, descending=True, stable=True)
