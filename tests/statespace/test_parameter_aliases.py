@@ -267,6 +267,7 @@ def test_a_numpy_step_takes_a_vector(rule):
     ids=["math", "if", "mean", "random mean", "random first", "one draw", "python draw"],
 )
 def test_a_step_that_cannot_take_a_column_is_refused(rule):
+    warnings.filterwarnings("ignore", "the step adds one random draw")
     with pytest.raises(ValueError, match="cannot give each particle its own .* one row for each"):
         pf.with_parameters(model_of(Holder(number(0.5), rule)), {"k": PRIOR})
 

@@ -86,11 +86,28 @@ def test_dropout_is_not_random_and_the_keyword_is_checked():
         assert walk(random=False).dynamics.random is False
 
 
-@pytest.mark.parametrize("step", [torch.sin, lambda x: x + torch.randn_like(x)])
-def test_building_calls_the_step_twice(step):
+@pytest.mark.parametrize("step, count", [(torch.sin, 2), (lambda x: x + torch.randn_like(x), 5)])
+def test_building_calls_the_step_a_few_times(step, count):
     calls = []
     model_of(pf.Stepper(lambda x: calls.append(1) or step(x), 1))
-    assert len(calls) == 2
+    assert len(calls) == count
+
+
+@pytest.mark.parametrize("dim", [1, 100])
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x: x + np.random.normal(),
+        lambda x: x + torch.randn(x.shape[-1]),
+        lambda x: x + 0.1 * torch.randn_like(x) + torch.randn(()),
+        lambda x: x + np.random.default_rng().normal(),
+    ],
+    ids=["scalar", "one state's", "in part", "private"],
+)
+def test_one_draw_for_all_particles_is_pointed_out(step, dim):
+    with pytest.warns(pf.AssimilationWarning) as said:
+        model_of(pf.Stepper(step, dim, 0.5))
+    assert any("one random draw to all particles" in str(each.message) for each in said)
 
 
 def epidemic(counts):

@@ -31,11 +31,17 @@ INDEXED = 64  # a state up to this size gets more rows than components, so that 
 SLACK = 1e-2  # an adaptive solver chooses its steps by all the rows, which moves each a little
 SOLVER_TOLERANCE = 1e-4  # a warm-started solver repeats its answer only to about this share
 
+SEEDS, SHARED = 3, 40.0  # a ratio of variances that independent draws exceed once in 10^10
+
 Function = Callable[[Tensor, Tensor], Tensor]  # from states `(N, d)` and a step to `(N, k)`
 
 MIXES = (
     "the {name} mixes particles: its answer for one state changes with the other states in the "
     "call. Work on the last axis alone, as in x[..., 0], x.roll(1, -1) and x.sum(-1, keepdim=True)"
+)
+SHARES = (
+    "the step adds one random draw to all particles, so the ensemble's spread will be too small. "
+    "Draw for each state, as in torch.randn_like(x) or np.random.normal(size=x.shape)"
 )
 UNREPEATABLE = (
     "the step does not repeat its answers: it has a random generator of its own, such as "
@@ -49,6 +55,7 @@ class Findings(NamedTuple):
     draws: bool = False  # from a global generator, or from a private one that could be found
     repeatable: bool = True  # whether seeding the global generators fixes the answer
     mixes: bool = False
+    shares: bool = False  # one draw among the rows
 
 
 def probe_dynamics(dynamics: Dynamics, prior: Prior, stream: RandomStream) -> list[str]:
@@ -60,11 +67,12 @@ def probe_dynamics(dynamics: Dynamics, prior: Prior, stream: RandomStream) -> li
     if wraps_function or not type(dynamics).__module__.startswith("torchpf."):
 
         def move(states: Tensor, step: Tensor) -> Tensor:
-            noise = stream.child("noise").normal(0, (len(states), dynamics.noise_dim))
+            noise = stream.child("noise").normal(0, (1, dynamics.noise_dim)).repeat(len(states), 1)
             return dynamics.advance(states, noise, step) - states
 
         found = _examine(move, dynamics, prior, stream)
     messages = [MIXES.format(name="dynamics")] if found.mixes and wraps_function else []
+    messages += [SHARES] if found.shares else []
     repeatable = found.repeatable and all(each.repeatable for each in inner)
     if found.draws or not repeatable or any(each.random for each in inner):
         if dynamics.random is False:
@@ -129,7 +137,20 @@ def _examine(function: Function, owner: nn.Module, prior: Prior, stream: RandomS
         if found.draws and drawn_by_other_threads(lambda: global_states(stream.device)):
             # The states of the generators prove nothing then, so two seeds must differ in effect.
             found = found._replace(draws=not _same(call(states[:count]), call(states[:count], 1)))
-    return found if states_of(private) == before else Findings(draws=True, repeatable=False)
+        if found.draws or not found.repeatable or states_of(private) != before:
+            found = found._replace(shares=_shares_draws(call, states[0]))
+    if states_of(private) == before:
+        return found
+    return Findings(draws=True, repeatable=False, shares=found.shares)
+
+
+def _shares_draws(call: Callable[..., _Call], state: Tensor) -> bool:
+    """Whether copies of one state differ far more between calls than within one, by an F test."""
+    copies = state.repeat(64 if len(state) <= INDEXED else 16, 1)
+    answers = torch.stack([call(copies, seed).answer for seed in range(SEEDS)]).double()
+    between, within = answers.mean(1).var(0), answers.var(1).mean(0)
+    rounding = SOLVER_TOLERANCE * (answers.abs().amax((0, 1)) + state.abs())
+    return bool(((len(copies) * between > SHARED * within) & (between.sqrt() > rounding)).any())
 
 
 def _same(one: _Call, other: _Call) -> bool:
