@@ -1,6 +1,7 @@
 """A checkpoint tells its own run from any other, whatever the release and the processor."""
 
 import dataclasses
+import datetime
 import functools
 import os
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import types
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import walks
@@ -228,6 +230,29 @@ def test_an_edit_beyond_the_checkpoint_is_noticed(build, tmp_path):
     with pytest.raises(ValueError, match="another run"):
         run(build(1.0), tmp_path / "run.pt")
     walks.assert_same(run(build(0.0), tmp_path / "run.pt"), run(build(0.0), None))
+
+
+DAY = np.datetime64("2020-01-01")
+# From a day, to a value that holds it and a way to ask that value about a step.
+CALENDARS = {
+    "range": (lambda day: range(3, day), lambda days, n: n in days),
+    "date": (lambda day: datetime.date(2020, 1, day), lambda date, n: date.day == n),
+    "datetime64": (lambda day: DAY + day, lambda date, n: date == DAY + n),
+    "index": (lambda day: pd.Series([5.0], [day]), lambda rain, n: rain.get(n, 0.0)),
+    "dated index": (lambda day: pd.Series([5.0], [DAY + day]), lambda rain, n: DAY + n in rain),
+    "mixed table": (lambda day: pd.DataFrame([["a", day]]), lambda days, n: days[1][0] == n),
+}
+
+
+@pytest.mark.parametrize("name", CALENDARS)
+def test_an_edited_date_is_noticed_where_no_probe_goes(name, tmp_path):
+    def build(day):
+        held, ask = CALENDARS[name][0](day), CALENDARS[name][1]
+        return lake(lambda x, t: x + float(ask(held, int(t))))
+
+    walks.assert_same(run(build(7), tmp_path / "run.pt"), run(build(7), tmp_path / "run.pt"))
+    with pytest.raises(ValueError, match="is of another run: model"):
+        run(build(9), tmp_path / "run.pt")
 
 
 def test_the_prior_mean_of_one_experiment_is_compared(tmp_path):

@@ -1,7 +1,12 @@
 """Numbers and arrays of any library as plain numbers and tensors."""
 
+import array
 import contextlib
+import datetime
+import decimal
+import enum
 import numbers
+import re
 from typing import Any
 
 import numpy as np
@@ -19,6 +24,32 @@ def as_number(value: Any) -> int | float:
     return int(value) if isinstance(value, numbers.Integral | np.bool_) else float(value)
 
 
+def plain_parts(value: Any) -> list[Any] | None:
+    """The texts and numbers of a date, a range or the like; None for anything else."""
+    if isinstance(value, datetime.date | datetime.time):
+        return [int(digits) for digits in re.findall(r"\d+", value.isoformat())]
+    if isinstance(value, datetime.timedelta):
+        return [value.days, value.seconds, value.microseconds]
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        return [np.array([value])]
+    if isinstance(value, range | slice):
+        return [value.start, value.stop, value.step]
+    if isinstance(value, complex | decimal.Decimal):
+        return [float(value.real), float(value.imag)]
+    if isinstance(value, enum.Enum):
+        return [value.value]
+    if isinstance(value, array.array | bytes | bytearray):
+        return [np.asarray(memoryview(value))]
+    return None
+
+
+def labels_of(value: Any) -> list[Any]:
+    """The axes of a pandas or xarray object, by which its values may be looked up."""
+    if package_of(type(value)) == "xarray":
+        return list(getattr(value, "indexes", {}).values())
+    return list(getattr(value, "axes", ())) if package_of(type(value)) == "pandas" else []
+
+
 def as_array(value: Any) -> Number | None:
     """A tensor on the CPU, or a number if it has no axes; None for what is no array of numbers."""
     if isinstance(value, list | tuple | range) and len(value) > 16:
@@ -32,6 +63,8 @@ def as_array(value: Any) -> Number | None:
     elif package_of(type(value)) == "scipy" and hasattr(value, "tocoo"):
         entries = value.tocoo()
         value = np.stack([*entries.coords, entries.data])
+    if isinstance(value, np.ndarray) and value.dtype.kind in "mM":
+        value = value.astype(f"{value.dtype.kind}8[us]").view(np.int64)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         if value.size > MOST_ELEMENTS:
             value = value.flat[:: -(-value.size // MOST_ELEMENTS)]

@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchpf.run.identity.arrays import Number, as_array, as_number
+from torchpf.run.identity.arrays import Number, as_array, as_number, labels_of, plain_parts
 from torchpf.run.identity.ownership import (
     PACKAGE,
     closure_of,
@@ -81,7 +81,7 @@ class Inventory:
         if isinstance(value, str | os.PathLike):
             self.code.append(str(value))
             self._take_file(str(value), label)
-        elif isinstance(value, numbers.Real | np.bool_):
+        elif isinstance(value, numbers.Real | np.bool_) and not isinstance(value, np.timedelta64):
             self.read[label].append(as_number(value))
         elif value is None or isinstance(value, types.ModuleType):
             return
@@ -100,8 +100,13 @@ class Inventory:
                     self.read[f"the file {label}"].append(torch.tensor([zlib.crc32(content)]))
 
     def _take_object(self, value: Any, label: str) -> None:
+        self._take(labels_of(value) or None, label)
         if (array := as_array(value)) is not None:
             self.read[label].append(array)
+        elif (parts := plain_parts(value)) is not None:
+            self._take(parts, label)
+        elif package_of(type(value)) == "pandas" and hasattr(value, "to_numpy"):
+            self._take(value.to_numpy().tolist(), label)  # numbers among texts or zoned times
         elif isinstance(value, Mapping):
             kept = {key: each for key, each in value.items() if not self._is_written(value, key)}
             self._take([key for key in kept if not isinstance(key, str)], label)
