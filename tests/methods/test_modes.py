@@ -124,3 +124,44 @@ def test_a_kalman_method_says_when_it_misses_the_modes(method):
     with pytest.warns(pf.AssimilationWarning) as said:
         pf.assimilate(squared(), pf.Observations([1.5]), method, seed=0)
     assert any("far from the Gaussian" in str(each.message) for each in said)
+
+
+def still(prior):
+    return pf.StateSpaceModel(prior, pf.Stepper(lambda x: x, 1), pf.GaussianObservation(0.25))
+
+
+@catalog.each(["KalmanFilter", "KalmanSmoother", "Var3D"])
+def test_a_gaussian_fitted_to_another_prior_is_checked(method):
+    one, laws = torch.ones((), dtype=torch.float64), torch.distributions
+    for prior, value in (laws.Exponential(one), math.nan), (laws.Uniform(0 * one, one), 2.5):
+        with pytest.warns(pf.AssimilationWarning, match="far from the Gaussian"):
+            pf.assimilate(still(prior), pf.Observations([value]), method)
+    mild = pf.assimilate(still(laws.Gamma(50 * one, 50)), pf.Observations([1.2]), method)
+    assert 0 < mild.diagnostics["nonlinearity"] < 0.25
+
+
+def test_the_lowest_point_of_a_density_is_not_taken_for_its_mode():
+    prior = torch.distributions.Beta(torch.tensor(0.5, dtype=torch.float64), 0.5)
+    with pytest.warns(pf.AssimilationWarning):
+        mode = pf.assimilate(still(prior), pf.Observations([0.5]), pf.StrongVar4D()).mean.item()
+    assert min(mode, 1 - mode) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "method",
+    [pf.KalmanFilter(), pf.Var3D(), pf.WeakVar4D(), pf.ImplicitSmoother(20, starts=1)],
+    ids=lambda method: type(method).__name__,
+)
+def test_a_step_that_raises_only_for_the_checks_still_runs(method):
+    def guarded(depth):
+        if (depth < 0).any():
+            raise ValueError("negative depth")
+        return depth
+
+    values, settings = [1.5, 1.7, 1.9], (0.01, 0.01, 0.6, 0.1)
+    (mean, variance), *_ = catalog.random_walk(values, *settings)
+    with pytest.warns(pf.AssimilationWarning):
+        model = catalog.scalar_model(guarded, *settings)
+        result = pf.assimilate(model, pf.Observations(values), method, seed=0)
+    error = 1e-4 if result.ess is None else 5 * (variance[-1] / 20) ** 0.5
+    assert result.mean[-1].item() == pytest.approx(mean[-1], abs=error)

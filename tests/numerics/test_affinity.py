@@ -53,9 +53,21 @@ OTHERS = {
     "as a matrix": lambda x: torch.linalg.solve(MATRIX + x[0], MATRIX),
     "view": squared_through_a_view,
     "caught": catching,
+    "address": lambda x: x + 0 * x.data_ptr(),
 }
 
 
 @pytest.mark.parametrize("name", AFFINE | OTHERS)
 def test_only_affine_functions_are_proved_so(name):
     assert is_affine((AFFINE | OTHERS)[name], torch.ones(2, 3)) == (name in AFFINE)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_compiled_function_hides_nothing():
+    def bend(x):
+        return x + x.sin()
+
+    states = torch.ones(2, 3)
+    for compiled in torch.jit.trace(bend, states), torch.compile(bend):
+        compiled(states)
+        assert not is_affine(compiled, states)

@@ -1,6 +1,7 @@
 """The most probable path of a window: the lowest minimum of F, and how far to trust it."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from torchpf.implicit.laplace import (
 from torchpf.implicit.maps import QuadraticMap
 from torchpf.implicit.minima import TIE, log_masses, lowest
 from torchpf.implicit.modes import Search
+from torchpf.implicit.precautions import with_precautions
 from torchpf.implicit.sampling import draw_samples, plan_samples
 from torchpf.implicit.start import is_transformed
 from torchpf.implicit.window import WindowCost
@@ -56,10 +58,24 @@ def most_probable(
         explore: follow the hints of pilot runs too.
         everywhere: give the variances at all T observations, not only at the last.
     """
+    run = functools.partial(_most_probable, cost, minimizer, stream, explore, everywhere, keep_path)
+    return with_precautions(run)
+
+
+def _most_probable(
+    cost: WindowCost,
+    minimizer: Minimizer,
+    stream: RandomStream,
+    explore: bool,
+    everywhere: bool,
+    keep_path: bool,
+    checked: bool,
+) -> MostProbable:
     quadratic = cost.curved and cost.is_quadratic()
-    minima = _search(cost, minimizer, explore and not quadratic, stream)
+    profiled = checked and cost.curved and not quadratic
+    minima = _search(cost, minimizer, explore and checked and not quadratic, stream)
     mode = best = lowest(minima)
-    if cost.curved and not quadratic:
+    if profiled:
         profile = worst_profile(cost, best)
         if (lower := _past_saddles(cost, minimizer, best, profile)) is not None:
             minima.append(lower)
@@ -69,6 +85,8 @@ def most_probable(
         # A change of variables moves a density's peak, by its Jacobian.
         of_states = dataclasses.replace(cost, start=cost.start.by_state_density())
         mode = lowest([minimizer.minimize(of_states, each.point) for each in minima])
+        if profiled:
+            mode = _past_saddles(of_states, minimizer, mode, worst_profile(of_states, mode)) or mode
     evaluation = cost.evaluate(mode.point, keep_path)
     states = evaluation.states[:, 0].masked_fill(_broken(cost, best)[:, None, None], torch.nan)
     path = None if evaluation.path is None else evaluation.path[:, 0]
@@ -81,7 +99,7 @@ def most_probable(
         spread=spread, log_evidence=cost.log_evidence(best.value, best.curvature)
     )
     nonlinearity, error = torch.zeros_like(spread.rounding), spread.rounding
-    if not quadratic:
+    if profiled:
         centre = states if mode is best else cost.evaluate(best.point).states[:, 0]
         bending = state_nonlinearity(cost, profile, centre, spread)
         nonlinearity = profile.nonlinearity().maximum(bending)
@@ -89,7 +107,7 @@ def most_probable(
             nonlinearity = nonlinearity.maximum(
                 _against_samples(cost, found, stream.child("check"))
             )
-    elif cost.size:
+    elif checked and cost.size:
         error = error.maximum(worst_profile(cost, best).rounding())
     return found._replace(diagnostics={"nonlinearity": nonlinearity, "rounding": error})
 

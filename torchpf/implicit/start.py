@@ -116,16 +116,17 @@ def is_transformed(start: Start) -> bool:
     return isinstance(start, TransformedStart | JointStart)
 
 
-def _needs_transform(prior: Prior) -> bool:
+def needs_transform(prior: Prior) -> bool:
+    """Whether the prior, or a part of it, is a law other than the Gaussian."""
     if isinstance(prior, JointPrior):
-        return any(map(_needs_transform, prior.parts))
+        return any(map(needs_transform, prior.parts))
     return isinstance(prior, DistributionPrior) and not prior.is_gaussian
 
 
 def prior_start(prior: Prior, stream: RandomStream, batch: tuple[int, ...]) -> Start:
     """The model's prior, for each experiment. Samples are replaced by a Gaussian fitted to them."""
     count = math.prod(batch)
-    if isinstance(prior, JointPrior) and _needs_transform(prior):
+    if isinstance(prior, JointPrior) and needs_transform(prior):
         parts = tuple(
             prior_start(part, stream.child(index), batch) for index, part in enumerate(prior.parts)
         )

@@ -1,20 +1,51 @@
-"""Checks of an ensemble Kalman analysis against what a linear, Gaussian problem would give.
+"""Checks of a Gaussian analysis against importance sampling, and against what linearity implies.
 
 Each gives the diagnostic "nonlinearity", in standard deviations, and runs only where it can tell
-something. With a linear operator, that takes a large ensemble and few observations.
+something. For an ensemble and a linear operator, that takes many members and few observations.
 """
 
+import contextlib
 import math
 
 import torch
 from torch import Tensor
 
+from torchpf.implicit.start import needs_transform
 from torchpf.methods.base import Analysis, Context
+from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import departure, weigh
 from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.observations import Reading
+from torchpf.statespace.propagation import Propagator
 
 FEWEST_MEMBERS, MOST_VALUES = 100, 8  # beyond either, importance weights are too uneven to use
+PRIOR_DRAWS = 2048
+
+
+@torch.no_grad()
+def prior_nonlinearity(
+    context: Context, reading: Reading, mean: Tensor, variance: Tensor, log_likelihood: Tensor
+) -> Tensor:
+    """`(*batch)`, for the first analysis of a method that has fitted a Gaussian to the prior.
+
+    It is the worse of two: how far the prior's quantiles are from the fit's, in RMS, and how far
+    the analysis is from the weighted draws of the prior itself.
+    """
+    model = context.model
+    if not needs_transform(model.prior):
+        return torch.zeros_like(log_likelihood)
+    stream = RandomStream("prior check", context.like.dtype, context.like.device)
+    draws = model.prior.sample(stream, (*context.batch, PRIOR_DRAWS))
+    levels = torch.arange(0.5, PRIOR_DRAWS, dtype=mean.dtype, device=mean.device) / PRIOR_DRAWS
+    deviation, centre = torch.std_mean(draws, -2, keepdim=True)
+    gaps = (draws.sort(-2).values - centre) / deviation - torch.special.ndtri(levels)[:, None]
+    error = gaps.square().mean(-2).sqrt().nan_to_num(0, 0).amax(-1)
+    with contextlib.suppress(Exception):  # the filter's own probes report a model that raises
+        states = Propagator(model.dynamics, stream.child("steps")).advance(draws, 0, reading.step)
+        log_weights = model.observation.log_prob(states, reading.values, context.step(reading.step))
+        weighted = weigh(states, log_weights - math.log(PRIOR_DRAWS))
+        error = error.maximum(departure(weighted, mean, variance, log_likelihood))
+    return error
 
 
 def ensemble_nonlinearity(

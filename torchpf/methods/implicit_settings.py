@@ -1,6 +1,7 @@
 """What the implicit filter, the implicit smoother and 4D-Var share: settings and diagnostics."""
 
 import dataclasses
+import functools
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torchpf.implicit.free_runs import free_runs
 from torchpf.implicit.maps import Map, RandomMap
 from torchpf.implicit.minima import count_modes, log_masses
 from torchpf.implicit.modes import Search
+from torchpf.implicit.precautions import with_precautions
 from torchpf.implicit.sampling import Samples, draw_samples, plan_samples
 from torchpf.implicit.start import Start, prior_start
 from torchpf.implicit.window import WindowCost
@@ -83,7 +85,19 @@ class Sampler:
         Args:
             log_weights, copied: `(E, P)`, of the parents; see `Search.run`.
         """
-        guarded = self.explore and not cost.is_quadratic()
+        run = functools.partial(self._sample, context, cost, log_weights, count, stream, copied)
+        return with_precautions(run, self.explore and not cost.is_quadratic())
+
+    def _sample(
+        self,
+        context: Context,
+        cost: WindowCost,
+        log_weights: Tensor,
+        count: int,
+        stream: RandomStream,
+        copied: Tensor | None,
+        guarded: bool,
+    ) -> tuple[Samples, dict[str, Tensor]]:
         runs = free_runs(cost, log_weights, count, stream) if guarded else None
         minima = self.search.run(cost, stream, runs, copied)
         with torch.no_grad():

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.gaussianity import prior_nonlinearity
 from torchpf.methods.linearization import (
     Probes,
     advance_probes,
@@ -155,6 +156,9 @@ def correct(
         observed = (~reading.values.isnan()).sum((-2, -1)).clamp_min(1)
         predicted = 1 + slope.square().sum(-2)
         nonlinearity = forecast_nonlinearity(prediction.probes, mean, factor)
+        if reading.number == 0:
+            moments = posterior.mean, posterior.factor.square().sum(-1), log_likelihood
+            nonlinearity = nonlinearity.maximum(prior_nonlinearity(context, reading, *moments))
         if not observation.operator.linear:
             # A sharp sensor must be linear to within its own error where the posterior lies.
             after = draw_probes(context, *posterior, reading.number)

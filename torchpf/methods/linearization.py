@@ -5,6 +5,7 @@ by its linearisation with the same noise. The diagnostic "nonlinearity" is the R
 the two, in standard deviations, in the worst component of the state or of the observation.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -43,7 +44,7 @@ def advance_probes(context: Context, probes: Probes, basis: Tensor, step: int) -
     """`basis` `(*batch, q + p, q')` turns the coordinates and the noise into new coordinates."""
     dynamics = context.model.dynamics
     noise = _normals(context, "noise", step, dynamics.noise_dim)
-    states = dynamics.advance(probes.states, noise, context.step(step))
+    states = _or_nan(probes.states, dynamics.advance, probes.states, noise, context.step(step))
     return Probes(states, torch.cat([probes.coordinates, noise], -1) @ basis)
 
 
@@ -69,8 +70,17 @@ def sensor_nonlinearity(
     The errors count against the `variance` `(*batch, k)`.
     """
     observation, step = context.model.observation, context.step(reading.step)
-    exact = observation.curvature_terms(probes.states, reading.values, step)
-    return _worst(exact - (residual + probes.coordinates @ slope), variance)
+    linear = residual + probes.coordinates @ slope
+    exact = _or_nan(linear, observation.curvature_terms, probes.states, reading.values, step)
+    return _worst(exact - linear, variance)
+
+
+def _or_nan(like: Tensor, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+    """A model that raises within the spread is as far from linear as one that returns NaN."""
+    try:
+        return function(*arguments)
+    except Exception:
+        return torch.full_like(like, torch.nan)
 
 
 def _worst(errors: Tensor, variance: Tensor) -> Tensor:

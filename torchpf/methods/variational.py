@@ -27,6 +27,7 @@ from torchpf.methods.base import (
     check_window,
     spread_over_window,
 )
+from torchpf.methods.gaussianity import prior_nonlinearity
 from torchpf.methods.implicit_settings import (
     belief_start,
     check_minimizer,
@@ -170,6 +171,10 @@ class Var3D(Variational, Filter):
         state, (analysis,) = self._solve(context, start, [instant], "start")
         if self.background_cov is None and "nonlinearity" in analysis.diagnostics:
             error = forecast_nonlinearity(prediction.probes, *prediction.belief)
+            if reading.number == 0:
+                assert analysis.variance is not None and analysis.log_likelihood is not None
+                moments = analysis.mean, analysis.variance, analysis.log_likelihood
+                error = error.maximum(prior_nonlinearity(context, reading, *moments))
             analysis.diagnostics["nonlinearity"] = error.maximum(
                 analysis.diagnostics["nonlinearity"]
             )

@@ -5,6 +5,8 @@ every operation on a tensor that depends on the argument must be one that is kno
 it. Anything else, such as a comparison or a conversion to NumPy, ends the proof.
 """
 
+import contextlib
+import sys
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -29,6 +31,7 @@ FACTORS: dict[str, tuple[int, ...]] = (
 DIVISORS = {"div": 1, "linalg_solve_triangular": 0, "_linalg_solve_ex": 0}
 SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "empty_like"}
 SHAPE_ONLY |= {"new_zeros", "new_ones", "new_full", "new_empty"}
+UNSEEN_READS = Tensor.tolist, Tensor.data_ptr, Tensor.__dlpack__
 
 
 class _NotAffine(BaseException):
@@ -76,13 +79,13 @@ class _Tracker(TorchDispatchMode):
         return output
 
 
-class _NoLists(TorchFunctionMode):
-    """`tolist` reads a tensor without passing the dispatcher."""
+class _NoReads(TorchFunctionMode):
+    """Some calls read a tensor without passing the dispatcher."""
 
     def __torch_function__(
         self, function: Any, types: Any, arguments: Any = (), options: Any = None
     ) -> Any:
-        if function is Tensor.tolist and arguments[0].is_floating_point():
+        if function in UNSEEN_READS and arguments[0].is_floating_point():
             raise _NotAffine
         return function(*arguments, **(options or {}))
 
@@ -98,10 +101,13 @@ def _tensors(value: Any) -> Iterator[Tensor]:
 def is_affine(function: Callable[[Tensor], Any], argument: Tensor) -> bool:
     """True only if `function` is affine for all arguments of this shape. False proves nothing."""
     argument = argument.detach().clone()
+    # A kernel of the user's own `torch.compile` would hide its operations.
+    compiling = "torch._dynamo" in sys.modules
+    eagerly = torch.compiler.set_stance("force_eager") if compiling else contextlib.nullcontext()
     try:
         # With autograd on, no part of the function is replaced by a compiled kernel.
-        with torch.enable_grad(), _NoLists(), _Tracker(argument):
+        with eagerly, torch.enable_grad(), _NoReads(), _Tracker(argument):
             function(argument)
-    except _NotAffine:
+    except (_NotAffine, Exception):  # TorchScript turns the first into a RuntimeError
         return False
     return True
