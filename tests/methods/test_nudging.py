@@ -67,3 +67,22 @@ def test_it_needs_noise_to_pull_through():
         pf.Assimilation(
             random_walk(1), pf.NudgingFilter(10, equal_weights=True), differentiable=True
         )
+
+
+@pytest.mark.parametrize(
+    "method",
+    [pf.NudgingFilter(2000, onset=0.0, strength=3.0), pf.OptimalProposal(2000)],
+    ids=["nudged", "optimal"],
+)
+def test_free_particles_keep_the_second_mode_of_a_square(method):
+    oracles.assert_matches(oracles.ScalarCase("square", steps=(4, 8, 12)), method, replicas=48)
+
+
+def test_the_path_replays_the_free_particles_too():
+    """The second component remembers the first, one step back."""
+    dynamics = pf.Stepper(lambda x: x[..., [0, 0]], 2, [0.3, 0.0])
+    square = pf.GaussianObservation(0.5, lambda x: x[..., :1] ** 2)
+    model = pf.StateSpaceModel(pf.Gaussian([0.5, 0.0], 1.0), dynamics, square)
+    observations, method = pf.Observations([2.0], steps=[5]), pf.NudgingFilter(200, onset=0.0)
+    result = pf.assimilate(model, observations, method, seed=0, keep=("path",))
+    assert result.path_mean[4, 0].item() == pytest.approx(result.mean[0, 1].item())
