@@ -165,3 +165,11 @@ def test_a_step_that_raises_only_for_the_checks_still_runs(method):
         result = pf.assimilate(model, pf.Observations(values), method, seed=0)
     error = 1e-4 if result.ess is None else 5 * (variance[-1] / 20) ** 0.5
     assert result.mean[-1].item() == pytest.approx(mean[-1], abs=error)
+
+
+@pytest.mark.filterwarnings("error::torchpf.AssimilationWarning")
+def test_free_runs_that_overflow_far_from_the_posterior_are_no_cause_for_alarm():
+    model = catalog.scalar_model(lambda x: x.masked_fill(x.abs() > 3, math.inf), 0.1, 0.1, 0, 9)
+    (mean, variance), _, log_likelihood = catalog.random_walk([0.2], 0.1, 0.1, 0, 9)
+    result = pf.assimilate(model, copies([0.2]), pf.ImplicitSmoother(500, starts=1), seed=0)
+    assert_posterior(result, mean[0], variance[0], log_likelihood)

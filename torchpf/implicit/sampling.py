@@ -19,7 +19,7 @@ from torchpf.implicit.maps import UNEVEN, Map, Placement, QuadraticMap
 from torchpf.implicit.window import Evaluation, WindowCost
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.resampling import draw_ancestors
-from torchpf.numerics.weights import normalize
+from torchpf.numerics.weights import normalize, overflowed
 from torchpf.optimize.base import Minimum
 from torchpf.statespace.likelihoods import LOG_TWO_PI
 
@@ -154,6 +154,14 @@ def draw_samples(
             paths.append((group // parents, *_mean_path(evaluation.path, log_ratio, slots < spare)))
     shape = (experiments, count)
     states, weights, folded = (each[:-1].unflatten(0, shape) for each in (states, weights, folded))
+    if runs is not None:
+        # Blind runs from a vague prior often overflow. They weigh nothing, and are not `lost`.
+        blind = torch.arange(count, device=weights.device) >= count - runs.parents.shape[-1]
+        void = blind & (overflowed(states.flatten(2)) | weights.isnan())
+        states, weights = (
+            states.masked_fill(void[..., None, None], 0),
+            weights.masked_fill(void, -math.inf),
+        )
     return Samples(states, weights, plan.parents, folded, paths)
 
 
