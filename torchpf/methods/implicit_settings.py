@@ -1,7 +1,6 @@
 """What the implicit filter, the implicit smoother and 4D-Var share: settings and diagnostics."""
 
 import dataclasses
-import functools
 
 import torch
 from torch import Tensor
@@ -85,33 +84,28 @@ class Sampler:
         Args:
             log_weights, copied: `(E, P)`, of the parents; see `Search.run`.
         """
-        run = functools.partial(self._sample, context, cost, log_weights, count, stream, copied)
-        return with_precautions(run, self.explore and not cost.is_quadratic())
 
-    def _sample(
-        self,
-        context: Context,
-        cost: WindowCost,
-        log_weights: Tensor,
-        count: int,
-        stream: RandomStream,
-        copied: Tensor | None,
-        guarded: bool,
-    ) -> tuple[Samples, dict[str, Tensor]]:
-        runs = free_runs(cost, log_weights, count, stream) if guarded else None
-        minima = self.search.run(cost, stream, runs, copied)
-        with torch.no_grad():
-            masses = log_masses(cost, minima)
-        plan = plan_samples(masses, log_weights, runs, count, stream, self.adapted, self.resampler)
-        keep_path = "path" in context.keep
-        samples = draw_samples(cost, minima, runs, plan, self.map, log_weights, stream, keep_path)
-        diagnostics = search_diagnostics(context, cost, minima, masses)
-        rounding = cost.resolution(minima[0].point.detach()).detach().nan_to_num(0, 0)
-        diagnostics["rounding"] = population_mean(context, rounding.view(*context.batch, -1))
-        if isinstance(self.map, RandomMap):
-            folded = samples.folded.view(*context.batch, -1).to(masses.dtype)
-            diagnostics["folded"] = population_mean(context, folded)
-        return samples, diagnostics
+        def run(guarded: bool) -> tuple[Samples, dict[str, Tensor]]:
+            runs = free_runs(cost, log_weights, count, stream) if guarded else None
+            minima = self.search.run(cost, stream, runs, copied)
+            with torch.no_grad():
+                masses = log_masses(cost, minima)
+            plan = plan_samples(
+                masses, log_weights, runs, count, stream, self.adapted, self.resampler
+            )
+            keep_path = "path" in context.keep
+            samples = draw_samples(
+                cost, minima, runs, plan, self.map, log_weights, stream, keep_path
+            )
+            diagnostics = search_diagnostics(context, cost, minima, masses)
+            rounding = cost.resolution(minima[0].point.detach()).detach().nan_to_num(0, 0)
+            diagnostics["rounding"] = population_mean(context, rounding.view(*context.batch, -1))
+            if isinstance(self.map, RandomMap):
+                folded = samples.folded.view(*context.batch, -1).to(masses.dtype)
+                diagnostics["folded"] = population_mean(context, folded)
+            return samples, diagnostics
+
+        return with_precautions(run, self.explore and not cost.is_quadratic())
 
 
 def search_diagnostics(

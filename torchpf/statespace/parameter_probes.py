@@ -6,11 +6,9 @@ They choose how the part is run on many particles, and refuse a use that cannot 
 import contextlib
 import dataclasses
 import math
-import random
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
@@ -47,18 +45,9 @@ class Trial(NamedTuple):
         return Trial(self.state[rows], self.step, tuple(each[rows] for each in self.others))
 
 
-@contextlib.contextmanager
-def seeded(device: torch.device, seed: int = 0) -> Iterator[None]:
-    """Seed the global generators of torch, NumPy and Python, and put them back afterwards."""
-    of_numpy, of_python = np.random.get_state(), random.getstate()
-    try:
-        np.random.seed(seed)
-        random.seed(seed)
-        with RandomStream("trials", torch.float32, device).as_global_generator(seed):
-            yield
-    finally:
-        np.random.set_state(of_numpy)
-        random.setstate(of_python)
+def seeded(device: torch.device, seed: int = 0) -> contextlib.AbstractContextManager[None]:
+    """Seed the global generators for a trial, and put them back afterwards."""
+    return RandomStream("trials", torch.float32, device).as_global_generator(seed)
 
 
 def attempt(function: Callable[..., Tensor], *arguments: Any) -> Tensor | None:
