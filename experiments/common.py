@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torchpf as pf
-from torchpf.experiment import scoring, tables
+from torchpf.experiment.output import scoring, tables
 from torchpf.experiment.study import Study
 
 HERE = Path(__file__).parent
@@ -72,7 +72,7 @@ def figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Any, Any]:
     import matplotlib
     from matplotlib.figure import Figure
 
-    from torchpf.experiment.style import STYLE
+    from torchpf.experiment.output.style import STYLE
 
     matplotlib.rcParams.update(STYLE)
     size = options.pop("figsize", (min(2 + 3.6 * columns, 11), 0.8 + 2.6 * rows))

@@ -84,7 +84,7 @@ def trial(words, out, kills, moments):
 
 def main():
     args = common.arguments(__doc__)
-    for module in ("estimates", "events", "report_plots"):
+    for module in ("output.estimates", "output.events", "report.plots"):
         importlib.import_module(f"torchpf.experiment.{module}")
     small = ["--twins.until=600", "--twins.count=2"] if args.quick else []
     run = ["run", str(SWEEP), "--method={name: SIR, particles: 1000}", *small]

@@ -10,7 +10,7 @@ import time
 import common
 
 import torchpf as pf
-from torchpf.experiment.estimates import Estimates
+from torchpf.experiment.output.estimates import Estimates
 from torchpf.run import checkpoint, monitor
 
 
@@ -37,7 +37,7 @@ class Stopwatch:
 
 
 def open_logger(folder):
-    from torchpf.experiment.events import EventLogger  # the import is part of the cost
+    from torchpf.experiment.output.events import EventLogger  # the import is part of the cost
 
     return EventLogger(folder)
 

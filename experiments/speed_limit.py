@@ -7,7 +7,7 @@ import common
 import torch
 
 import torchpf as pf
-from torchpf.numerics.compilation import Compiler
+from torchpf.compilation.compiler import Compiler
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.propagation import Propagator
 

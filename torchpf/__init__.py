@@ -9,46 +9,46 @@ from typing import TYPE_CHECKING, Any
 from torchpf import problems
 from torchpf.implicit.maps import QuadraticMap, RandomMap
 from torchpf.io.read import read_observations
-from torchpf.methods.bootstrap_smoother import BootstrapSmoother
-from torchpf.methods.enkf import EnKF
-from torchpf.methods.etkf import ETKF
-from torchpf.methods.guided_sir import GuidedSIR
-from torchpf.methods.hhpf import HHPF
-from torchpf.methods.implicit_filter import ImplicitFilter
-from torchpf.methods.implicit_smoother import ImplicitSmoother
-from torchpf.methods.kalman_filter import KalmanFilter
-from torchpf.methods.kalman_smoother import KalmanSmoother
-from torchpf.methods.letkf import LETKF
-from torchpf.methods.nudging import NudgingFilter
-from torchpf.methods.optimal_proposal import OptimalProposal
-from torchpf.methods.sir import SIR
-from torchpf.methods.variational import StrongVar4D, Var3D, WeakVar4D
-from torchpf.numerics.checks import AssimilationError, AssimilationWarning
-from torchpf.numerics.covariance import Covariance
+from torchpf.methods.ensemble.enkf import EnKF
+from torchpf.methods.ensemble.etkf import ETKF
+from torchpf.methods.ensemble.letkf import LETKF
+from torchpf.methods.kalman.kalman_filter import KalmanFilter
+from torchpf.methods.kalman.kalman_smoother import KalmanSmoother
+from torchpf.methods.particle.bootstrap_smoother import BootstrapSmoother
+from torchpf.methods.particle.guided_sir import GuidedSIR
+from torchpf.methods.particle.hhpf import HHPF
+from torchpf.methods.particle.nudging import NudgingFilter
+from torchpf.methods.particle.optimal_proposal import OptimalProposal
+from torchpf.methods.particle.sir import SIR
+from torchpf.methods.windowed.implicit_filter import ImplicitFilter
+from torchpf.methods.windowed.implicit_smoother import ImplicitSmoother
+from torchpf.methods.windowed.variational import StrongVar4D, Var3D, WeakVar4D
+from torchpf.multiscale.homogenization import homogenize
+from torchpf.multiscale.slow_fast import SlowFast
+from torchpf.numerics.linalg.covariance import Covariance
 from torchpf.optimize.gauss_newton import GaussNewton
 from torchpf.optimize.gradient_descent import GradientDescent
 from torchpf.optimize.lbfgs import LBFGS
-from torchpf.run import scores
+from torchpf.results import scores
+from torchpf.results.result import Result, load
 from torchpf.run.assimilate import assimilate
 from torchpf.run.assimilation import Assimilation
 from torchpf.run.forecast import Forecast, forecast
-from torchpf.run.result import Result, load
 from torchpf.run.simulate import Twin, simulate
-from torchpf.statespace.distribution_observation import DistributionObservation
 from torchpf.statespace.dynamics import SDE, Dynamics, Stepper
-from torchpf.statespace.homogenization import homogenize
-from torchpf.statespace.likelihoods import (
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.distribution import DistributionObservation
+from torchpf.statespace.observation.likelihoods import (
     CauchyObservation,
     GaussianObservation,
     StudentTObservation,
 )
-from torchpf.statespace.locations import Locations
-from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
-from torchpf.statespace.parameters import with_parameters
+from torchpf.statespace.parameters.augmentation import with_parameters
 from torchpf.statespace.priors import Gaussian
-from torchpf.statespace.sensors import MovingSensors
-from torchpf.statespace.slow_fast import SlowFast
+from torchpf.statespace.space.locations import Locations
+from torchpf.statespace.space.sensors import MovingSensors
+from torchpf.support.checks import AssimilationError, AssimilationWarning
 
 if TYPE_CHECKING:
     from torchpf import learn

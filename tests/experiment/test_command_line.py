@@ -9,9 +9,10 @@ import pytest
 from walks import assert_same, curve
 
 import torchpf as pf
-from torchpf.experiment import inputs, yaml_text
 from torchpf.experiment.cli import main
-from torchpf.experiment.config import configurations, presets
+from torchpf.experiment.config import yaml_text
+from torchpf.experiment.config.configuration import configurations, presets
+from torchpf.experiment.execution import inputs
 
 QUICK = ["--method=KalmanFilter", "--logger=false"]
 NAMES = ["=1+1", "<b>x</b>", "../x"]
@@ -228,7 +229,7 @@ def test_no_point_of_a_sweep_pays_for_what_the_first_gradient_imports():
     script = """if True:
         import sys
         import torchpf as pf
-        from torchpf.experiment import job
+        from torchpf.experiment.execution import job
 
         def watched(*arguments, **options):
             before = set(sys.modules)

@@ -1,8 +1,9 @@
 import pytest
 
 import torchpf as pf
-from torchpf.experiment import inputs, naming, yaml_text
-from torchpf.experiment.config import configurations, presets
+from torchpf.experiment.config import naming, yaml_text
+from torchpf.experiment.config.configuration import configurations, presets
+from torchpf.experiment.execution import inputs
 
 CLEAN = """\
 # Débit du Nil

@@ -7,7 +7,7 @@ import walks
 from saved import write_unfinished as saved
 
 import torchpf as pf
-from torchpf.experiment import config as configuration
+from torchpf.experiment.config import configuration
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")  # tiny ensembles
 MODEL = """

@@ -3,8 +3,8 @@ import pytest
 import torch
 
 import torchpf as pf
-from torchpf.experiment import style
-from torchpf.experiment.estimates import Estimates
+from torchpf.experiment.output import style
+from torchpf.experiment.output.estimates import Estimates
 
 
 def plotted(dim, steps):

@@ -12,9 +12,9 @@ import walks
 from walks import Stop, assert_same, curve, events, stop_at
 
 import torchpf as pf
-from torchpf.experiment import layout
+from torchpf.experiment.execution.workers import device_for
+from torchpf.experiment.output import layout
 from torchpf.experiment.study import Study
-from torchpf.experiment.workers import device_for
 from torchpf.run.checkpoint import Checkpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*collapsed")  # these ensembles are tiny

@@ -19,7 +19,7 @@ from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
 import torchpf as pf
-from torchpf.io import limits
+from torchpf.io.sources import limits
 
 TEXT = b"t,y\n1,2.5\n3,3.5\n4,4.5\n"
 

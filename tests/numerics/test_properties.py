@@ -11,11 +11,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from torchpf.numerics.compilation import Compiler
-from torchpf.numerics.covariance import as_covariance, weighted_factor
-from torchpf.numerics.curvature import GramCurvature
+from torchpf.compilation.compiler import Compiler
+from torchpf.numerics.linalg.covariance import as_covariance, weighted_factor
+from torchpf.numerics.linalg.curvature import GramCurvature
+from torchpf.numerics.linalg.tridiagonal import SLACK, NativeCurvature, tridiagonal_curvature
 from torchpf.numerics.resampling import RESAMPLERS, draw_ancestors
-from torchpf.numerics.tridiagonal import SLACK, NativeCurvature, tridiagonal_curvature
 from torchpf.numerics.weights import normalize, weigh
 
 SEEDS, SIZES = st.integers(0, 2**31), st.integers(1, 6)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy import stats
 
-from torchpf.numerics.native import build, native_normal_pairs
+from torchpf.compilation.native import build, native_normal_pairs
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.threefry import normal_pairs, threefry
 

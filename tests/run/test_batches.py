@@ -3,9 +3,9 @@ import torch
 from walks import Stop, assert_same, stop_at, walk
 
 import torchpf as pf
-from torchpf.numerics import checks
 from torchpf.run import batches
 from torchpf.run.checkpoint import Checkpoint
+from torchpf.support import checks
 
 
 def leave_room(monkeypatch, method, experiments):

@@ -5,7 +5,7 @@ import torch
 from walks import Stop, assert_same, curve, events, stop_at, walk
 
 import torchpf as pf
-from torchpf.experiment.events import EventLogger
+from torchpf.experiment.output.events import EventLogger
 from torchpf.run import monitor
 from torchpf.run.checkpoint import Checkpoint
 

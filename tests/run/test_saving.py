@@ -13,8 +13,8 @@ import torch
 from walks import Stop, assert_same, curve, stop_at, walk
 
 import torchpf as pf
-from torchpf.experiment.events import EventLogger
-from torchpf.experiment.scoring import score
+from torchpf.experiment.output.events import EventLogger
+from torchpf.experiment.output.scoring import score
 from torchpf.run.checkpoint import Checkpoint, ShardedCheckpoint
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")  # tiny ensembles

@@ -12,7 +12,7 @@ import walks
 from saved import write_unfinished as saved
 
 import torchpf as pf
-from torchpf.run.identity import run as run_identity
+from torchpf.run.identity import run_identity
 
 SAVED = Path(saved.__file__).parent
 MARK = 1000.0

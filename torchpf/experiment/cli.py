@@ -10,14 +10,17 @@ from pathlib import Path
 from typing import Any
 
 import torchpf
-from torchpf.experiment import config, layout, listing, tables, yaml_text
-from torchpf.experiment.job import explain
-from torchpf.experiment.naming import folder_name
-from torchpf.experiment.report import overview, write_report
+from torchpf.experiment import listing
+from torchpf.experiment.config import configuration as config
+from torchpf.experiment.config import yaml_text
+from torchpf.experiment.config.naming import folder_name
+from torchpf.experiment.execution.job import explain
+from torchpf.experiment.output import layout, tables
+from torchpf.experiment.report.page import overview, write_report
 from torchpf.experiment.study import Study
 from torchpf.experiment.sweep import run_grid, run_single
 from torchpf.io.table import closest
-from torchpf.numerics.checks import AssimilationError
+from torchpf.support.checks import AssimilationError
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
 MOST_WARNINGS = 3  # of a sweep, or they would push its table off the screen

@@ -3,9 +3,9 @@
 import copy
 import functools
 
+from torchpf.multiscale.homogenization import homogenize
 from torchpf.problems.two_scale_lorenz96 import MACRO_STEPS, two_scale_lorenz96
 from torchpf.run.simulate import Twin, simulate
-from torchpf.statespace.homogenization import homogenize
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 

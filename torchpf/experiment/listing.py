@@ -5,7 +5,8 @@ import inspect
 from typing import Any
 
 import torchpf
-from torchpf.experiment import config, objects, yaml_text
+from torchpf.experiment.config import configuration as config
+from torchpf.experiment.config import objects, yaml_text
 from torchpf.methods.base import Method
 
 

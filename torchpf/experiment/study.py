@@ -6,14 +6,16 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchpf.experiment import inputs, layout, naming, scoring
-from torchpf.experiment.grid import flatten
+from torchpf.experiment.config import naming
+from torchpf.experiment.config.grid import flatten
+from torchpf.experiment.execution import inputs
+from torchpf.experiment.output import layout, scoring
 from torchpf.methods.base import Method
-from torchpf.run.files import PathLike
-from torchpf.run.result import Result, load
+from torchpf.results.result import Result, load
 from torchpf.run.simulate import Twin
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
+from torchpf.support.files import PathLike
 
 if TYPE_CHECKING:
     import pandas as pd

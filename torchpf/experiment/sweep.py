@@ -9,16 +9,18 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchpf.experiment import cluster, inputs, layout, naming, yaml_text
-from torchpf.experiment.config import Config, configurations, locate
-from torchpf.experiment.job import Job, execute, record_failure
-from torchpf.experiment.plan import OutputConflict, Planned, plan, settle
+from torchpf.experiment.config import naming, yaml_text
+from torchpf.experiment.config.configuration import Config, configurations, locate
+from torchpf.experiment.execution import cluster, inputs
+from torchpf.experiment.execution.job import Job, execute, record_failure
+from torchpf.experiment.execution.plan import OutputConflict, Planned, plan, settle
+from torchpf.experiment.execution.workers import in_processes, in_turn
+from torchpf.experiment.output import layout
+from torchpf.experiment.output.tables import write_csv
 from torchpf.experiment.study import Study
-from torchpf.experiment.tables import write_csv
-from torchpf.experiment.workers import in_processes, in_turn
-from torchpf.numerics.checks import AssimilationWarning, check_integer
 from torchpf.numerics.random import resolve_seed
-from torchpf.run.files import FORMAT, PathLike, write_file
+from torchpf.support.checks import AssimilationWarning, check_integer
+from torchpf.support.files import FORMAT, PathLike, write_file
 
 Source = PathLike | Mapping[str, Any]
 

@@ -1,1 +1,1 @@
-"""Cost functions over a window, and the maps that turn their minima into samples."""
+"""The minima of the cost F of a window, and the maps that turn them into samples."""

@@ -12,11 +12,11 @@ import math
 import torch
 from torch import Tensor
 
+from torchpf.implicit.cost.path_cost import PathCost
+from torchpf.implicit.cost.window import WindowCost
 from torchpf.implicit.free_runs import Pilots
 from torchpf.implicit.minima import APART, MINOR_MODE, laplace_mass, log_masses
-from torchpf.implicit.path_cost import PathCost
-from torchpf.implicit.window import WindowCost
-from torchpf.optimize.base import Minimizer, Minimum, indices, is_flat
+from torchpf.optimize.minimizer import Minimizer, Minimum, indices, is_flat
 
 MOST_ROUNDS = 10
 MARGIN = 3.0  # a difference in F that is worth following up

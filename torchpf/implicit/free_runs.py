@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.implicit.path_cost import PathCost
-from torchpf.implicit.window import WindowCost
+from torchpf.implicit.cost.path_cost import PathCost
+from torchpf.implicit.cost.window import WindowCost
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.resampling import draw_ancestors, flat_indices
 

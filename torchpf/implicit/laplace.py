@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchpf.implicit.window import WindowCost
+from torchpf.implicit.cost.window import WindowCost
 from torchpf.numerics.autodiff import jacobian
-from torchpf.numerics.covariance import compress_factor
-from torchpf.optimize.base import Minimum
+from torchpf.numerics.linalg.covariance import compress_factor
+from torchpf.optimize.minimizer import Minimum
 
 REACH = 2.0  # standard deviations out to which F is compared with its parabola
 NEARBY = 0.2

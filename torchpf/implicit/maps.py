@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import check_positive, check_type
-from torchpf.optimize.base import Cost, Minimum, rounding
+from torchpf.optimize.minimizer import Cost, Minimum, rounding
+from torchpf.support.checks import check_positive, check_type
 
 MOST_STEPS = 60
 UNEVEN = 0.05  # F may fall or jump by this much along a ray before the ray counts as folded

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchpf.implicit.window import WindowCost
-from torchpf.optimize.base import Minimum, indices
+from torchpf.implicit.cost.window import WindowCost
+from torchpf.optimize.minimizer import Minimum, indices
 
 APART = 1.0  # minima whose squared distance, in standard deviations, is below this are one
 TIE = 1e-4  # a minimum must be lower by this, more than a minimiser leaves, to count as lower

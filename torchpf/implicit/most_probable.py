@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpf.implicit.cost.start import is_transformed
+from torchpf.implicit.cost.window import WindowCost
 from torchpf.implicit.free_runs import free_runs
 from torchpf.implicit.laplace import (
     Profile,
@@ -19,14 +21,12 @@ from torchpf.implicit.laplace import (
 )
 from torchpf.implicit.maps import QuadraticMap
 from torchpf.implicit.minima import TIE, log_masses, lowest
-from torchpf.implicit.modes import Search
 from torchpf.implicit.precautions import with_precautions
 from torchpf.implicit.sampling import draw_samples, plan_samples
-from torchpf.implicit.start import is_transformed
-from torchpf.implicit.window import WindowCost
+from torchpf.implicit.search import Search
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import departure, weigh
-from torchpf.optimize.base import Minimizer, Minimum, indices, rounding
+from torchpf.optimize.minimizer import Minimizer, Minimum, indices, rounding
 
 OFF_CENTRE = 1e-3  # of the prior's standard deviation
 SAMPLES = 256  # check Laplace's approximation where a sample advances at most so many numbers:

@@ -14,14 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpf.implicit.cost.window import Evaluation, WindowCost
 from torchpf.implicit.free_runs import FreeRuns, normals_for
 from torchpf.implicit.maps import UNEVEN, Map, Placement, QuadraticMap
-from torchpf.implicit.window import Evaluation, WindowCost
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.resampling import draw_ancestors
 from torchpf.numerics.weights import normalize, overflowed
-from torchpf.optimize.base import Minimum
-from torchpf.statespace.likelihoods import LOG_TWO_PI
+from torchpf.optimize.minimizer import Minimum
+from torchpf.statespace.observation.likelihoods import LOG_TWO_PI
 
 LANES = 8  # a compiled loop over samples is slow unless they fill its vector registers
 UNADAPTED_SHARE = 0.02  # a parent whose minimum is a poor one may deserve more than it seems to

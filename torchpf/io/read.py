@@ -13,13 +13,13 @@ from torchpf.io.selection import (
     drop_empty_rows,
     mark_index,
 )
-from torchpf.io.sources import load_table
-from torchpf.io.steps import put_in_order, to_steps
+from torchpf.io.sources.detection import load_table
 from torchpf.io.table import Request, Table, listing
-from torchpf.io.times import as_labels, read_times
+from torchpf.io.time.steps import put_in_order, to_steps
+from torchpf.io.time.times import as_labels, read_times
 from torchpf.io.values import check_values, missing_codes, missing_words, read_values
-from torchpf.numerics.checks import check_choice, check_integer, check_number, check_type
 from torchpf.statespace.observations import Observations
+from torchpf.support.checks import check_choice, check_integer, check_number, check_type
 
 
 def read_observations(

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from torchpf.io.cells import is_number, is_text, parse_numbers
-from torchpf.io.date_parts import is_part_name
-from torchpf.io.steps import to_steps
 from torchpf.io.table import Key, Table, first
-from torchpf.io.times import holds_dates, is_blank, is_time_name, read_times
+from torchpf.io.time.date_parts import is_part_name
+from torchpf.io.time.steps import to_steps
+from torchpf.io.time.times import holds_dates, is_blank, is_time_name, read_times
 
 
 def as_keys(setting: str, value: Any) -> list[Key]:

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from torchpf.learn.windows import Windows
-from torchpf.numerics.checks import AssimilationError
-from torchpf.numerics.covariance import Covariance, as_covariance
-from torchpf.numerics.parts import evaluating, shallow_copy
+from torchpf.numerics.linalg.covariance import Covariance, as_covariance
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.dynamics import AdditiveDynamics
+from torchpf.support.checks import AssimilationError
+from torchpf.support.modules import evaluating, shallow_copy
 
 FORMS = ("auto", "full", "diagonal", None)
 NUMBERS = 2**21  # of states forecast at once

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torchpf.learn.trainer import trainable
-from torchpf.numerics.covariance import DiagonalCovariance, LearnedCovariance
-from torchpf.statespace.likelihoods import StudentTObservation
+from torchpf.numerics.linalg.covariance import DiagonalCovariance, LearnedCovariance
+from torchpf.statespace.observation.likelihoods import StudentTObservation
 
 Chart = Callable[[Tensor], Tensor]
 

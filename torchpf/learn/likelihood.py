@@ -16,8 +16,12 @@ from torch import Tensor
 from torchpf.learn.coordinates import Coordinates
 from torchpf.learn.trainer import Best, rise_and_fall, run
 from torchpf.methods.base import Method
-from torchpf.methods.kalman_filter import KalmanFilter
-from torchpf.numerics.checks import (
+from torchpf.methods.kalman.kalman_filter import KalmanFilter
+from torchpf.run.assimilate import assimilate
+from torchpf.run.assimilation import Assimilation
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observations import Observations
+from torchpf.support.checks import (
     AssimilationError,
     AssimilationWarning,
     check_choice,
@@ -26,10 +30,6 @@ from torchpf.numerics.checks import (
     check_positive,
     check_type,
 )
-from torchpf.run.assimilate import assimilate
-from torchpf.run.assimilation import Assimilation
-from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Observations
 
 
 def truncated_log_likelihoods(

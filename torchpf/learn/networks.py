@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpf.numerics.checks import check_choice, check_integer
 from torchpf.statespace.functions import UserFunction
+from torchpf.support.checks import check_choice, check_integer
 
 ACTIVATIONS = {"silu": nn.SiLU, "tanh": nn.Tanh}
 

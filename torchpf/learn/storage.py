@@ -9,17 +9,17 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchpf.learn.networks import Dense, PeriodicConv
-from torchpf.numerics.checks import check_type
-from torchpf.numerics.covariance import (
+from torchpf.numerics.linalg.covariance import (
     Covariance,
     DiagonalCovariance,
     FactorCovariance,
     LearnedCovariance,
 )
-from torchpf.numerics.parts import common_format
-from torchpf.run.files import PathLike, read_archive, write_archive
 from torchpf.statespace.dynamics import SDE, AdditiveDynamics, Stepper
-from torchpf.statespace.locations import Locations
+from torchpf.statespace.space.locations import Locations
+from torchpf.support.checks import check_type
+from torchpf.support.files import PathLike, read_archive, write_archive
+from torchpf.support.modules import common_format
 
 NETWORKS = {"Dense": Dense, "PeriodicConv": PeriodicConv}
 COVARIANCES = (DiagonalCovariance, FactorCovariance, LearnedCovariance)

@@ -14,8 +14,8 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
-from torchpf.numerics.parts import common_format
 from torchpf.numerics.random import RandomStream
+from torchpf.support.modules import common_format
 
 
 def trainable(name: str, module: nn.Module) -> dict[str, nn.Parameter]:

@@ -16,19 +16,19 @@ from torchpf.learn.calibration import FORMS, calibrated
 from torchpf.learn.networks import Network
 from torchpf.learn.trainer import Best, rise_and_fall, run, trainable
 from torchpf.learn.windows import Trajectories, Windows
-from torchpf.numerics.checks import (
+from torchpf.numerics.random import RandomStream
+from torchpf.statespace.dynamics import Dynamics, additive_part
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.priors import SamplePrior
+from torchpf.statespace.probe import probe_dynamics
+from torchpf.support.checks import (
     AssimilationError,
     check_choice,
     check_integer,
     check_positive,
     check_type,
 )
-from torchpf.numerics.parts import common_format, evaluating, shallow_copy
-from torchpf.numerics.random import RandomStream
-from torchpf.statespace.dynamics import Dynamics, additive_part
-from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.priors import SamplePrior
-from torchpf.statespace.probe import probe_dynamics
+from torchpf.support.modules import common_format, evaluating, shallow_copy
 
 SAMPLE = 2**16  # numbers in the sample of states that sets the units
 PROBE = 1e-2  # a change of a network's output, in its standardised units

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import as_floats, check_integer, check_number
 from torchpf.numerics.random import RandomStream
-from torchpf.run.result import Result
+from torchpf.results.result import Result
 from torchpf.run.simulate import Twin
 from torchpf.statespace.dynamics import Dynamics
+from torchpf.support.checks import as_floats, check_integer, check_number
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""One assimilation method a file."""
+"""The assimilation methods, one family a folder."""

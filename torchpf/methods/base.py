@@ -13,13 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import check_integer
 from torchpf.numerics.population import Population
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observations import Reading
 from torchpf.statespace.propagation import Propagator
+from torchpf.support.checks import check_integer
 
 
 @dataclasses.dataclass

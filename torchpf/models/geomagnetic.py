@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import check_integer, check_positive
-from torchpf.numerics.covariance import Covariance
+from torchpf.numerics.linalg.covariance import Covariance
 from torchpf.statespace.dynamics import AdditiveDynamics
+from torchpf.support.checks import check_integer, check_positive
 
 VISCOSITY, FLOW_NOISE, FIELD_NOISE = 1e-3, 0.01, 1.0
 

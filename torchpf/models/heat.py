@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
-from torchpf.numerics.checks import check_integer, check_positive
 from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.functions import UserFunction
+from torchpf.support.checks import check_integer, check_positive
 
 
 def sine_modes(points: np.ndarray, modes: int) -> np.ndarray:

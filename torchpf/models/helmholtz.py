@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchpf.numerics.parts import Part
+from torchpf.support.modules import Part
 
 
 def sine_basis(intervals: int, count: int) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpf.statespace.dynamics import AdditiveDynamics
-from torchpf.statespace.locations import Locations
+from torchpf.statespace.space.locations import Locations
 
 
 def soliton(offsets: Tensor, speed: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchpf.models.helmholtz import sine_basis
-from torchpf.numerics.covariance import Covariance
+from torchpf.numerics.linalg.covariance import Covariance
 
 SHORTEST_WAVE = 5.0  # wavenumber times length; shorter waves hold under 0.1% of the variance
 

@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from torchpf.models.lorenz96 import lorenz96_drift
-from torchpf.numerics.covariance import Covariance
+from torchpf.numerics.linalg.covariance import Covariance
 
 FORCING = 10.0
 COUPLING = -0.8

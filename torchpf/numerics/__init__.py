@@ -1,1 +1,1 @@
-"""Random streams, covariances, weights, resampling, linear algebra and compilation."""
+"""Random streams, weights, resampling, derivatives and integrators."""

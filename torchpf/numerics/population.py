@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchpf.numerics.covariance import weighted_factor
+from torchpf.numerics.linalg.covariance import weighted_factor
 from torchpf.numerics.resampling import Uniform, draw_ancestors, take
 from torchpf.numerics.weights import Weighted, weigh
 

@@ -14,11 +14,11 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import check_integer
-from torchpf.numerics.compilation import Compiler
+from torchpf.compilation.compiler import Compiler
+from torchpf.compilation.native import build, native_normal_pairs
 from torchpf.numerics.generators import preserving_global_generators, seed_global_generators
-from torchpf.numerics.native import build, native_normal_pairs
 from torchpf.numerics.threefry import normal_pairs, uniforms
+from torchpf.support.checks import check_integer
 
 TILE = 2**15  # counters hashed at once in eager mode on a CPU: they stay in its cache
 

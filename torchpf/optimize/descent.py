@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpf.optimize.base import Cost, Minimum, indices, is_flat, rounding
+from torchpf.optimize.minimizer import Cost, Minimum, indices, is_flat, rounding
 
 Settled = Callable[[Tensor, Tensor], Tensor]  # from the cost before and after a good step
 

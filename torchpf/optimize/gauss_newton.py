@@ -4,8 +4,8 @@ import dataclasses
 
 from torch import Tensor
 
-from torchpf.optimize.base import Cost, Minimizer, Minimum
 from torchpf.optimize.descent import descend
+from torchpf.optimize.minimizer import Cost, Minimizer, Minimum
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,9 +5,9 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchpf.numerics.curvature import IdentityCurvature
-from torchpf.optimize.base import Cost, Minimizer, Minimum
+from torchpf.numerics.linalg.curvature import IdentityCurvature
 from torchpf.optimize.descent import descend
+from torchpf.optimize.minimizer import Cost, Minimizer, Minimum
 
 
 @dataclasses.dataclass(frozen=True)

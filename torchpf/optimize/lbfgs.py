@@ -11,8 +11,8 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchpf.optimize.base import Cost, Minimizer, Minimum, indices, is_flat, rounding
 from torchpf.optimize.descent import descend
+from torchpf.optimize.minimizer import Cost, Minimizer, Minimum, indices, is_flat, rounding
 
 ROUND = 10  # iterations before the curvature is renewed
 

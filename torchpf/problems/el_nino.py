@@ -17,15 +17,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpf.numerics.checks import check_type
-from torchpf.numerics.parts import Part, common_format
 from torchpf.statespace.dynamics import Stepper
 from torchpf.statespace.functions import UserFunction
-from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.observation.operators import Operator
 from torchpf.statespace.observations import Observations
-from torchpf.statespace.operators import Operator
 from torchpf.statespace.priors import Gaussian
+from torchpf.support.checks import check_type
+from torchpf.support.modules import Part, common_format
 
 FIRST_YEAR, LAST_FITTED_YEAR = 1950, 1995
 ERROR_VARIANCE = 0.01  # assumed: the record cannot tell an error this small from model noise

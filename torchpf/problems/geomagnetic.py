@@ -4,11 +4,11 @@ import numpy as np
 from torch import Tensor
 
 from torchpf.models.geomagnetic import Geomagnetic
-from torchpf.numerics.checks import check_integer
-from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.operators import Operator
+from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.observation.operators import Operator
 from torchpf.statespace.priors import Gaussian
+from torchpf.support.checks import check_integer
 
 
 class _FieldSensors(Operator):

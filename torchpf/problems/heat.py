@@ -6,10 +6,10 @@ import numpy as np
 from torch import Tensor
 
 from torchpf.models.heat import Heat, sine_modes
-from torchpf.numerics.checks import check_integer
-from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.priors import Gaussian
+from torchpf.support.checks import check_integer
 
 
 def _bistable(temperature: Tensor) -> Tensor:

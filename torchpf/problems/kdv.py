@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchpf.models.kdv import KortewegDeVries, soliton
-from torchpf.numerics.checks import check_number
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.priors import Prior
-from torchpf.statespace.sensors import MovingSensors
+from torchpf.statespace.space.sensors import MovingSensors
+from torchpf.support.checks import check_number
 
 POINTS, LENGTH, DT, CREST = 100, 50.0, 0.01, 10.0
 SLOWEST, FASTEST = 0.05, 2.5

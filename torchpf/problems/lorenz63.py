@@ -2,8 +2,8 @@
 
 from torchpf.models.lorenz63 import lorenz63_drift
 from torchpf.statespace.dynamics import SDE
-from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.priors import Gaussian
 
 ATKINS_START = [4.3735, 6.9590, 15.4321]

@@ -1,12 +1,12 @@
 """The ensemble filters' benchmark on the Lorenz-96 model."""
 
 from torchpf.models.lorenz96 import lorenz96_drift
-from torchpf.numerics.checks import check_integer
 from torchpf.statespace.dynamics import SDE
-from torchpf.statespace.likelihoods import GaussianObservation
-from torchpf.statespace.locations import Locations
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.priors import Gaussian
+from torchpf.statespace.space.locations import Locations
+from torchpf.support.checks import check_integer
 
 
 def lorenz96(dim: int = 40) -> StateSpaceModel:

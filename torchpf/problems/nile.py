@@ -6,8 +6,8 @@ import numpy as np
 from torch import nn
 
 from torchpf.statespace.dynamics import Stepper
-from torchpf.statespace.likelihoods import GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.priors import Gaussian
 

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchpf.models.quasi_geostrophic import QuasiGeostrophic
 from torchpf.models.smooth_noise import SmoothFields
-from torchpf.numerics.checks import check_choice, check_integer
-from torchpf.statespace.likelihoods import CauchyObservation, GaussianObservation
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import CauchyObservation, GaussianObservation
 from torchpf.statespace.priors import Gaussian
-from torchpf.statespace.sensors import MovingSensors
+from torchpf.statespace.space.sensors import MovingSensors
+from torchpf.support.checks import check_choice, check_integer
 
 KM, DAY = 1e3, 86400.0
 WIDTH = 2500 * KM

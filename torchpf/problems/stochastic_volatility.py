@@ -3,9 +3,9 @@
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from torchpf.statespace.distribution_observation import DistributionObservation
 from torchpf.statespace.dynamics import Stepper
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.distribution import DistributionObservation
 from torchpf.statespace.priors import Gaussian
 
 LEVEL, PERSISTENCE, SHOCK = -1.0, 0.97, 0.18

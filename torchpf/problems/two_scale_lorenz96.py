@@ -6,14 +6,14 @@ import numpy as np
 import torch
 
 from torchpf.models.two_scale_lorenz96 import NeighbourCovariance, fast_drift, slow_drift
-from torchpf.numerics.checks import check_choice, check_integer, check_positive
+from torchpf.multiscale.averaging import Homogenized
+from torchpf.multiscale.slow_fast import SlowFast
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.averaging import Homogenized
-from torchpf.statespace.likelihoods import GaussianObservation
-from torchpf.statespace.locations import Locations
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.priors import Gaussian
-from torchpf.statespace.slow_fast import SlowFast
+from torchpf.statespace.space.locations import Locations
+from torchpf.support.checks import check_choice, check_integer, check_positive
 
 DT, EPSILON, MACRO_STEPS = 2.0**-11, 2.0**-7, 128
 

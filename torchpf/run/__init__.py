@@ -1,1 +1,1 @@
-"""The time loop and what surrounds it: results, scores, checkpoints, logging, sharding."""
+"""The engine that feeds observations to a method, and the functions that use it."""

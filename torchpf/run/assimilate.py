@@ -9,20 +9,20 @@ from typing import Any
 
 from torch import Tensor
 
+from torchpf.compilation.compiler import as_compiler
 from torchpf.methods.base import Method
-from torchpf.numerics.checks import as_floats, check_choice, check_fits, check_type
-from torchpf.numerics.compilation import as_compiler
+from torchpf.results.result import Result
 from torchpf.run.assimilation import Assimilation
 from torchpf.run.batches import Parts, part_size
 from torchpf.run.checkpoint import Checkpoint, ShardedCheckpoint
-from torchpf.run.files import PathLike
-from torchpf.run.identity.run import RunIdentity
+from torchpf.run.identity.run_identity import RunIdentity
 from torchpf.run.monitor import Monitor, as_loggers, rms_error
-from torchpf.run.result import Result
 from torchpf.run.sharding import ShardedPopulation
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.randomness import warn_of_eager_step
+from torchpf.support.checks import as_floats, check_choice, check_fits, check_type
+from torchpf.support.files import PathLike
 
 QUIET_SECONDS = 2.0  # a shorter run shows no progress bar unless one is asked for
 

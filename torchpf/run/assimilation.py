@@ -11,24 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpf.compilation.compiler import Compiler
 from torchpf.methods.base import Analysis, Context, Filter, Method, Smoother
-from torchpf.numerics.checks import (
-    AssimilationError,
-    AssimilationWarning,
-    as_floats,
-    check_choice,
-    check_integer,
-    check_type,
-)
-from torchpf.numerics.compilation import Compiler
-from torchpf.numerics.parts import common_format, evaluating
 from torchpf.numerics.population import Population
 from torchpf.numerics.random import RandomStream, resolve_seed
-from torchpf.run.breakdown import breakdown_message
+from torchpf.results.result import Result
+from torchpf.run.diagnosis.breakdown import breakdown_message
+from torchpf.run.diagnosis.signs import doubts
 from torchpf.run.record import LATEST, Record
-from torchpf.run.result import Result
 from torchpf.run.sharding import ShardedPopulation
-from torchpf.run.trust import doubts
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Reading, as_steps, check_no_infinity
 from torchpf.statespace.randomness import (
@@ -37,6 +28,15 @@ from torchpf.statespace.randomness import (
     check_replayable,
     warn_of_eager_step,
 )
+from torchpf.support.checks import (
+    AssimilationError,
+    AssimilationWarning,
+    as_floats,
+    check_choice,
+    check_integer,
+    check_type,
+)
+from torchpf.support.modules import common_format, evaluating
 
 STATE_FORMAT = 1
 

@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.base import Analysis, Method
-from torchpf.numerics.checks import AssimilationError, device_memory
-from torchpf.numerics.parts import Module, common_format, shallow_copy
+from torchpf.results.result import Result
 from torchpf.run.assimilation import Assimilation
-from torchpf.run.result import Result
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Reading
 from torchpf.statespace.priors import Gaussian, batch_of
+from torchpf.support.checks import AssimilationError, device_memory
+from torchpf.support.modules import Module, common_format, shallow_copy
 
 SHARE_OF_MEMORY = 0.5
 

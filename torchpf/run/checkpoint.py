@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.run.files import PathLike, read_archive, write_archive
-from torchpf.run.identity.run import RunIdentity
+from torchpf.run.identity.run_identity import RunIdentity
 from torchpf.run.identity.settings import differences
 from torchpf.run.sharding import ShardedPopulation
+from torchpf.support.files import PathLike, read_archive, write_archive
 
 # A checkpoint is due after a tenth of the time run so far, and a minute at most, unless writing
 # would then take more than a fiftieth of the run. When it is written has no effect on the result.

@@ -8,18 +8,18 @@ from collections.abc import Collection, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import AssimilationWarning, check_fits, check_integer, check_type
-from torchpf.numerics.compilation import as_compiler
-from torchpf.numerics.parts import common_format, evaluating
+from torchpf.compilation.compiler import as_compiler
 from torchpf.numerics.random import RandomStream, resolve_seed
 from torchpf.numerics.weights import weigh
+from torchpf.results.marginals import as_levels, weighted_quantile
+from torchpf.results.result import Result
 from torchpf.run.assimilation import as_keep
-from torchpf.run.marginals import as_levels, weighted_quantile
-from torchpf.run.result import Result
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import as_steps
 from torchpf.statespace.propagation import Propagator
 from torchpf.statespace.randomness import DrawWatch, warn_of_eager_step
+from torchpf.support.checks import AssimilationWarning, check_fits, check_integer, check_type
+from torchpf.support.modules import common_format, evaluating
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)

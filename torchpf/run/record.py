@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.base import Analysis
-from torchpf.run.result import Result
+from torchpf.results.result import Result
 
 SERIES = {
     "mean": "mean",

@@ -7,20 +7,20 @@ from collections.abc import Collection, Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import (
-    AssimilationError,
-    check_fits,
-    check_integer,
-    check_type,
-)
-from torchpf.numerics.compilation import as_compiler
-from torchpf.numerics.parts import common_format, evaluating
+from torchpf.compilation.compiler import as_compiler
 from torchpf.numerics.random import RandomStream, resolve_seed
 from torchpf.run.assimilation import as_keep
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations, as_steps
 from torchpf.statespace.propagation import Propagator
 from torchpf.statespace.randomness import DrawWatch, warn_of_eager_step
+from torchpf.support.checks import (
+    AssimilationError,
+    check_fits,
+    check_integer,
+    check_type,
+)
+from torchpf.support.modules import common_format, evaluating
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

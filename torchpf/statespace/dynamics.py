@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import check_choice, check_integer, check_positive, check_type
-from torchpf.numerics.covariance import Covariance, as_covariance
 from torchpf.numerics.integrators import SCHEMES
-from torchpf.numerics.parts import Part, common_format
+from torchpf.numerics.linalg.covariance import Covariance, as_covariance
 from torchpf.statespace.functions import Diffusion, UserFunction, call_checked, private_copy
-from torchpf.statespace.locations import Locations, as_locations
+from torchpf.statespace.space.locations import Locations, as_locations
+from torchpf.support.checks import check_choice, check_integer, check_positive, check_type
+from torchpf.support.modules import Part, common_format
 
 
 class Dynamics(Part, abc.ABC):

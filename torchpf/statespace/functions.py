@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpf.numerics.generators import preserving_global_generators
-from torchpf.numerics.parts import evaluating
+from torchpf.support.modules import evaluating
 
 NO_GRADIENT = (
     "autograd cannot differentiate {name}, and this method needs its derivatives. Write it in "

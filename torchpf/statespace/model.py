@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import check_type
-from torchpf.numerics.parts import Part, common_format, shallow_copy
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.distribution_observation import DistributionObservation
 from torchpf.statespace.dynamics import Dynamics
-from torchpf.statespace.likelihoods import AdditiveObservation, ObservationModel
+from torchpf.statespace.observation.distribution import DistributionObservation
+from torchpf.statespace.observation.likelihoods import AdditiveObservation, ObservationModel
 from torchpf.statespace.priors import Prior, as_prior
 from torchpf.statespace.probe import probe_dynamics, probe_observation, warn_of
+from torchpf.support.checks import check_type
+from torchpf.support.modules import Part, common_format, shallow_copy
 
 PARTS = ("prior", "dynamics", "observation")
 

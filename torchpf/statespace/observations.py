@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from torchpf.numerics.checks import as_floats, check_integer
+from torchpf.support.checks import as_floats, check_integer
 
 LAST_STEP = 2**31 - 1  # random streams count steps in 32 bits
 

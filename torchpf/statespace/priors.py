@@ -9,17 +9,17 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
-from torchpf.numerics.checks import as_floats
-from torchpf.numerics.covariance import (
+from torchpf.numerics.linalg.covariance import (
     Covariance,
     StackedCovariance,
     as_covariance,
     resized,
     weighted_factor,
 )
-from torchpf.numerics.parts import Part, is_plain, shallow_copy
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.densities import log_density, map_tensors, parameter_checks
+from torchpf.support.checks import as_floats
+from torchpf.support.modules import Part, is_plain, shallow_copy
 
 
 class Prior(Part, abc.ABC):

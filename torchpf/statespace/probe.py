@@ -12,20 +12,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchpf.numerics.checks import AssimilationWarning
 from torchpf.numerics.generators import (
     drawn_by_other_threads,
     global_states,
     held_generators,
     states_of,
 )
-from torchpf.numerics.parts import evaluating
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.distribution_observation import DistributionObservation
 from torchpf.statespace.dynamics import SDE, Dynamics, Stepper
-from torchpf.statespace.likelihoods import ObservationModel
-from torchpf.statespace.operators import FunctionOperator
+from torchpf.statespace.observation.distribution import DistributionObservation
+from torchpf.statespace.observation.likelihoods import ObservationModel
+from torchpf.statespace.observation.operators import FunctionOperator
 from torchpf.statespace.priors import Prior, batch_of
+from torchpf.support.checks import AssimilationWarning
+from torchpf.support.modules import evaluating
 
 INDEXED = 64  # a state up to this size gets more rows than components, so that `x[i]` runs
 SLACK = 1e-2  # an adaptive solver chooses its steps by all the rows, which moves each a little

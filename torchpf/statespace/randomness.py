@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 
-from torchpf.numerics.checks import AssimilationWarning
 from torchpf.numerics.generators import (
     changed,
     drawn_by_other_threads,
@@ -18,6 +17,7 @@ from torchpf.numerics.generators import (
 )
 from torchpf.statespace.dynamics import Dynamics
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.support.checks import AssimilationWarning
 
 
 def check_not_random(name: str, dynamics: Dynamics) -> None:

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.run.identity.arrays import Number
 from torchpf.run.identity.checksums import SPIN_UP, agree, checksums, tolerance
+from torchpf.run.identity.conversion import Number
 from torchpf.run.identity.inventory import Inventory
 
 Record = dict[str, Any]

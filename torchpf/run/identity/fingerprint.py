@@ -13,7 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import AssimilationWarning
 from torchpf.run.identity import constants
 from torchpf.run.identity.checksums import agree, rounding_signature
 from torchpf.run.identity.inventory import Inventory
@@ -21,6 +20,7 @@ from torchpf.run.identity.probes import Prober
 from torchpf.run.identity.settings import differences
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
+from torchpf.support.checks import AssimilationWarning
 
 # A probe takes one call, or one pair of states, for so many of the run's own.
 WORK_PER_PROBE = 50

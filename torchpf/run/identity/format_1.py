@@ -11,8 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.numerics.checks import AssimilationWarning
-from torchpf.numerics.parts import common_format
 from torchpf.numerics.random import RandomStream
 from torchpf.run.identity.checksums import SPIN_UP, fixed_numbers, tolerance
 from torchpf.run.identity.fingerprint import warn_of_spin_up
@@ -20,6 +18,8 @@ from torchpf.run.identity.probes import watching
 from torchpf.run.identity.settings import describe, differences, summaries_agree
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.priors import batch_of
+from torchpf.support.checks import AssimilationWarning
+from torchpf.support.modules import common_format
 
 PARTS = ("prior", "dynamics", "observation")
 LARGE = 32  # this format does not tell the processor, so only a field is taken for a spin-up

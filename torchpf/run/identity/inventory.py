@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from torchpf.run.identity.arrays import Number, as_array, as_number, labels_of, plain_parts
+from torchpf.run.identity.conversion import Number, as_array, as_number, labels_of, plain_parts
 from torchpf.run.identity.ownership import (
     PACKAGE,
     closure_of,

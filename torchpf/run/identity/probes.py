@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchpf.numerics.parts import common_format, evaluating
 from torchpf.numerics.random import RandomStream
 from torchpf.run.identity.checksums import Checksums, checksums, fixed_numbers, tolerance
-from torchpf.statespace.likelihoods import AdditiveObservation
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import AdditiveObservation
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.priors import DistributionPrior, batch_of
+from torchpf.support.modules import common_format, evaluating
 
 JITTER, MARGIN = 4, 16  # inputs move by so many roundings; outputs may move so many times as far
 CALL_NUMBERS, CALL_STEPS = 2**17, 2**14  # the most in one call that is batched over steps

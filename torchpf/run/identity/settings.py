@@ -14,10 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.numerics.covariance import Covariance
-from torchpf.numerics.parts import common_format
+from torchpf.numerics.linalg.covariance import Covariance
 from torchpf.run.identity.checksums import fixed_numbers
 from torchpf.statespace.observations import Observations
+from torchpf.support.modules import common_format
 
 # No field can have these names.
 AT_DEFAULT, MODULE, ACTION = "at default", "is a module", "its action"

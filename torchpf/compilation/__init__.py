@@ -1,0 +1,1 @@
+"""All that touches Dynamo, Inductor or the C compiler, and so every private name of these."""

@@ -1,0 +1,179 @@
+"""`torch.compile` as an accelerator: a function gives its eager result, or runs eagerly and warns.
+
+Only pure functions are compiled (tracing.py), every call passes the guards of its trace
+(shortcuts.py), and each run compares some calls with the eager function (agreement.py).
+"""
+
+import collections
+import dataclasses
+import functools
+import warnings
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch.nn.modules.module import _has_any_global_hook
+
+from torchpf.compilation.agreement import agrees_with_eager
+from torchpf.compilation.graph_audit import Unfaithful
+from torchpf.compilation.shortcuts import Shortcut, find_shortcut
+from torchpf.compilation.tracing import Trace, compile_strictly, traces_used
+from torchpf.support.checks import check_choice
+
+Output = TypeVar("Output")
+Prepare = Callable[..., tuple[Any, ...]]  # from a call's arguments to those that Dynamo should see
+
+CHECK_EVERY = 1000  # calls of a trace from one comparison with the eager function to the next
+CHECK_EVERY_UPDATES = 20  # the same in calls of `forget`
+MOST_TRACES = 16  # of one function in one run
+
+# Compiling takes about half a minute from a cold cache. An eager run costs about 15 ns for each
+# number that it advances by a step, plus the overhead of a few thousand numbers for each step.
+WORTH_COMPILING = 1e9
+STEP_OVERHEAD = 3000
+
+
+def worth_compiling(numbers: float, steps: int) -> bool:
+    """The rule behind `compile="auto"`. It reads sizes, not clocks, so that a seed repeats."""
+    return (numbers + STEP_OVERHEAD) * steps >= WORTH_COMPILING
+
+
+@functools.cache
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return compile_strictly(function)
+
+
+def _unchanged(*arguments: Any) -> tuple[Any, ...]:
+    return arguments
+
+
+@dataclasses.dataclass(eq=False)
+class _Use:
+    """How one run has used one trace."""
+
+    epsilon: float
+    shortcut: Shortcut | None = None
+    unchecked: int = 0  # the calls that are left before the next comparison
+
+    def compare_if_due(
+        self, output: Any, function: Callable[..., Any], arguments: tuple[Any, ...]
+    ) -> None:
+        if self.unchecked <= 0:
+            self.unchecked = CHECK_EVERY
+            if not agrees_with_eager(output, function, arguments, self.epsilon):
+                raise Unfaithful("its compiled form gave other numbers than its eager form")
+        self.unchecked -= 1
+
+
+class _Loop(NamedTuple):
+    """The latest call in a loop of steps. A next call of the same form can skip the guards."""
+
+    output: Callable[[], Any] = lambda: None  # a weak reference
+    accepted: tuple[Any, _Use] | None = None  # its form, and the trace whose guards it passed
+
+    def form(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any] | None:
+        """All but the values of the tensors, or None unless the call continues the loop."""
+        output, continues = self.output(), False
+        form: list[Any] = [function]
+        for each in arguments:
+            if isinstance(each, torch.Tensor):
+                continues |= each is output
+                form += each.shape, each.stride(), each.dtype
+            else:
+                form.append(id(each))
+        return form if continues else None
+
+
+class Compiler:
+    """Calls pure functions of tensors, compiled if that was asked for and is possible."""
+
+    def __init__(self, enabled: bool = False) -> None:
+        self.enabled = enabled
+        self._refused: set[Callable[..., Any]] = set()
+        self._uses: dict[Callable[..., Any], dict[Trace, _Use]] = collections.defaultdict(dict)
+        self._loop = _Loop()
+
+    def forget(self) -> None:
+        """Bring the next comparisons closer, because the model may have changed."""
+        self._loop = _Loop()
+        for uses in self._uses.values():
+            for use in uses.values():
+                use.unchecked -= CHECK_EVERY // CHECK_EVERY_UPDATES
+
+    def compiles(self, function: Callable[..., Any]) -> bool:
+        return self.enabled and function not in self._refused and not torch.is_grad_enabled()
+
+    def __call__(
+        self, function: Callable[..., Output], *arguments: Any, prepare: Prepare = _unchanged
+    ) -> Output:
+        """`prepare` may change how the arguments are compiled, but not their values.
+
+        It also marks a loop of steps: if such a call is given the very tensor that the one before
+        it returned, none of the user's code may have run in between.
+        """
+        if not self.compiles(function):
+            return function(*arguments)
+        try:
+            output, use = self._call_compiled(function, arguments, prepare)
+            if use is not None:
+                use.compare_if_due(output, function, arguments)
+            return output
+        except Exception as error:
+            message = _message(error)
+        output = function(*arguments)  # a mistake in the model itself is raised from here
+        if not self._refused:
+            warnings.warn(f"{message} Pass compile=False to skip the attempt.", stacklevel=2)
+        self._refused.add(function)
+        return output
+
+    def _call_compiled(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], prepare: Prepare
+    ) -> tuple[Any, _Use | None]:
+        if _has_any_global_hook():  # no guard of Dynamo's notices these
+            raise Unfaithful("a hook is registered for all modules")
+        uses = self._uses[function]
+        loop = self._loop.form(function, arguments) if prepare is not _unchanged else None
+        for use in uses.values():
+            if use.shortcut is None:
+                continue
+            repeats = loop is not None and self._loop.accepted == (loop, use)
+            if repeats or use.shortcut.accepts(arguments):
+                output = use.shortcut.run(*arguments)
+                if prepare is not _unchanged and isinstance(output, torch.Tensor):
+                    self._loop = _Loop(weakref.ref(output), (loop, use))
+                return output, use
+        self._loop = _Loop()
+        if len(uses) >= MOST_TRACES:
+            raise Unfaithful(f"it changed {MOST_TRACES} times, and each change is compiled anew")
+        arguments = prepare(*arguments)
+        with traces_used() as traces:
+            output = _compiled(function)(*arguments)
+        if not traces:
+            return output, None
+        use = uses.setdefault(traces[0], _Use(traces[0].epsilon))
+        use.shortcut = use.shortcut or find_shortcut(function, arguments, traces[0].kernel)
+        return output, use
+
+    def any_size(self, tensor: torch.Tensor, *axes: int) -> torch.Tensor:
+        """Let one compiled kernel serve every length of these axes."""
+        for axis in axes if self.enabled else ():
+            torch._dynamo.maybe_mark_dynamic(tensor, axis)
+        return tensor
+
+
+def _message(error: Exception) -> str:
+    cause = getattr(error, "inner_exception", error)  # Dynamo wraps what a backend raises
+    if isinstance(cause, Unfaithful):
+        return f"A part of the model runs eagerly, because {cause}."
+    reason = str(cause).strip().split("\n")[0]
+    return (
+        f"torch.compile failed ({type(cause).__name__}: {reason}), so this part runs eagerly, "
+        "with the same results."
+    )
+
+
+def as_compiler(compile: bool | str, numbers: float, steps: int) -> Compiler:
+    """The compiler that a `compile=` argument asks for, to advance `numbers` by `steps`."""
+    check_choice("compile", compile, ("auto", True, False))
+    return Compiler(worth_compiling(numbers, steps) if compile == "auto" else bool(compile))

@@ -1,0 +1,1 @@
+"""From presets, YAML files and dicts to checked configurations."""

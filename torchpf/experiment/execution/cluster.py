@@ -1,0 +1,170 @@
+"""Grid points on a Dask cluster. All files pass through the client, so no disk is shared."""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import sys
+import tempfile
+import threading
+import uuid
+from collections.abc import Generator, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from torchpf.experiment.execution.job import Job, attempt, record_failure
+from torchpf.experiment.output import layout
+from torchpf.run.monitor import FLUSH_SECONDS
+from torchpf.support.files import write_file
+
+# Warning filters, plot styles, the CPU clock and the compiler belong to the whole process.
+ONE_POINT_AT_A_TIME = threading.Lock()
+
+
+@contextlib.contextmanager
+def connected(scheduler: Any) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise ImportError(
+            'a scheduler needs Dask: run `pip install "dask[distributed]"`'
+        ) from error
+    if isinstance(scheduler, Client):
+        yield scheduler
+        return
+    try:
+        client = Client(scheduler, set_as_default=False)
+    except OSError as error:
+        raise OSError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+    with client:
+        yield client
+
+
+def on_cluster(jobs: Sequence[Job], client: Any) -> Generator[Job, None, None]:
+    """Yield each job as it ends. Dask starts a point again elsewhere if its worker is lost."""
+    from distributed import as_completed
+
+    topic, lock = f"torchpf-{uuid.uuid4().hex}", threading.Lock()
+    running = dict(enumerate(jobs))
+
+    def receive(event: tuple[float, Any]) -> None:
+        number, name, offset, content = event[1]
+        with lock:
+            if number in running:
+                _append(running[number].folder, Path(name).name, offset, content)
+
+    sources = functools.cache(_own_sources)
+    parcels = [_Parcel(job, sources(job.config.get("import_from"))) for job in jobs]
+    client.subscribe_topic(topic, receive)
+    # As tasks, not scattered, so that the scheduler can supply them again to a new worker.
+    data = {
+        path: client.submit(bytes, path.read_bytes(), pure=False)
+        for path in {job.input for job in jobs}
+    }
+    futures = {
+        client.submit(_work, parcel, data[parcel.job.input], topic, number, pure=False): number
+        for number, parcel in enumerate(parcels)
+    }
+    try:
+        for future in as_completed(list(futures), loop=client.loop):
+            with lock:
+                job = running.pop(futures.pop(future))
+            try:
+                files = future.result()
+            except Exception as error:
+                record_failure(job, error)
+            else:
+                _unpack(job.folder, files)
+            future.release()
+            yield job
+    finally:
+        running.clear()
+        client.unsubscribe_topic(topic)
+        client.cancel([*futures, *data.values()])
+
+
+class _Parcel:
+    """A job, with the user's own modules. Dask would search a dataclass for tasks."""
+
+    def __init__(self, job: Job, modules: dict[str, bytes]) -> None:
+        self.job, self.modules = job, modules
+
+    def opened(self, storage: Path) -> Job:
+        """The job, set to import from copies in `storage` if this machine lacks the originals."""
+        home = self.job.config.get("import_from", "")
+        originals = {Path(home, name): code for name, code in self.modules.items()}
+        if all(path.is_file() and path.read_bytes() == code for path, code in originals.items()):
+            return self.job
+        folder = storage / hashlib.sha256(repr(self.modules).encode()).hexdigest()[:16]
+        for name, code in self.modules.items():
+            write_file(folder / name, code)
+        return dataclasses.replace(self.job, config=self.job.config | {"import_from": str(folder)})
+
+
+def _own_sources(folder: str | None) -> dict[str, bytes]:
+    """By relative path, the modules that building the models imported from the user's folder."""
+    sources = {}
+    for name, module in list(sys.modules.items()) if folder else ():
+        path = Path(getattr(module, "__dict__", {}).get("__file__") or "")
+        if path.suffix == ".py" and path.is_relative_to(str(folder)) and path.is_file():
+            relative = path.relative_to(str(folder))
+            top = relative.parts[0].removesuffix(".py")
+            if name.startswith(top) and top != "torchpf":  # and not from an environment in there
+                sources[relative.as_posix()] = path.read_bytes()
+    return sources
+
+
+def _work(parcel: _Parcel, data: bytes, topic: str, number: int) -> dict[str, bytes]:
+    from distributed import get_worker
+
+    worker, ended = get_worker(), threading.Event()
+    job = parcel.opened(Path(worker.local_directory))
+    if job.config["logger"] not in (True, False):
+        from lightning.fabric.utilities import rank_zero_only
+
+        # Under SLURM, Lightning would take workers for ranks and mute them.
+        rank_zero_only.rank = 0  # type: ignore[attr-defined]
+    with ONE_POINT_AT_A_TIME, tempfile.TemporaryDirectory(dir=worker.local_directory) as scratch:
+        folder, source = Path(scratch, "point"), Path(scratch, "input.pt")
+        source.write_bytes(data)
+
+        def relay() -> None:
+            sent: dict[Path, int] = {}
+            while not ended.wait(FLUSH_SECONDS):
+                for path in folder.glob(layout.EVENTS):
+                    offset = sent.get(path, 0)
+                    if content := path.read_bytes()[offset:]:
+                        worker.log_event(topic, (number, path.name, offset, content))
+                        sent[path] = offset + len(content)
+
+        relaying = threading.Thread(target=relay, daemon=True)
+        relaying.start()
+        try:
+            attempt(dataclasses.replace(job, folder=folder, input=source, checkpoint=False))
+        finally:
+            ended.set()
+            relaying.join()
+        files = [path for path in folder.rglob("*") if path.is_file()]
+        return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def _append(folder: Path, name: str, offset: int, content: bytes) -> None:
+    if offset == 0:  # a new attempt, whose curves take the place of any earlier ones
+        folder.mkdir(parents=True, exist_ok=True)
+        layout.remove_events(folder)
+    with (folder / name).open("ab") as file:
+        if file.tell() == offset:
+            file.write(content)
+
+
+def _unpack(folder: Path, files: dict[str, bytes]) -> None:
+    layout.remove_events(folder, but=files)
+    for name in sorted(files, key=lambda name: name == layout.SUMMARY):
+        path = folder / name
+        if path.match(layout.EVENTS) and path.exists():  # TensorBoard is following this very file
+            with path.open("r+b") as file:
+                file.write(files[name])
+        else:
+            write_file(path, files[name])
+    if layout.RESULT in files:
+        (folder / layout.CHECKPOINT).unlink(missing_ok=True)

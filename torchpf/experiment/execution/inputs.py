@@ -1,0 +1,208 @@
+"""What a grid point runs on: its model, and observations that are read or simulated."""
+
+import copy
+import math
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import torchpf
+from torchpf.experiment.config import objects
+from torchpf.experiment.config.configuration import DTYPES, Config, canonical
+from torchpf.io.time.axis import DAY, MONTH
+from torchpf.io.time.durations import SECONDS, Length
+from torchpf.methods.base import Method
+from torchpf.results.result import pack_times, unpack_times
+from torchpf.run.identity import constants
+from torchpf.run.identity.fingerprint import Fingerprint
+from torchpf.run.identity.inventory import Inventory
+from torchpf.run.simulate import Twin, simulate
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observations import Observations
+from torchpf.support.checks import check_integer
+from torchpf.support.files import read_archive, write_archive
+
+UNITS = (*SECONDS.values(), MONTH * DAY, 12 * MONTH * DAY)  # of time, in seconds
+Built = dict[str, Any]  # one sweep's models and methods, as making one may take a spin-up
+
+
+def build_method(config: Config, built: Built) -> Method:
+    return _built("method", config["method"], Method, config.get("import_from"), built)
+
+
+def build_problem(spec: Config, folder: str | None, built: Built) -> StateSpaceModel:
+    return _built("problem", spec, StateSpaceModel, folder, built)
+
+
+def build_truth(config: Config, built: Built) -> StateSpaceModel:
+    """The model from which the twins come."""
+    return build_problem(source(config)["twins"]["problem"], config.get("import_from"), built)
+
+
+def _built(key: str, spec: Config, kind: type, folder: str | None, built: Built) -> Any:
+    if (settings := canonical({key: spec})) not in built:
+        built[settings] = objects.build(spec, folder)
+    _check_kind(key, spec, built[settings], kind)
+    return built[settings]
+
+
+def build_model(config: Config, built: Built) -> StateSpaceModel:
+    """The problem, with the dtype and on the device that the configuration asks for."""
+    model = build_problem(config["problem"], config.get("import_from"), built)
+    if "dtype" in config or "device" in config:
+        device = as_device(config["device"]) if "device" in config else None
+        model = copy.deepcopy(model).to(device=device, dtype=DTYPES.get(config.get("dtype", "")))
+    return model
+
+
+def check_device_name(name: object) -> None:
+    """Whether it is there is for the worker to find out."""
+    try:
+        torch.device(str(name))
+    except RuntimeError:
+        raise ValueError(f"device must be such as cpu, cuda or cuda:1, got {name!r}") from None
+
+
+def as_device(name: object) -> torch.device:
+    try:
+        torch.zeros(1, device=str(name)).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).split("\n")[0].split(". ")[0]
+        raise ValueError(f"device {name!r} cannot be used here: {reason}") from None
+    return torch.device(str(name))
+
+
+def is_simulated(config: Config) -> bool:
+    return "twins" in config and "name" not in config["twins"]
+
+
+def source(config: Config) -> Config:
+    """The settings that decide the data. Points that agree in them share it."""
+    if "observations" in config:
+        return {"observations": config["observations"]}
+    defaults = {"problem": config["problem"], "seed": config["seed"]}
+    return {"twins": defaults | config["twins"], "path": "path" in config["keep"]}
+
+
+def twin_steps(twins: Config) -> Sequence[int]:
+    every = twins.get("every", 1)
+    return twins["steps"] if "steps" in twins else range(every, twins["until"] + 1, every)
+
+
+def make_data(config: Config, built: Built) -> Observations | Twin:
+    """Twins come from the problem as it is built, so that every dtype and device sees the same."""
+    folder = config.get("import_from")
+    if "observations" in config:
+        return _observations(config["observations"], folder)
+    twins = source(config)["twins"]
+    model = build_truth(config, built)
+    if not is_simulated(config):
+        twin = objects.build(config["twins"], folder, model=model, seed=config["seed"])
+        _check_kind("twins", config["twins"], twin, Twin)
+        return twin
+    keep = [name for name in config["keep"] if name == "path"]
+    compiled = config["compile"] and "auto"
+    count = twins.get("count", 1)
+    return simulate(model, twin_steps(twins), count, twins["seed"], keep, compile=compiled)
+
+
+def check_record(config: Config, model: StateSpaceModel, record: Observations, width: int) -> None:
+    """Whether a file was read as its model needs it. The model observes `width` components."""
+    if record.values.shape[-1] != width:
+        read = ", ".join((record.names or ())[:8]) or "unnamed"
+        raise ValueError(
+            f"the model observes {width} of the {record.values.shape[-1]} columns that were read "
+            f"({read}). Choose them with observations.columns, and the times with observations.time"
+            if record.values.shape[-1] > width
+            else f"the model observes {width} components, but the columns that were read are {read}"
+        )
+    if not {"dt", "every", "name"} & config["observations"].keys():
+        _check_step(record, model.dynamics.dt)
+
+
+def _check_step(record: Observations, dt: float) -> None:
+    """Warn if the record's spacing, taken for one model step, is at odds with the model's `dt`."""
+    times = record.times
+    if dt == 1 or times is None or len(times) < 2 or times.dtype.kind not in "iufM":
+        return
+    span, steps = times[-1] - times[0], int(record.steps[-1] - record.steps[0])
+    if times.dtype.kind == "M":
+        seconds = float(span / np.timedelta64(1, "s")) / steps
+        # The model's unit of time is unknown, so any usual one will do. Months differ in length.
+        if any(math.isclose(seconds, dt * unit, rel_tol=0.1) for unit in UNITS):
+            return
+        taken = str(Length(seconds, "second")).strip("'")
+        if seconds >= 28 * DAY:
+            taken = f"{seconds / DAY:.0f} days"
+        remedy = "Set observations.dt to the time that a step covers, such as 6h"
+    else:
+        if math.isclose(float(span) / steps, dt, rel_tol=1e-3):
+            return
+        taken = f"{float(span) / steps:g} in the file's times"
+        remedy = f"If these are in the model's units, set observations.dt to {dt:g}"
+    warnings.warn(
+        f"the model has dt={dt:g}, but each of its steps is taken as {taken}. {remedy}; "
+        "to keep this reading, set observations.every to 1",
+        stacklevel=2,
+    )
+
+
+def observations_of(data: Observations | Twin) -> Observations:
+    return data.observations if isinstance(data, Twin) else data
+
+
+def save_twins(path: Path, config: Config, built: Built) -> None:
+    """Simulate the twins, and save them with the fingerprint of their model."""
+    model = build_truth(config, built)
+    start = constants.record(Inventory(model))
+    twin = make_data(config, built)
+    assert isinstance(twin, Twin)
+    fingerprint = Fingerprint(model, twin.observations, 1, start)
+    save_data(path, twin, fingerprint.record(len(twin.observations), [twin.truth]))
+
+
+def save_data(path: Path, data: Observations | Twin, fingerprint: Any = None) -> None:
+    observations = observations_of(data)
+    content = vars(observations) | {"times": pack_times(observations.times)}
+    if isinstance(data, Twin):
+        content["twin"] = {"truth": data.truth, "path": data.path, "seed": data.seed}
+    write_archive(path, "input", content | {"fingerprint": fingerprint})
+
+
+def load_data(path: Path) -> Observations | Twin:
+    return read_input(path)[0]
+
+
+def read_input(path: Path) -> tuple[Observations | Twin, dict[str, Any] | None]:
+    """The data, and the fingerprint of the model that simulated them, if the file has one."""
+    saved = read_archive(path, "input", ". Delete it, and run the same command again")
+    times = unpack_times(saved["times"])
+    observations = Observations(
+        saved["values"], steps=saved["steps"], times=times, names=saved["names"]
+    )
+    data = Twin(observations, **saved["twin"]) if "twin" in saved else observations
+    return data, saved.get("fingerprint")
+
+
+def _observations(spec: Config, folder: str | None) -> Observations:
+    if "name" in spec:
+        observations = objects.build(spec, folder)
+        _check_kind("observations", spec, observations, Observations)
+        return observations
+    read = torchpf.read_observations(**{key: each for key, each in spec.items() if key != "every"})
+    if "every" not in spec:
+        return read
+    check_integer("observations.every", spec["every"])
+    steps = read.steps * spec["every"]
+    return Observations(read.values, steps=steps, times=read.times, names=read.names)
+
+
+def _check_kind(key: str, spec: Config, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{key}: {spec['name']} must give a {kind.__name__}, but gave a {type(value).__name__}"
+        )

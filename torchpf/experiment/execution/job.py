@@ -1,0 +1,161 @@
+"""One grid point, from its configuration and data to its files. This is what a worker runs."""
+
+import contextlib
+import dataclasses
+import importlib
+import math
+import re
+import traceback
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchpf
+from torchpf.experiment.config.configuration import Config
+from torchpf.experiment.config.loggers import make_loggers
+from torchpf.experiment.execution import inputs
+from torchpf.experiment.output import layout, scoring
+from torchpf.run.assimilate import assimilate
+from torchpf.run.identity.run_identity import RunIdentity
+from torchpf.run.monitor import summary_writers
+from torchpf.run.simulate import Twin
+from torchpf.support.checks import AssimilationError
+from torchpf.support.files import write_archive
+
+EXPECTED = (ValueError, TypeError, OSError, ImportError, AssimilationError)
+
+
+@dataclasses.dataclass
+class Job:
+    name: str
+    config: Config
+    folder: Path
+    input: Path
+    hyperparameters: dict[str, Any]
+    single: bool = False  # a run of its own also gets its estimates as a table and a plot
+    progress: bool | None = False
+    checkpoint: bool = True
+    built: inputs.Built = dataclasses.field(default_factory=dict)  # stays in its own process
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"built": {}}
+
+
+def attempt(job: Job) -> None:
+    """Run the job, or record why it failed."""
+    # The first gradient imports this, with SymPy, and one point's seconds would pay for it.
+    with contextlib.suppress(ImportError):
+        importlib.import_module("torch.fx.experimental.symbolic_shapes")
+    try:
+        execute(job)
+    except Exception as error:
+        record_failure(job, error)
+
+
+def record_failure(job: Job, error: BaseException) -> None:
+    summary = {"name": job.name, "status": "failed", "failure": explain(error)}
+    layout.write_summary(job.folder, summary | {"traceback": traceback.format_exception(error)})
+
+
+def explain(error: BaseException) -> str:
+    """One line, which says where in the user's own code the error arose, if it did."""
+    text = str(error) if isinstance(error, EXPECTED) else f"{type(error).__name__}: {error}"
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        text = f"{error.filename}: {error.strerror}"
+    if re.search(r"must be (an integer|a number|one of .*), got (\[.*\]|'.*,.*')$", text):
+        text += ". To sweep over several values, write {grid: [...]}"
+    elif re.search(r"must be (an integer|a number), got '[-+.e\d]+'$", text):
+        text += ". Write it without quotes"
+    libraries = tuple(str(Path(each.__file__ or "").parent) for each in (torchpf, warnings))
+    frames = traceback.extract_tb(error.__traceback__)
+    inner = [
+        frame
+        for frame in frames[1:]
+        if not frame.filename.startswith((*libraries, "<")) and "-packages" not in frame.filename
+    ]
+    return f"{text} (at {inner[-1].filename}, line {inner[-1].lineno})" if inner else text
+
+
+def execute(job: Job) -> None:
+    config, folder = job.config, job.folder
+    model, method = inputs.build_model(config, job.built), inputs.build_method(config, job.built)
+    data = inputs.load_data(job.input)
+    observations = inputs.observations_of(data)
+    truth = _fitted(data.truth, model.dynamics.state_dim) if isinstance(data, Twin) else None
+    method.check(model)
+    (folder / layout.SUMMARY).unlink(missing_ok=True)
+    if not (folder / layout.CHECKPOINT).exists():
+        layout.remove_events(folder)  # of an attempt that is not taken up
+    identity = RunIdentity(model, observations, method)
+    identity.begin()
+    loggers, status = make_loggers(config, folder, job.name), "failed"
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            result = assimilate(
+                model,
+                observations,
+                method,
+                truth=truth,
+                logger=loggers,
+                checkpoint=folder / layout.CHECKPOINT if job.checkpoint else None,
+                progress=job.progress,
+                **{key: config[key] for key in ("seed", "keep", "compile", "on_failure")},
+            )
+        truth = None if truth is None else truth[..., : result.mean.shape[-1]]
+        scored = scoring.score(result, truth, config["burn_in"])
+        visited = result.mean, result.particles
+        fingerprint = identity.record(len(observations), visited)
+        write_archive(folder / layout.FINGERPRINT, "fingerprint", fingerprint)
+        result.save(folder / layout.RESULT)
+        writers = summary_writers(loggers)
+        if job.single or writers:
+            from torchpf.experiment.output.estimates import Estimates
+
+            estimates = Estimates(model, observations, result, truth)
+            figure = estimates.figure(job.name)
+            for writer in writers:
+                writer.add_figure("estimate", figure, int(result.steps[-1]), close=False)
+            if job.single:
+                estimates.write(folder, figure)
+        _log_scores(loggers, job.hyperparameters, scored["scores"])
+        status = "success"
+    except AssimilationError:  # going on from the checkpoint would only lead here again
+        (folder / layout.CHECKPOINT).unlink(missing_ok=True)
+        raise
+    finally:
+        for logger in loggers:
+            with contextlib.suppress(*([] if status == "success" else [OSError])):
+                logger.finalize(status)
+    messages = [str(each.message).removeprefix(f"{type(method).__name__}: ") for each in caught]
+    summary = {
+        "name": job.name,
+        "status": "finished",
+        "seed": result.seed,
+        "shape": list(result.mean.shape),
+        **scored,
+        "warnings": list(dict.fromkeys(messages)),
+        "versions": {"torchpf": torchpf.__version__, "torch": str(torch.__version__)},
+    }
+    layout.write_summary(folder, summary)
+    (folder / layout.CHECKPOINT).unlink(missing_ok=True)
+
+
+def _fitted(truth: Tensor, dim: int) -> Tensor:
+    """A truth from another model counts in the leading components that the two share."""
+    return torch.nn.functional.pad(truth, (0, dim - truth.shape[-1]), value=math.nan)
+
+
+def _log_scores(loggers: list[Any], settings: dict[str, Any], scores: dict[str, float]) -> None:
+    # TensorBoard takes its HParams columns from any one run, so every run names them all.
+    final = {f"final/{name}": scores.get(name, math.nan) for name in (*scoring.SCORES, "seconds")}
+    for logger in loggers:
+        if summary_writers([logger]):
+            logger.log_hyperparams(dict(settings), final)
+        else:
+            logger.log_hyperparams(dict(settings))
+            logger.log_metrics({key: each for key, each in final.items() if not math.isnan(each)})
+        logger.save()

@@ -1,0 +1,221 @@
+"""Which points a sweep has, and whether the results already in its folder belong to them."""
+
+import collections
+import dataclasses
+import functools
+import hashlib
+import json
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchpf.experiment.config import naming
+from torchpf.experiment.config.configuration import DEFAULTS, Config, canonical, without_defaults
+from torchpf.experiment.config.grid import flatten
+from torchpf.experiment.config.loggers import check_loggers
+from torchpf.experiment.execution import inputs
+from torchpf.experiment.execution.earlier import EarlierWork
+from torchpf.experiment.output import layout
+from torchpf.experiment.output.layout import Entry
+from torchpf.numerics.random import RandomStream
+from torchpf.run.identity.probes import watching
+from torchpf.run.identity.settings import differences, digest
+from torchpf.run.simulate import Twin
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observations import Observations, as_steps
+from torchpf.statespace.priors import batch_of
+
+NO_EFFECT = ("description", "import_from", "logger", "device", "observations.path")
+OF_THE_INPUT = ("data", "truth")  # the parts of an identity that stay with its file in inputs/
+REMEDY = "Name another output folder, or replace what is there with --overwrite (overwrite=True)"
+
+
+@dataclasses.dataclass
+class Planned:
+    entry: Entry
+    built: inputs.Built
+    data: Observations | Twin | None = None  # simulated twins wait until a point needs them
+    error: Exception | None = None
+
+
+class OutputConflict(ValueError):
+    """The output folder holds something that the run would mix with or replace."""
+
+
+def plan(configs: Sequence[Config], cache: dict[str, Any]) -> list[Planned]:
+    """A point that cannot start keeps its error.
+
+    Plans that share a `cache` build each model and read each file once.
+    """
+    built: inputs.Built = cache.setdefault("built", {})
+
+    def once(settings: Config, make: Callable[[], Any]) -> Any:
+        if (key := canonical(settings)) not in cache:
+            cache[key] = make()
+        return cache[key]
+
+    points = []
+    for config, name in zip(configs, naming.names(configs), strict=True):
+        once({"logger": config["logger"]}, functools.partial(check_loggers, config))
+        point = Planned(Entry(name, "", "", config, {"settings": _settings(config)}), built)
+        try:
+            _inspect(point, once)
+        except Exception as error:
+            point.error = error
+        points.append(point)
+    if all(point.error for point in points) and points[0].error:
+        raise points[0].error
+    return points
+
+
+def _settings(config: Config) -> Config:
+    """By dotted key, the settings that bear on the results."""
+    flat = flatten(config).items()
+    return {k: v for k, v in flat if k not in NO_EFFECT and not k.startswith("logger.")}
+
+
+def _key(entry: Entry) -> str:
+    return canonical(_settings(without_defaults(entry.config)))
+
+
+def _inspect(point: Planned, once: Callable[[Config, Callable[[], Any]], Any]) -> None:
+    config, identity = point.entry.config, point.entry.identity
+    source, folder = inputs.source(config), config.get("import_from")
+
+    def tried(problem: Config) -> int:
+        return once(
+            {"model": problem, "step": step},
+            lambda: _try(inputs.build_problem(problem, folder, point.built), step),
+        )
+
+    inputs.build_method(config, point.built)
+    if inputs.is_simulated(config):
+        steps = once(
+            {"steps": config["twins"]}, lambda: as_steps(inputs.twin_steps(config["twins"]))
+        )
+    else:
+        point.data = once(source, lambda: inputs.make_data(config, point.built))
+        steps = inputs.observations_of(point.data).steps
+        identity["data"] = once({"digest": source}, lambda: _digest(point.data))
+    step = int(steps[0])
+    if config["burn_in"] >= len(steps):
+        raise ValueError(f"burn_in is {config['burn_in']}, but there are {len(steps)} observations")
+    if "device" in config:
+        inputs.check_device_name(config["device"])
+    width = tried(config["problem"])
+    if isinstance(record := point.data, Observations):
+        model = inputs.build_problem(config["problem"], folder, point.built)
+        once(
+            source | {"problem": config["problem"]},
+            lambda: inputs.check_record(config, model, record, width),
+        )
+    if inputs.is_simulated(config):
+        tried(source["twins"]["problem"])
+    point.entry.input = identity.get("data") or _hashed(canonical(source))
+
+
+def _try(model: StateSpaceModel, step: int) -> int:
+    """Take one step, so that a broken model fails before any file is made. Returns its width k."""
+    stream, dynamics = RandomStream(0, model.dtype, model.device), model.dynamics
+    with watching(model):
+        start = model.prior.sample(stream, (*batch_of(model.prior), 1)).flatten(0, -2)[:1]
+        first = torch.zeros((), dtype=torch.long, device=model.device)
+        dynamics.advance(start.clone(), start.new_zeros(1, dynamics.noise_dim), first)
+        return model.observed_width(start[0], step)
+
+
+def _digest(data: Any) -> str:
+    observations = inputs.observations_of(data)
+    labels = None if observations.times is None else observations.times.astype(str).tolist()
+    truth = digest(Observations(data.truth)) if isinstance(data, Twin) else None
+    return _hashed(json.dumps([digest(observations), labels, observations.names, truth]))
+
+
+def _hashed(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def settle(out: Path, points: list[Planned], single: bool, overwrite: bool) -> None:
+    """Give each point its folder: the one that it had, if `out` holds this sweep or a part of it.
+
+    Nothing is removed without `overwrite`, except what never came to a result or a checkpoint.
+    """
+    try:
+        earlier = layout.read_manifest(out) if (out / layout.MANIFEST).exists() else None
+    except ValueError as error:
+        if not overwrite:
+            raise OutputConflict(f"{error}. {REMEDY}") from None
+        warnings.warn(f"{error}, so files of its points may be left over", stacklevel=2)
+        earlier = None
+    candidates = collections.defaultdict(list)
+    for point in points:
+        candidates[_key(point.entry)].append(point)
+    kept, dropped, work = list[Entry](), list[Entry](), EarlierWork(out)
+    shared: dict[str, Entry] = {}  # by the name that a planned point has for the same input
+    for old in earlier or []:
+        alike = candidates[_key(old)]
+        alike.sort(key=lambda point: point.entry.config.get("device") != old.config.get("device"))
+        heir, changes = None, ["one is a run and the other a sweep"]
+        if not overwrite and single == (old.folder == "."):
+            heir, changes = _successor(old, alike, work)
+        if heir is not None:
+            heir.entry.folder, shared[heir.entry.input] = old.folder, old
+            if "model" in old.identity:  # of format 1, whose results have no fingerprint
+                heir.entry.identity["model"] = old.identity["model"]
+            alike.remove(heir)
+            kept.append(old)
+        elif overwrite or not layout.holds_work(out / old.folder):
+            dropped.append(old)
+        else:
+            raise _conflict(out, old, changes if alike else _nearest_changes(old, points), alike)
+    for point in points:
+        if (owner := shared.get(point.entry.input)) is not None:
+            point.entry.input = owner.input
+            point.entry.identity |= {k: v for k, v in owner.identity.items() if k in OF_THE_INPUT}
+    taken = {Path(entry.folder).name for entry in kept}
+    fresh = [point.entry for point in points if not point.entry.folder]
+    for entry in fresh:
+        name = naming.unused(naming.folder_name(entry.name), taken, "_")
+        entry.folder = "." if single else f"{layout.POINTS}/{name}"
+        taken.add(name)
+    ours = {entry.folder for entry in earlier or []} | ({"."} if earlier else set())
+    folders = dict.fromkeys([".", *(entry.folder for entry in fresh)])
+    foreign = [path for each in folders if each not in ours for path in layout.outputs(out / each)]
+    if foreign and not overwrite:
+        raise OutputConflict(f"{foreign[0]} exists, and is not of this run. {REMEDY}")
+    stale = [path for entry in dropped for path in layout.outputs(out / entry.folder)]
+    unused = {entry.input for entry in (*dropped, *fresh)} - {entry.input for entry in kept}
+    summaries = layout.outputs(out) if overwrite else []
+    layout.remove(out, [*stale, *foreign, *summaries, *(layout.input_file(out, x) for x in unused)])
+    layout.write_manifest(out, [point.entry for point in points])
+
+
+def _successor(
+    old: Entry, alike: list[Planned], work: EarlierWork
+) -> tuple[Planned | None, list[str]]:
+    """The point that goes on from `old`, among those of the same settings; or else why none can."""
+    changes: list[str] = []
+    for point in alike:
+        if point.error is None:
+            changes = work.changes(old, point.entry, point.data, point.built)
+            if not changes:
+                return point, []
+    return None, changes
+
+
+def _nearest_changes(old: Entry, points: list[Planned]) -> list[str]:
+    before = _settings(DEFAULTS | old.config)
+    found = (list(differences(before, point.entry.identity["settings"])) for point in points)
+    return min(found, key=len) or ["a point has left the grid"]
+
+
+def _conflict(out: Path, old: Entry, changes: list[str], alike: list[Planned]) -> Exception:
+    if alike and alike[0].error:
+        return alike[0].error
+    return OutputConflict(
+        f"{out} holds results for {old.name!r} that this configuration would not give: "
+        f"{'; '.join(changes[:3])}. {REMEDY}"
+    )

@@ -1,0 +1,1 @@
+"""What a point writes: its folder, scores, tables, plots and curves."""

@@ -1,0 +1,112 @@
+"""The model's terms of F over a path: for each step, half the square of the noise that it implies.
+
+The kernels are the same sums for a small state under `torch.compile`. They take states as
+`(r, d, rows)` and work column by column, so that each becomes a loop over the rows with a few
+numbers in registers. They differentiate with `torch.func`, which is traced into that loop.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.compilation.compiler import Compiler
+from torchpf.numerics.linalg.blocks import product, transposed
+from torchpf.statespace.dynamics import SDE, AdditiveDynamics
+
+
+class Steps(NamedTuple):
+    """The steps of a path, each `stride` model steps long."""
+
+    dynamics: AdditiveDynamics
+    stride: int
+    starts: Tensor  # (r,), or 0-dim for a single step
+
+    @property
+    def scale(self) -> float:
+        return self.dynamics.noise_scale * math.sqrt(self.stride)
+
+    def forecast(self, states: Tensor) -> Tensor:
+        if isinstance(self.dynamics, SDE) and self.stride > 1:
+            return self.dynamics.mean(states, self.starts, self.stride)
+        return self.dynamics.mean(states, self.starts)
+
+    def whiten(self, vectors: Tensor) -> Tensor:
+        return self.dynamics.noise_cov.whiten(vectors) * (1 / self.scale)
+
+    def kicks(self, earlier: Tensor, later: Tensor) -> Tensor:
+        """The standard normals `(..., r, d)` that lead from the earlier states to the later."""
+        return self.whiten(later - self.forecast(earlier))
+
+
+def curvature_blocks(moves: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+    """The blocks that the steps give their earlier states: on the diagonal, and beside it.
+
+    Args:
+        moves: `(r, d, d, N)`, the Jacobians of the whitened forecasts.
+        root: `(d, d)`, the matrix that whitens.
+    """
+    later = -root[None, ..., None].expand_as(moves)
+    return product(transposed(moves), moves), product(transposed(moves), later)
+
+
+def run_kernel(compiler: Compiler, kernel: Any, steps: Steps, path: Tensor, *others: Tensor) -> Any:
+    """Call a kernel on the two ends of each step of a path `(r + 1, d, rows)`."""
+    steps = steps._replace(starts=compiler.any_size(steps.starts, 0))
+    ends = (compiler.any_size(each.detach(), 0, 2) for each in (path[:-1], path[1:]))
+    return compiler(kernel, steps, *ends, *others)
+
+
+def forecast_kernel(steps: Steps, states: Tensor) -> Tensor:
+    """One step without noise, of states `(d, rows)`."""
+    return torch.stack(steps.forecast(states.mT).unbind(-1))
+
+
+def terms_kernel(steps: Steps, earlier: Tensor, later: Tensor) -> Tensor:
+    """The terms `(r, rows)`."""
+    return _terms(steps.kicks(_rows_first(earlier), _rows_first(later)))
+
+
+def slopes_kernel(steps: Steps, earlier: Tensor, later: Tensor) -> tuple[Tensor, ...]:
+    """The terms, and their gradients `(r, d, rows)` by the earlier and by the later states."""
+    kicks, pull_back = torch.func.vjp(steps.kicks, _rows_first(earlier), _rows_first(later))[:2]
+    return _terms(kicks), *(_rows_last(slope) for slope in pull_back(kicks))
+
+
+def moves_kernel(steps: Steps, earlier: Tensor, later: Tensor, root: Tensor) -> tuple[Tensor, ...]:
+    """`curvature_blocks`, from the states."""
+    forecast, pull_back = torch.func.vjp(steps.forecast, _rows_first(earlier))[:2]
+    rows = [_rows_last(pull_back(row.to(later.dtype).expand_as(forecast))[0]) for row in root]
+    return curvature_blocks(torch.stack(rows, 1).double(), root)
+
+
+class CompiledSum(torch.autograd.Function):
+    """The sum `(rows,)` of the terms of a path, with a gradient by the path alone."""
+
+    @staticmethod
+    def forward(context: Any, path: Tensor, steps: Steps, compiler: Compiler) -> Tensor:
+        if not context.needs_input_grad[0]:
+            return run_kernel(compiler, terms_kernel, steps, path).sum(0)
+        terms, earlier, later = run_kernel(compiler, slopes_kernel, steps, path)
+        context.slope = torch.cat([earlier, torch.zeros_like(earlier[:1])])
+        context.slope[1:] += later
+        return terms.sum(0)
+
+    @staticmethod
+    def backward(context: Any, cotangent: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+        return context.slope * cotangent, None, None
+
+
+def _terms(kicks: Tensor) -> Tensor:
+    squares = [column.mT * column.mT for column in kicks.unbind(-1)]
+    return functools.reduce(torch.add, squares) * 0.5
+
+
+def _rows_first(states: Tensor) -> Tensor:
+    return states.permute(2, 0, 1)
+
+
+def _rows_last(vectors: Tensor) -> Tensor:
+    return torch.stack([column.mT for column in vectors.unbind(-1)], 1)

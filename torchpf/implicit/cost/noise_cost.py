@@ -1,0 +1,167 @@
+"""F in noise variables: the standard normals of the start and of every step.
+
+The states follow from the model, so this works for any dynamics: partial noise, no noise, or noise
+that depends on the state. The curvature is I + J^T J, for the Jacobian J of the whitened misfit.
+"""
+
+import dataclasses
+import itertools
+import math
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchpf.implicit.cost.window import Evaluation, WindowCost, fitting_step
+from torchpf.numerics.autodiff import jacobian, push_forward, value_and_gradient
+from torchpf.numerics.linalg.curvature import Curvature, GramCurvature
+
+CHECKPOINT_ABOVE = 2**21  # a path of more numbers is recomputed in pieces for its gradient
+NUDGE = 2.0**-16  # of a variable, for forward differences
+DIFFERENCE_ERROR = 0.03  # allowed in an entry of J, next to the identity in the curvature
+LOOSENESS = 10.0
+
+
+@dataclasses.dataclass(frozen=True)
+class NoiseCost(WindowCost):
+    noisy: bool = True  # without, the model is taken as perfect: the strong constraint
+    segment: int = 0  # if positive, autograd keeps only every so-manieth state
+    differences: bool = True  # whether J may come from finite differences
+
+    @property
+    def noise_dim(self) -> int:
+        return self.propagator.dynamics.noise_dim if self.noisy else 0
+
+    @property
+    def length(self) -> int:
+        return self.steps[-1] - self.first
+
+    @property
+    def size(self) -> int:
+        return self.start.size + self.length * self.noise_dim
+
+    def footprint(self) -> tuple[int, int, int]:
+        dim, observed = self.start.centre.shape[-1], self.values[0].numel()
+        # Each step is an operation of its own, so chunks may be far larger than the cache.
+        value = dim + observed + (self.size + dim * self.length) // 8
+        if self._by_differences():
+            working = (self.size + 1) * (len(self.steps) * dim + observed)
+        else:
+            working = value + observed * self.size
+        return value, working, observed * self.size + min(observed, self.size) ** 2
+
+    def from_noise(self, noise: Tensor) -> Tensor:
+        return noise
+
+    def bent(self, noise: Tensor, run: Tensor | None = None) -> Tensor:
+        if not self.curved:
+            return noise
+        steps = []
+        for cost, point in self.chunks(noise, self.footprint()[1]):
+            gradient = cost.value_and_gradient(point)[1] - point
+            steps.append(fitting_step(cost._slopes(point), gradient, LOOSENESS))
+        return noise + torch.cat(steps)
+
+    def evaluate(self, point: Tensor, keep_path: bool = False) -> Evaluation:
+        states, path = self._states(point, keep_path)
+        misfit = self.misfit(states) + self.start.excess(point[..., : self.start.size])
+        return Evaluation(point.square().sum(-1) / 2, misfit, states, path)
+
+    def _residuals(self, point: Tensor) -> tuple[Tensor, ...]:
+        return (self.curvature_terms(self._states(point)[0]),)
+
+    def _states(self, point: Tensor, keep_path: bool = False) -> tuple[Tensor, Tensor | None]:
+        variables, noise = point.split([self.start.size, self.size - self.start.size], -1)
+        kicks = noise.unflatten(-1, (self.length, self.noise_dim))
+        stops = range(self.first, self.steps[-1] + 1) if keep_path else self.steps
+        marks = range(self.first, self.steps[-1], self.segment) if self.segment else ()
+        edges = sorted({self.first, *stops, *marks})
+        spans = list(itertools.pairwise(edges))
+        reached = {self.first: self.start.state(variables)}
+        pieces = kicks.split([stop - start for start, stop in spans], -2) if spans else ()
+        for (start, stop), piece in zip(spans, pieces, strict=True):
+            if self.segment:
+                reached[stop] = checkpoint(
+                    self._advance, reached[start], piece, start,
+                    use_reentrant=False, preserve_rng_state=False,
+                )  # fmt: skip
+            else:
+                reached[stop] = self._advance(reached[start], piece, start)
+        states = torch.stack([reached[step] for step in self.steps], -2)
+        path = torch.stack([reached[step] for step in stops], -2) if keep_path else None
+        return states, path
+
+    def _advance(self, state: Tensor, kicks: Tensor, start: int) -> Tensor:
+        """Take the steps of `kicks` `(N, S, steps, p)`."""
+        stop = start + kicks.shape[-2]
+        if self.noise_dim == 0:
+            return self.propagator.advance(state, start, stop, noisy=False)
+        steps = torch.arange(start, stop, device=state.device)
+        for kick, step in zip(kicks.unbind(-2), steps, strict=True):
+            state = self.propagator.dynamics.advance(state, kick, step)
+        return state
+
+    def _value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        numbers = point.shape[1] * self.start.centre.shape[-1] * self.length
+        segment = math.isqrt(self.length) if numbers > CHECKPOINT_ABOVE else 0
+        return value_and_gradient(dataclasses.replace(self, segment=segment).value, point)
+
+    def _curvature(self, point: Tensor) -> Curvature:
+        return GramCurvature.of(self._slopes(point))
+
+    def exact_curvature(self, point: Tensor) -> Curvature:
+        return dataclasses.replace(self, differences=False).curvature(point)
+
+    def _by_differences(self) -> bool:
+        """Whether J is cheaper by columns than by rows, whose steps cost twice as much."""
+        columns = self.start.size + self.noise_dim * (self.length + 1) / 2 + 1
+        allowed = self.values.dtype == torch.float64 and self.differences
+        return allowed and columns <= 2 * self.values[0].numel()
+
+    def _slopes(self, point: Tensor) -> Tensor:
+        """J `(N, T K, n)`."""
+        if self._by_differences():
+            states, responses = self._responses(point)
+            shape = states.shape[-2:]
+            _, slopes = push_forward(
+                lambda rows: self.curvature_terms(rows.unflatten(-1, shape)).flatten(-2),
+                [states.flatten(-2)],
+                [responses.flatten(-2)],
+            )
+            if not (slopes[:, self.size :].abs() > DIFFERENCE_ERROR).any():
+                return slopes[:, : self.size].mT
+        with torch.enable_grad():
+            point = point.detach().requires_grad_()
+            return jacobian(self._residuals(point)[0].flatten(-2), point)[:, 0]
+
+    def _responses(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """The observed states `(N, 1, T, d)`, and their forward differences `(N, n + 2, T, d)`.
+
+        The last two rows estimate the errors of the others, from truncation and from rounding.
+        A variable's own run branches off at its step, which halves the work.
+        """
+        opening, width = self.start.size, self.noise_dim
+        nudges = NUDGE * torch.eye(max(opening, width), dtype=point.dtype, device=point.device)
+        # The second run goes backwards along a mix of all the variables.
+        mix = torch.arange(self.size, dtype=point.dtype, device=point.device).cos() / self.size**0.5
+        pair = torch.cat([point, point - NUDGE * mix], 1)
+        nudged = point[..., :opening] + nudges[:opening, :opening]
+        runs = self.start.state(torch.cat([pair[..., :opening], nudged], 1))
+        kicks = pair[..., opening:].unflatten(-1, (self.length, width))
+        responses = point.new_zeros(len(point), self.size + 1, len(self.steps), runs.shape[-1])
+        states, now = [], self.first
+        for number, stop in enumerate(self.steps):
+            for step in range(now, stop, 1 if width else max(stop - now, 1)):
+                both = kicks[..., step - self.first :, :][..., : 1 if width else stop - now, :]
+                taken = both[:, :1].expand(-1, runs.shape[1] + width, -1, -1).clone()
+                taken[:, 1] = both[:, 1]
+                taken[:, runs.shape[1] :, 0] += nudges[:width, :width]
+                runs = torch.cat([runs, runs[:, :1].expand(-1, width, -1)], 1)
+                runs = self._advance(runs, taken, step)
+            responses[:, : runs.shape[1] - 1, number] = (runs[:, 1:] - runs[:, :1]) / NUDGE
+            states.append(runs[:, :1])
+            now = stop
+        observed, (backward, forward) = torch.stack(states, -2), responses.tensor_split([1], 1)
+        truncation = backward + torch.einsum("j,njtd->ntd", mix, forward)[:, None]
+        rounding = observed * (torch.finfo(point.dtype).eps / NUDGE)
+        return observed, torch.cat([forward, truncation, rounding], 1)

@@ -1,0 +1,1 @@
+"""From the times in a table to model steps."""

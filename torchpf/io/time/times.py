@@ -1,0 +1,104 @@
+"""The time of each row: a number, a duration or a date."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchpf.io.cells import DATE, MONTHS, TEXT, decimal_mark, is_number, is_text, parse_numbers
+from torchpf.io.table import Table, bare_name, first
+from torchpf.io.time.date_parts import join_parts
+from torchpf.io.time.dates import dates_in_digits, parse_dates
+
+YEAR_NAME = re.compile(r"(decimal|water)?(years?|yr|yy|yyyy)|jahr|ann[ée]e|a[ñn]o|anno")
+TIME_NAME = re.compile(
+    rf"{YEAR_NAME.pattern}|times?|dates?|datetime|timestamp|datum|steps?|days?|months?|hours?|doy"
+)
+
+
+def is_time_name(name: str) -> bool:
+    return name == "t" or bool(TIME_NAME.fullmatch(bare_name(name)))
+
+
+def holds_dates(column: np.ndarray) -> bool:
+    if not is_text(column):
+        return column.dtype.kind in "MmO"
+    cells = [cell for cell in column[:5].tolist() if cell]
+    return bool(cells) and all(DATE.fullmatch(cell) for cell in cells)
+
+
+def is_blank(column: np.ndarray) -> np.ndarray:
+    """The rows of a column in which nothing stands."""
+    if is_text(column):
+        return column == ""
+    if column.dtype.kind in "fMm":
+        return np.isnan(column).reshape(len(column), -1).all(1)
+    return np.zeros(len(column), bool)
+
+
+def read_times(
+    table: Table, positions: Sequence[int], time_format: str | None = None
+) -> np.ndarray:
+    """The times `(T,)` as numbers, datetime64, timedelta64, or cftime dates."""
+    for position in positions:
+        if table.columns[position].ndim > 1:
+            raise ValueError(f"time must be the same for the whole batch in {table.source}")
+        _check_present(table, position, is_blank(table.columns[position]))
+    if time_format and all(table.columns[p].dtype.kind in "Tiuf" for p in positions):
+        joined = _as_text(table.columns[positions[0]])
+        for position in positions[1:]:
+            joined = joined + " " + _as_text(table.columns[position])
+        return parse_dates(table, joined, time_format)
+    columns = [_read_column(table, p, alone=len(positions) == 1) for p in positions]
+    return columns[0] if len(columns) == 1 else join_parts(table, positions, columns)
+
+
+def _read_column(table: Table, position: int, alone: bool) -> np.ndarray:
+    column = table.columns[position]
+    if is_text(column):
+        if not alone and column[0][:3].lower() in MONTHS and column[0].isalpha():
+            numbers = {month: number for number, month in enumerate(MONTHS, 1)}
+            months = np.array([numbers.get(cell[:3].lower(), 0) for cell in column.tolist()])
+            table.check(months == 0, column, "is not the name of a month")
+            return months
+        if not any(map(is_number, column[:5].tolist())) or holds_dates(column[:1]):
+            return parse_dates(table, column, None)
+        parsed = parse_numbers(column, decimal_mark(table, position))
+        if isinstance(parsed, int):
+            problem = "is not a time like the others. Correct the line or put # before it"
+            table.check(np.arange(len(column)) == parsed, column, problem)
+        column = np.asarray(parsed)
+    if column.dtype.kind in "MmO":
+        return column
+    if column.dtype.kind not in "iuf":
+        raise ValueError(f"time must be numbers or dates, got {column.dtype} in {table.source}")
+    _check_present(table, position, ~np.isfinite(column))
+    dates = dates_in_digits(column.astype(float))
+    return column if dates is None else dates
+
+
+def _check_present(table: Table, position: int, absent: np.ndarray) -> None:
+    if absent.any():
+        raise ValueError(
+            f"{table.where(first(absent))} has no time in {table.name(position)!r}. "
+            "Fill it in, or remove the row"
+        )
+
+
+def _as_text(column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind == "f" and not (column % 1).any():
+        column = column.astype(np.int64)
+    return column.astype(TEXT)
+
+
+def as_labels(times: np.ndarray) -> np.ndarray:
+    """Times as results carry them: plain numbers, dates no finer than needed, or ISO text."""
+    if times.dtype.kind == "O":
+        return np.array([date.isoformat() for date in times])
+    if times.dtype.kind == "M":
+        units = (times.astype(f"datetime64[{unit}]") for unit in ("D", "s"))
+        return next((coarse for coarse in units if (coarse == times).all()), times)
+    if times.dtype.kind == "m":
+        times = times / np.timedelta64(1, "s")
+    whole = not (times % 1).any() and np.abs(times).max() < 2**63
+    return times.astype(np.int64 if whole else np.float64)

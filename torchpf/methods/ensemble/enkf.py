@@ -1,0 +1,49 @@
+"""The ensemble Kalman filter with perturbed observations."""
+
+import dataclasses
+
+from torch import Tensor
+
+from torchpf.methods.base import Context
+from torchpf.methods.ensemble.ensemble_kalman import Departures, EnsembleKalman, Rule
+from torchpf.methods.ensemble.localization import boxed_evidence, update_locally
+from torchpf.numerics.linalg import ensemble_updates, stiff_updates
+from torchpf.numerics.linalg.ensemble_updates import Evidence, perturbed_update_and_evidence
+from torchpf.statespace.observations import Reading
+from torchpf.statespace.space.neighbourhoods import Neighbourhoods
+
+
+@dataclasses.dataclass(frozen=True)
+class EnKF(EnsembleKalman):
+    """Each member takes a Kalman step towards its own noisy copy of the observation.
+
+    Pick it for a large model whose forecasts are roughly Gaussian; it needs no derivatives. On a
+    nonlinear model it does not converge to the posterior. `ETKF` needs fewer members.
+
+    Args:
+        particles: the ensemble size.
+        inflation: multiplies the anomalies after each analysis.
+        half_width: if given, analyse each point alone, as `LETKF` does.
+    """
+
+    particles: int
+    inflation: float = 1.0
+    half_width: float | None = dataclasses.field(default=None, kw_only=True)
+
+    def draw(self, context: Context, reading: Reading) -> tuple[Rule, Tensor]:
+        shape = (*context.batch, self.particles, reading.values.shape[-1])
+        return _perturb, context.stream.child("perturbations").normal(reading.number, shape)
+
+
+def _perturb(
+    departures: Departures, normals: Tensor, near: Neighbourhoods | None, stiff: bool
+) -> tuple[Tensor, Evidence]:
+    normals = normals.double()
+    errors = (normals - normals.mean(-2, keepdim=True)).mT
+    if near is None and not stiff:
+        return perturbed_update_and_evidence(*departures, errors)
+    algebra = stiff_updates if stiff else ensemble_updates
+    if near is None:
+        return algebra.perturbed_update(*departures, errors), algebra.evidence(*departures[:2])
+    updated = update_locally(algebra.perturbed_update, near, *departures, errors.contiguous())
+    return updated, boxed_evidence(near, *departures[:2], algebra.evidence)

@@ -1,0 +1,31 @@
+"""The local ensemble transform Kalman filter."""
+
+import dataclasses
+
+from torchpf.methods.ensemble.etkf import SquareRootFilter
+from torchpf.support.checks import check_positive
+
+
+@dataclasses.dataclass(frozen=True)
+class LETKF(SquareRootFilter):
+    """An `ETKF` for each point of the state, on the observations near it.
+
+    Pick it for a spatial model with far more variables than members: its time and memory are
+    linear in the size of the domain. The dynamics must have `locations`. Its log-likelihood treats
+    observations in different boxes, of side twice `half_width`, as independent.
+
+    Args:
+        particles: the ensemble size.
+        half_width: of the Gaspari-Cohn taper on each observation's precision, in the units of the
+            locations. Observations further than twice this have no effect.
+        inflation, rotate: as in `ETKF`.
+    """
+
+    particles: int
+    half_width: float
+    inflation: float = 1.0
+    rotate: bool = False
+
+    def __post_init__(self) -> None:
+        check_positive("half_width", self.half_width)
+        super().__post_init__()

@@ -1,0 +1,171 @@
+"""Local analyses: each point of the state is updated alone, from the observations near it.
+
+An observation's precision is tapered with its distance from the point. This removes the spurious
+long-range correlations of a small ensemble, at a cost that is linear in the size of the domain.
+
+A parameter from `with_parameters` has no place. It takes part in every local analysis, and the
+results are averaged, each weighted by the parameter's squared covariance with that analysis's
+whitened and tapered observations. One analysis of all the observations would instead add up the
+sampling errors of the whole domain, and collapse the parameter's spread.
+"""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import Context, Method, gaussian_observation
+from torchpf.numerics.linalg.ensemble_updates import Evidence
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.operators import Operator
+from torchpf.statespace.observations import Reading
+from torchpf.statespace.space.neighbourhoods import Neighbourhoods, NeighbourSearch, Patches
+from torchpf.support.checks import AssimilationWarning
+
+CHUNK = {"cpu": 2**17, "cuda": 2**26}  # numbers gathered for one batch of local analyses
+
+
+def check_locations(method: Method, model: StateSpaceModel) -> None:
+    name, operator = type(method).__name__, gaussian_observation(method, model).operator
+    remedy = "ETKF, and EnKF without half_width, need none"
+    if model.dynamics.locations is None:
+        raise ValueError(
+            f"{name} localises, so give the dynamics locations=Locations(points, period). {remedy}"
+        )
+    if not operator.is_located:
+        raise ValueError(
+            f"{name} localises, so give the observation model locations=, one point for each "
+            f"value of its operator. {remedy}"
+        )
+
+
+def find_neighbourhoods(
+    context: Context, reading: Reading, half_width: float, members: int
+) -> Neighbourhoods:
+    """The tables for one reading. They are kept for as long as the sensors stay where they are."""
+    if "neighbourhoods" in (cache := context.cache):
+        return cache["neighbourhoods"]
+    grid, operator = context.model.dynamics.locations, context.model.observation.operator
+    assert grid is not None and isinstance(operator, Operator)
+    if "search" not in cache:
+        numbers = CHUNK["cpu" if context.like.device.type == "cpu" else "cuda"]
+        rows = numbers // (math.prod(context.batch) * members)
+        cache["search"] = NeighbourSearch(grid, half_width, rows)
+    points = operator.points(grid, reading.step)
+    if points is None or len(points) != reading.values.shape[-1]:
+        raise ValueError(f"the operator gives no location for some values at step {reading.step}")
+    if operator.is_fixed:
+        cache["neighbourhoods"] = cache["search"](points)
+        return cache["neighbourhoods"]
+    used = ~reading.values.isnan().reshape(-1, len(points)).all(0)
+    sensors = torch.cat([points.masked_fill(~used[:, None], 0), used[:, None]], -1)
+    if "sensors" not in cache or not torch.equal(sensors, cache["sensors"]):
+        cache["near sensors"], cache["sensors"] = cache["search"](points, used), sensors
+    return cache["near sensors"]
+
+
+def flag_unreached(
+    context: Context, reading: Reading, near: Neighbourhoods | None, checksum: Tensor
+) -> Tensor:
+    """`checksum`, or NaN if `warn_of_unreached` is due, so that one read of the host tells both."""
+    if near is None or not len(near.unreached) or "warned of range" in context.cache:
+        return checksum
+    return checksum.where(reading.values[..., near.unreached].isnan().all(), math.nan)
+
+
+def warn_of_unreached(
+    method: Method, context: Context, reading: Reading, near: Neighbourhoods | None
+) -> None:
+    """Warn, once in a run, of values that are too far from every point to have an effect."""
+    if near is None or "warned of range" in context.cache:
+        return
+    present = ~reading.values.isnan().reshape(-1, reading.values.shape[-1]).all(0)
+    ignored = present[near.unreached]
+    if not ignored.any():
+        return
+    context.cache["warned of range"] = True
+    components, distances = near.unreached[ignored], near.distances[ignored]
+    warnings.warn(
+        f"{type(method).__name__}: {len(components)} of the {int(present.sum())} values at step "
+        f"{reading.step} are out of range of every point of the state, and have no effect or "
+        f"almost none. The first is component {int(components[0])}, at a distance of "
+        f"{float(distances[0]):.4g} from the nearest point, while half_width is "
+        f"{context.cache['search'].half_width:g}. Check that the locations of the state and of "
+        "the observations have the same units and order of axes, or raise half_width",
+        AssimilationWarning,
+        stacklevel=_caller_level(),
+    )
+
+
+def _caller_level() -> int:
+    """The `stacklevel` of the first caller outside the package."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("torchpf."):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def is_small_and_fixed(context: Context, near: Neighbourhoods) -> bool:
+    """Whether one short graph would serve every reading."""
+    return near is context.cache.get("neighbourhoods") and len(near.patches) <= 2
+
+
+def _rows(table: Tensor, indices: Tensor) -> Tensor:
+    """`(*batch, k, M)` by `(G, K)` to `(*batch, G, K, M)`."""
+    picked = table.index_select(-2, indices.view(-1))
+    return picked.view(*table.shape[:-2], *indices.shape, table.shape[-1])
+
+
+def _tapered(spread: Tensor, innovation: Tensor, patches: Patches) -> tuple[Tensor, Tensor]:
+    """Each problem's spread `(*batch, G, K, M)` and innovation `(*batch, G, 1, K)`."""
+    indices, root = patches.observations, patches.root_taper
+    picked = innovation.index_select(-1, indices.view(-1)).view(*spread.shape[:-2], *indices.shape)
+    return _rows(spread, indices).mul_(root[..., None]), picked.mul_(root)[..., None, :]
+
+
+def update_locally(
+    update: Callable[..., Tensor],
+    near: Neighbourhoods,
+    spread: Tensor,
+    innovation: Tensor,
+    anomalies: Tensor,
+    *errors: Tensor,
+) -> Tensor:
+    """Apply one of `ensemble_updates` at every point. Points out of range keep their anomalies."""
+    if not near.patches:
+        return anomalies
+    spread, anomalies = spread.contiguous(), anomalies.contiguous()
+    parameters = anomalies[..., None, near.located :, :]  # (*batch, 1, q, M)
+    count, parts, moves, totals = parameters.shape[-2], [], [], []
+    for patches in near.patches:
+        local, rows = _tapered(spread, innovation, patches), _rows(anomalies, patches.variables)
+        if count:
+            rows = torch.cat([rows, parameters.expand(*rows.shape[:-2], -1, -1)], -2)
+        updated = update(*local, rows, *(_rows(each, patches.observations) for each in errors))
+        if count:
+            weights = (parameters @ local[0].mT).square().sum(-1, keepdim=True)
+            moves.append((weights * (updated[..., -count:, :] - parameters)).sum(-3))
+            totals.append(weights.sum(-3))
+            updated = updated[..., :-count, :]
+        parts.append(updated.flatten(-3, -2))
+    updated = anomalies.index_copy(-2, near.variables, torch.cat(parts, -2))
+    if not count:
+        return updated
+    total = torch.stack(totals).sum(0)
+    averaged = parameters[..., 0, :, :] + torch.stack(moves).sum(0) / total.where(total > 0, 1)
+    return torch.cat([updated[..., : near.located, :], averaged], -2)
+
+
+def boxed_evidence(
+    near: Neighbourhoods, spread: Tensor, innovation: Tensor, evidence: Callable[..., Evidence]
+) -> Evidence:
+    """The evidence if boxes of side twice the half-width were independent of each other."""
+    spread = spread.contiguous()
+    misfit = log_det = spread.new_zeros(spread.shape[:-2])
+    for boxes in near.boxes:
+        terms = evidence(*_tapered(spread, innovation, boxes))
+        misfit, log_det = misfit + terms.misfit.sum(-1), log_det + terms.log_det.sum(-1)
+    return Evidence(misfit, log_det)

@@ -1,0 +1,1 @@
+"""The Kalman filter and smoother, and the checks of their Gaussian assumption."""

@@ -1,0 +1,74 @@
+"""Checks of a Gaussian analysis against importance sampling, and against what linearity implies.
+
+Each gives the diagnostic "nonlinearity", in standard deviations, and runs only where it can tell
+something. For an ensemble and a linear operator, that takes many members and few observations.
+"""
+
+import contextlib
+import math
+
+import torch
+from torch import Tensor
+
+from torchpf.implicit.cost.start import needs_transform
+from torchpf.methods.base import Analysis, Context
+from torchpf.numerics.random import RandomStream
+from torchpf.numerics.weights import departure, weigh
+from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.observations import Reading
+from torchpf.statespace.propagation import Propagator
+
+FEWEST_MEMBERS, MOST_VALUES = 100, 8  # beyond either, importance weights are too uneven to use
+PRIOR_DRAWS = 2048
+
+
+@torch.no_grad()
+def prior_nonlinearity(
+    context: Context, reading: Reading, mean: Tensor, variance: Tensor, log_likelihood: Tensor
+) -> Tensor:
+    """`(*batch)`, for the first analysis of a method that has fitted a Gaussian to the prior.
+
+    It is the worse of two: how far the prior's quantiles are from the fit's, in RMS, and how far
+    the analysis is from the weighted draws of the prior itself.
+    """
+    model = context.model
+    if not needs_transform(model.prior):
+        return torch.zeros_like(log_likelihood)
+    stream = RandomStream("prior check", context.like.dtype, context.like.device)
+    draws = model.prior.sample(stream, (*context.batch, PRIOR_DRAWS))
+    levels = torch.arange(0.5, PRIOR_DRAWS, dtype=mean.dtype, device=mean.device) / PRIOR_DRAWS
+    deviation, centre = torch.std_mean(draws, -2, keepdim=True)
+    gaps = (draws.sort(-2).values - centre) / deviation - torch.special.ndtri(levels)[:, None]
+    error = gaps.square().mean(-2).sqrt().nan_to_num(0, 0).amax(-1)
+    with contextlib.suppress(Exception):  # the filter's own probes report a model that raises
+        states = Propagator(model.dynamics, stream.child("steps")).advance(draws, 0, reading.step)
+        log_weights = model.observation.log_prob(states, reading.values, context.step(reading.step))
+        weighted = weigh(states, log_weights - math.log(PRIOR_DRAWS))
+        error = error.maximum(departure(weighted, mean, variance, log_likelihood))
+    return error
+
+
+def ensemble_nonlinearity(
+    context: Context, reading: Reading, forecast: Tensor, analysis: Analysis, inflation: float
+) -> Tensor | None:
+    """`(*batch)`, for the `analysis` of a `forecast` `(*batch, M, d)`, less its `inflation`."""
+    observation, errors = context.model.observation, []
+    assert isinstance(observation, GaussianObservation) and analysis.particles is not None
+    weighable = forecast.shape[-2] >= FEWEST_MEMBERS and reading.values.shape[-1] <= MOST_VALUES
+    if observation.operator.linear and not weighable:
+        return None
+    step, innovation = context.step(reading.step), analysis.diagnostics["innovation"]
+    with torch.no_grad():
+        members = analysis.mean[..., None, :].lerp(analysis.particles, 1 / inflation)
+        if weighable:
+            log_weights = observation.log_prob(forecast, reading.values, step)
+            weighted = weigh(forecast, log_weights - math.log(forecast.shape[-2]))
+            variance, log_total = members.var(-2), analysis.log_likelihood
+            assert log_total is not None
+            errors.append(departure(weighted, analysis.mean, variance, log_total))
+        if not observation.operator.linear:
+            # Under a linear operator, the residuals' mean square ends below 1 + innovation.
+            observed = (~reading.values.isnan()).sum((-2, -1)).clamp_min(1)
+            squares = 2 * observation.misfit(members, reading.values, step).mean(-1) / observed
+            errors.append((squares / (1 + innovation)).nan_to_num(1e6).log() / 2)
+        return torch.stack(errors).amax(0).clamp_min(0)

@@ -1,0 +1,184 @@
+"""The Kalman filter in square-root form, linearised by autograd.
+
+The covariance is held as a factor S with P = S S^T, so it stays positive in float32 and may be
+singular. The update works in the columns of S, so its cost is linear in the observation's size.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.kalman.gaussianity import prior_nonlinearity
+from torchpf.methods.kalman.linearization import (
+    Probes,
+    advance_probes,
+    draw_probes,
+    forecast_nonlinearity,
+    sensor_nonlinearity,
+)
+from torchpf.numerics.autodiff import push_forward
+from torchpf.numerics.linalg.orthogonal import amplified_rounding, largest_rows_first
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.observations import Reading
+from torchpf.support.checks import check_fits
+
+
+class Belief(NamedTuple):
+    """The state is mean + factor @ u, for standard normal coordinates u."""
+
+    mean: Tensor  # (*batch, d)
+    factor: Tensor  # (*batch, d, q)
+
+
+class Prediction(NamedTuple):
+    belief: Belief
+    probes: Probes
+    history: list[tuple[Belief, Tensor]]  # if recorded: each earlier belief, and its `_step` link
+
+
+class Correction(NamedTuple):
+    """After an observation, the old coordinates are shift + root @ (the new ones)."""
+
+    shift: Tensor  # (*batch, q)
+    root: Tensor  # (*batch, q, q)
+    log_likelihood: Tensor  # (*batch)
+    diagnostics: dict[str, Tensor]  # each (*batch)
+
+
+@dataclasses.dataclass(frozen=True)
+class KalmanFilter(Filter):
+    """Exact for a linear model with Gaussian errors; the extended Kalman filter otherwise.
+
+    Pick it for a small, nearly linear model, or as the truth to test another method against.
+    """
+
+    needs_derivatives = True
+
+    def check(self, model: StateSpaceModel) -> None:
+        gaussian_observation(self, model)
+
+    def start(self, context: Context) -> Belief:
+        return prior_belief(context)
+
+    def update(self, context: Context, state: Belief, reading: Reading) -> tuple[Belief, Analysis]:
+        prediction = predict(context, state, reading, "path" in context.keep)
+        state, correction = correct(context, prediction, reading)
+        analysis = describe(state, correction)
+        if "path" in context.keep:
+            shift, means = correction.shift[..., None], [state.mean]
+            for earlier, link in reversed(prediction.history):
+                shift = link[..., : shift.shape[-2]] @ shift
+                means.append(earlier.mean + (earlier.factor @ shift)[..., 0])
+            analysis.path_mean = torch.stack(means[::-1], -2)
+        return state, analysis
+
+
+def prior_belief(context: Context, remedy: str = "Use LETKF.") -> Belief:
+    prior = context.model.prior.as_gaussian(context.stream.child("prior"))
+    dim, noise_dim = prior.dim, context.model.dynamics.noise_dim
+    columns = max(prior.cov.rank, dim if noise_dim else 0) + noise_dim
+    numbers = 8 * math.prod(context.batch) * dim * columns
+    check_fits(f"a dense covariance of {dim:,} variables", numbers, context.like, remedy)
+    factor = prior.cov.factor(context.like)
+    return Belief(prior.centre(context.batch), factor.expand(*context.batch, -1, -1))
+
+
+def predict(context: Context, belief: Belief, reading: Reading, record: bool = False) -> Prediction:
+    """The belief at a reading, before its values are taken in."""
+    history, probes = [], draw_probes(context, *belief, reading.number)
+    for step in range(reading.start, reading.step):
+        forecast, basis = _step(context, belief, step, record)
+        probes = advance_probes(context, probes, basis[..., : forecast.factor.shape[-1]], step)
+        if record:
+            history.append((belief, basis[..., : belief.factor.shape[-1], :]))
+        belief = forecast
+    return Prediction(belief, probes, history)
+
+
+def _step(context: Context, belief: Belief, step: int, complete: bool) -> tuple[Belief, Tensor]:
+    """The belief one step later, and an orthogonal basis of the old coordinates and the noise.
+
+    Its first q' columns are the new coordinates. If `complete`, those that leave no trace in the
+    new state follow. Its first q rows, the link, then give the old coordinates from all of these.
+    """
+    dynamics, (mean, factor) = context.model.dynamics, belief
+    columns, noise_dim = factor.shape[-1], dynamics.noise_dim
+    basis = torch.eye(columns + noise_dim, dtype=mean.dtype, device=mean.device)
+    basis = basis.expand(*context.batch, -1, -1)
+    mean, spread = push_forward(
+        lambda state, noise: dynamics.advance(state, noise, context.step(step)),
+        [mean[..., None, :], mean.new_zeros(*context.batch, 1, noise_dim)],
+        [basis[..., :columns] @ factor.mT, basis[..., columns:]],
+    )
+    if columns + noise_dim > dynamics.state_dim:
+        # Holding the rotation fixed leaves the covariance's derivative exact, even if singular.
+        basis = _rotation(spread.detach(), "complete" if complete else "reduced")[0]
+        spread = basis[..., : dynamics.state_dim].mT @ spread
+    return Belief(mean[..., 0, :], spread.mT), basis
+
+
+def _rotation(matrix: Tensor, mode: str) -> tuple[Tensor, Tensor]:
+    """Q and R, with the small rows of Q right to their own last digits."""
+    order = largest_rows_first(matrix)[..., None]
+    rotation, triangle = torch.linalg.qr(matrix.take_along_dim(order, -2), mode)
+    return rotation.take_along_dim(order.argsort(-2), -2), triangle
+
+
+def correct(
+    context: Context, prediction: Prediction, reading: Reading
+) -> tuple[Belief, Correction]:
+    observation, (mean, factor) = context.model.observation, prediction.belief
+    assert isinstance(observation, GaussianObservation)
+    residual, slope = push_forward(
+        lambda state: observation.curvature_terms(
+            state, reading.values, context.step(reading.step)
+        ),
+        [mean[..., None, :]],
+        [factor.mT],
+    )
+    columns = factor.shape[-1]
+    identity = torch.eye(columns, dtype=mean.dtype, device=mean.device)
+    identity = identity.expand(*context.batch, -1, -1)
+    # Least squares for |slope^T u + residual|^2 + |u|^2. The lower part of Q is the inverse of R.
+    rotation, triangle = _rotation(torch.cat([slope.mT, identity], -2), "reduced")
+    upper, root = rotation.split([slope.shape[-1], columns], -2)
+    shift = -(residual @ upper) @ root.mT
+    misfit = (residual + shift @ slope).square().sum((-2, -1)) + shift.square().sum((-2, -1))
+    log_det = triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+    log_likelihood = observation.log_normalizer(reading.values)[..., 0] - misfit / 2 - log_det
+    posterior = Belief(mean + (shift @ factor.mT)[..., 0, :], factor @ root)
+    with torch.no_grad():
+        observed = (~reading.values.isnan()).sum((-2, -1)).clamp_min(1)
+        predicted = 1 + slope.square().sum(-2)
+        nonlinearity = forecast_nonlinearity(prediction.probes, mean, factor)
+        if reading.number == 0:
+            moments = posterior.mean, posterior.factor.square().sum(-1), log_likelihood
+            nonlinearity = nonlinearity.maximum(prior_nonlinearity(context, reading, *moments))
+        if not observation.operator.linear:
+            # A sharp sensor must be linear to within its own error where the posterior lies.
+            after = draw_probes(context, *posterior, reading.number)
+            after = after._replace(coordinates=shift + after.coordinates @ root.mT)
+            error = sensor_nonlinearity(context, reading, after, residual, slope, context.like + 1)
+            nonlinearity = torch.maximum(nonlinearity, error)
+        error = sensor_nonlinearity(context, reading, prediction.probes, residual, slope, predicted)
+        diagnostics = {
+            "innovation": misfit / observed,
+            "nonlinearity": torch.maximum(nonlinearity, error),
+            "rounding": amplified_rounding(mean.dtype) * predicted.amax(-1).sqrt(),
+        }
+    return posterior, Correction(shift[..., 0, :], root, log_likelihood, diagnostics)
+
+
+def describe(belief: Belief, correction: Correction) -> Analysis:
+    return Analysis(
+        mean=belief.mean,
+        variance=belief.factor.square().sum(-1),
+        log_likelihood=correction.log_likelihood,
+        covariance_factor=belief.factor,
+        diagnostics=dict(correction.diagnostics),
+    )

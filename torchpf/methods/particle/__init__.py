@@ -1,0 +1,1 @@
+"""Particle filters that need no minimisation: resample, move, weigh."""

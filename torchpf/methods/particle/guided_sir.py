@@ -1,0 +1,190 @@
+"""Guided SIR (van Leeuwen 2003): resample on the way, by how well each particle is heading.
+
+At each stage a particle gets a score, a softened likelihood of the coming observation. Its weight
+is multiplied by the new score and divided by that of the stage before. The last score is the true
+likelihood, so the others cancel: a poor guide wastes particles, but does not change the posterior.
+"""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import Analysis, Context, Filter
+from torchpf.methods.particle.cycle import (
+    UNSTEERED_REMEDIES,
+    Ensemble,
+    check_resampling,
+    draw_prior,
+    observe,
+    replay_mean,
+    uniform_source,
+)
+from torchpf.methods.particle.lineage import Lineage
+from torchpf.statespace.observations import Reading
+from torchpf.support.checks import check_choice, check_number, check_positive, check_type
+
+FLOOR = 0.05  # the share of the weight that ignores the guide, which bounds what it can cost
+SCHEDULES = {
+    "forecast": ((0.0, 1 / 3, 2 / 3), (3.0, 2.0, 1.5)),
+    "present": ((1 / 3, 2 / 3), (100.0, 10.0)),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class GuidedSIR(Filter):
+    """`SIR` that drops unpromising particles between observations. It converges to the posterior.
+
+    Pick it when observations lie many steps apart, the model has noise, and derivatives are not to
+    be had. Like `SIR` it only selects, so it collapses under many independent observations.
+
+    Args:
+        particles: the ensemble size.
+        fractions: where in each interval the stages fall: increasing, from 0 to under 1. They are
+            rounded down to whole steps, and of several at one step the first counts.
+        inflations: for each stage, the log-likelihood is divided by this. For Gaussian errors that
+            multiplies their variance.
+        guide: "forecast" scores where a particle would end without further noise; by default at
+            0, 1/3 and 2/3 with 3, 2 and 1.5, for three times the cost of `SIR`. "present" scores
+            where it is now, as in the paper, which suits flows that change little in an interval;
+            by default at 1/3 and 2/3 with 100 and 10, at almost no cost.
+        resample_below, resampler: as in `SIR`, at every stage.
+
+    The diagnostic "guide_ess" is the least ESS of an interval's stages. Look at it beside `.ess`,
+    which counts the copies made at a stage as different particles.
+    """
+
+    particles: int
+    fractions: Sequence[float] | None = None
+    inflations: Sequence[float] | None = None
+    guide: str = "forecast"
+    _: dataclasses.KW_ONLY
+    resample_below: float = 0.5
+    resampler: str = "systematic"
+
+    shardable = True
+
+    def __post_init__(self) -> None:
+        check_resampling(self.particles, self.resample_below, self.resampler)
+        check_choice("guide", self.guide, SCHEDULES)
+        for name in "fractions", "inflations":
+            if (given := getattr(self, name)) is not None:
+                check_type(name, given, Iterable, "a list of numbers")
+                listed = given.tolist() if hasattr(given, "tolist") else given
+                object.__setattr__(self, name, tuple(listed))
+        fractions, inflations = self._schedule()
+        if len(fractions) != len(inflations):
+            raise ValueError(
+                f"fractions and inflations must be equally long, got {fractions} and {inflations}"
+            )
+        for fraction, inflation in zip(fractions, inflations, strict=True):
+            check_number("fractions", fraction, 0, 1)
+            check_positive("inflations", inflation)
+        if list(fractions) != sorted(set(fractions) - {1}):
+            raise ValueError(f"fractions must increase and stay under 1, got {fractions}")
+
+    def _schedule(self) -> tuple[Sequence[float], Sequence[float]]:
+        fractions, inflations = SCHEDULES[self.guide]
+        return (
+            fractions if self.fractions is None else self.fractions,
+            inflations if self.inflations is None else self.inflations,
+        )
+
+    def _stages(self, reading: Reading) -> list[tuple[int, float]]:
+        """Steps and inflations. One always lies at the start, if only to resample unguided."""
+        stages: dict[int, float] = {}
+        gap = reading.step - reading.start
+        for fraction, inflation in zip(*self._schedule(), strict=True):
+            if (offset := int(fraction * gap + 1e-6)) < gap:
+                stages.setdefault(reading.start + offset, inflation)
+        stages.setdefault(reading.start, math.inf)
+        return sorted(stages.items())
+
+    def remedies(self) -> dict[str, str]:
+        return UNSTEERED_REMEDIES
+
+    def start(self, context: Context) -> Ensemble:
+        return draw_prior(context, self.particles)
+
+    def update(
+        self, context: Context, state: Ensemble, reading: Reading
+    ) -> tuple[Ensemble, Analysis]:
+        population, stages = context.population, self._stages(reading)
+        particles, log_weights = state.particles, state.log_weights
+        score, log_total = torch.zeros_like(log_weights), torch.zeros_like(state.ess)
+        sizes, losses, legs = [], [], []
+        labels = state.lineage.labels(context, log_weights)
+        stops = [step for step, _ in stages[1:]] + [reading.step]
+        for stage, ((step, inflation), stop) in enumerate(zip(stages, stops, strict=True)):
+            log_weights = log_weights - score
+            if inflation < math.inf:
+                expected = self._log_likelihood(context, particles, step, reading)
+                score = self._floored(context, expected / inflation, log_weights.detach())
+            weighted = population.weigh(particles, log_weights + score)
+            log_total = log_total + weighted.log_total
+            sizes.append(weighted.ess.detach())
+            losses.append(weighted.lost)
+            needed = weighted.ess < self.resample_below * self.particles
+            (particles, score, ancestors, *labels), log_weights = population.resample(
+                [weighted.particles, score, self._numbers(context, score), *labels],
+                weighted.log_weights,
+                self.particles,
+                self.resampler,
+                uniform_source(context, f"resampling at stage {stage}", reading.number),
+                needed if self.resample_below < 1 else None,
+            )
+            if "path" in context.keep:
+                legs.append((particles, ancestors, step, stop))
+            particles = context.propagator.advance(particles, step, stop)
+        state, analysis = observe(
+            context, particles, log_weights - score, reading, Lineage(*labels)
+        )
+        assert analysis.log_likelihood is not None
+        analysis.log_likelihood = analysis.log_likelihood + log_total
+        analysis.diagnostics["lost"] = sum(losses, analysis.diagnostics["lost"])
+        analysis.diagnostics["guide_ess"] = torch.stack(sizes).amin(0)
+        if legs:
+            analysis.path_mean = self._path_mean(context, legs, state.log_weights)
+        return state, analysis
+
+    @torch.no_grad()  # the scores cancel, and so would their gradients
+    def _log_likelihood(
+        self, context: Context, particles: Tensor, step: int, reading: Reading
+    ) -> Tensor:
+        """That of the coming reading `(*batch, M)`, as the guide expects it."""
+        if self.guide == "forecast":
+            particles = context.propagator.advance(particles, step, reading.step, noisy=False)
+        observation = context.model.observation
+        return observation.log_prob(particles, reading.values, context.step(reading.step))
+
+    def _floored(self, context: Context, score: Tensor, log_weights: Tensor) -> Tensor:
+        """Log-scores of mean one, mixed with a constant: what looks hopeless may still arrive."""
+        unused = torch.zeros_like(score)[..., None]
+        before, after = (
+            context.population.weigh(unused, each).log_total[..., None]
+            for each in (log_weights, log_weights + score)
+        )
+        relative = (score - after + before).nan_to_num(-math.inf, -math.inf, -math.inf)
+        return torch.logaddexp(relative + math.log1p(-FLOOR), score.new_tensor(math.log(FLOOR)))
+
+    def _numbers(self, context: Context, like: Tensor) -> Tensor:
+        """The place in the whole ensemble of each particle that is held here."""
+        first = context.population.offset(self.particles)
+        return torch.arange(first, first + like.shape[-1], device=like.device).expand_as(like)
+
+    def _path_mean(
+        self, context: Context, legs: list[tuple[Tensor, Tensor, int, int]], log_weights: Tensor
+    ) -> Tensor:
+        """Replay the legs from last to first, handing each final weight to its ancestor."""
+        means: list[Tensor] = []
+        for particles, ancestors, start, stop in reversed(legs):
+            mean = replay_mean(context, particles, log_weights, start, stop)
+            means.append(mean[..., :-1, :] if means else mean)
+            weights = log_weights.new_zeros(*context.batch, self.particles)
+            weights = context.population.total(
+                weights.scatter_add(-1, ancestors, log_weights.exp())
+            )
+            log_weights = weights.gather(-1, self._numbers(context, log_weights)).log()
+        return torch.cat(means[::-1], -2)

@@ -1,0 +1,143 @@
+"""One macro step of `HHPF`, with its slow noise steered towards the next observation.
+
+To look ahead, a particle coasts to the observation on its present averages, without new bursts. The
+response of the sensors to the noise is linearised at the ensemble's mean. Over the last macro step,
+with sensors H x + C, that is the optimal proposal. The weights are exact in any case.
+"""
+
+import dataclasses
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import Context
+from torchpf.multiscale.averaging import Homogenized, Parts
+from torchpf.numerics.autodiff import jacobian
+from torchpf.numerics.linalg.curvature import GramCurvature
+from torchpf.numerics.weights import overflowed
+from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.observations import Reading
+from torchpf.support.checks import check_fits
+
+
+class Proposal(NamedTuple):
+    """A Gaussian over the q standard normals of each particle's step."""
+
+    mean: Tensor  # (*batch, M, q)
+    promise: Tensor  # (*batch, M): the log-likelihood that it predicts, up to a constant
+    curvature: GramCurvature | None  # its precision; None for the identity
+
+
+@dataclasses.dataclass
+class MacroStep:
+    """The step between the first two of `edges`, the micro steps that lead to the reading.
+
+    `states` are those of the homogenized dynamics before it, and `forecast` `(*batch, M, slow_dim)`
+    the slow variables after it without noise. `kernel` is a factor of extra noise, or None.
+    """
+
+    context: Context
+    dynamics: Homogenized
+    reading: Reading
+    edges: list[int]
+
+    def forecast(self, states: Tensor) -> Tensor:
+        parts, (start, stop) = self.dynamics.split(states), self.edges[:2]
+        return self.dynamics.coast(parts.slow, parts, self.context.step(start), stop - start)
+
+    def smooth(self, forecast: Tensor, log_weights: Tensor, width: float) -> tuple[Tensor, Tensor]:
+        """Centres and a `kernel` `(*batch, slow_dim, q)` that keep the forecast's moments."""
+        population = self.context.population
+        weighted = population.weigh(forecast, log_weights)
+        mean, factor = population.factor(weighted.particles, weighted.log_weights.exp())
+        return mean[..., None, :].lerp(forecast, math.sqrt(1 - width**2)), width * factor
+
+    def free(self, forecast: Tensor, kernel: Tensor | None) -> Proposal:
+        shape = forecast.shape[:-1]
+        mean = forecast.new_zeros(*shape, self._noise_dim(kernel))
+        return Proposal(mean, forecast.new_zeros(shape), None)
+
+    @torch.no_grad()  # the weights are exact for any proposal, so it needs no gradients
+    def steer(self, states: Tensor, forecast: Tensor, kernel: Tensor | None) -> Proposal:
+        width, rank = self._noise_dim(kernel), self.dynamics.system.assumed_noise_cov.rank
+        if width == 0:
+            return self.free(forecast, kernel)
+        sizes = [width] + [rank] * (len(self.edges) - 2)
+        numbers = 4 * self.reading.values.numel() * sum(sizes)
+        check_fits("the gain of HHPF", numbers, forecast, 'Use proposal="direct" or LETKF.')
+        states, forecast = states.detach(), forecast.detach()
+        kernel = None if kernel is None else kernel.detach()
+        lost = overflowed(forecast)[..., None]
+        centre, origin = (
+            each.masked_fill(lost, torch.nan).nanmean(-2, keepdim=True)
+            for each in (states, forecast)
+        )
+        with torch.enable_grad():
+            zero = forecast.new_zeros(*origin.shape[:-1], sum(sizes), requires_grad=True)
+            first, *later = zero.split(sizes, -1)
+            response = self._residuals(centre, self._moved(origin, kernel, first), later)
+            slopes = -jacobian(response, zero)[..., 0, :, :].nan_to_num(0, 0, 0)
+        slope, residuals = slopes[..., :width], self._residuals(states, forecast, [])
+        if sum(sizes) > width:
+            # Integrate out the noise of the later steps, which can explain part of any residual.
+            rest = slopes[..., width:]
+            rows = torch.cat([slope.mT, residuals], -2)
+            explained = GramCurvature.squared(rest).fit(rest, rows)
+            rows = torch.cat([rows - explained @ rest.mT, explained], -1)
+            slope, residuals = rows[..., :width, :].mT, rows[..., width:, :]
+        curvature = GramCurvature.squared(slope)
+        mean = curvature.fit(slope, residuals)
+        cost = (residuals - mean @ slope.mT).square().sum(-1) + mean.square().sum(-1)
+        return Proposal(mean, (cost / -2).nan_to_num(0, 0, 0), curvature)
+
+    def draw(self, proposal: Proposal, narrowed: bool) -> tuple[Tensor, Tensor]:
+        """The step's noise, and the log of the model's density over the proposal's."""
+        mean, _, curvature = proposal
+        if mean.shape[-1] == 0:
+            return mean, mean.sum(-1)
+        draws = self.context.stream.child("slow").normal(self.edges[1], mean.shape)
+        if narrowed and curvature is not None:
+            noise, log_det = mean + curvature.color(draws), curvature.log_det[..., None]
+        else:
+            noise, log_det = mean + draws, self.context.like
+        return noise, (draws.square() - noise.square()).sum(-1) / 2 - log_det
+
+    def finish(
+        self, states: Tensor, forecast: Tensor, kernel: Tensor | None, noise: Tensor
+    ) -> Tensor:
+        """Add the noise, and run a burst at the new slow state."""
+        context, dynamics, stop = self.context, self.dynamics, self.edges[1]
+        slow, fast = self._moved(forecast, kernel, noise), dynamics.split(states).fast
+        return dynamics.burst(slow, fast, context.step(stop), context.stream.child("fast").at(stop))
+
+    def _noise_dim(self, kernel: Tensor | None) -> int:
+        rank = self.dynamics.system.assumed_noise_cov.rank
+        return rank if kernel is None else rank + kernel.shape[-1]
+
+    def _moved(self, forecast: Tensor, kernel: Tensor | None, noise: Tensor) -> Tensor:
+        rank = self.dynamics.system.assumed_noise_cov.rank
+        slow = forecast + self.dynamics.kick(noise[..., :rank], self.edges[1] - self.edges[0])
+        return slow if kernel is None else slow + noise[..., rank:] @ kernel.mT
+
+    def _residuals(self, states: Tensor, slow: Tensor, noises: list[Tensor]) -> Tensor:
+        """The whitened misses of the reading, if `slow` coasts on from the end of this step."""
+        parts = self.dynamics.split(states)
+        for index, (start, stop) in enumerate(itertools.pairwise(self.edges[1:])):
+            slow = self.dynamics.coast(slow, parts, self.context.step(start), stop - start)
+            if noises:
+                slow = slow + self.dynamics.kick(noises[index], stop - start)
+        observation, values = self.context.model.observation, self.reading.values
+        assert isinstance(observation, GaussianObservation)
+        return observation.whiten(values - self._predicted(observation, slow, parts), values)
+
+    def _predicted(self, observation: GaussianObservation, slow: Tensor, parts: Parts) -> Tensor:
+        sense, operator, step = self.dynamics.sense, observation.operator, self.context.step
+        predicted = sense(operator, slow, parts.fast, step(self.reading.step))
+        if self.dynamics.sensor is None:
+            return predicted
+        return (
+            predicted + parts.sensed - sense(operator, parts.slow, parts.fast, step(self.edges[0]))
+        )

@@ -1,0 +1,236 @@
+"""A particle filter that nudges its particles towards the next observation (van Leeuwen 2010)."""
+
+import dataclasses
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from torchpf.implicit.free_runs import DEFENSIVE_SHARE
+from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.particle.cycle import (
+    Ensemble,
+    check_resampling,
+    draw_prior,
+    observe,
+    resample,
+    uniform_source,
+)
+from torchpf.methods.particle.optimal_proposal import (
+    STEERED_REMEDIES,
+    defensive_log_ratio,
+    optimal_noise,
+    optimal_step,
+    proposal_draws,
+    unsteered_diagnostics,
+)
+from torchpf.numerics.autodiff import gradient
+from torchpf.numerics.weights import weighted_sum
+from torchpf.statespace.dynamics import AdditiveDynamics, additive_part
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observations import Reading
+from torchpf.support.checks import check_number, check_type
+
+PERTURBATION = 1e-3  # of the proposal's spread, after the equal-weights move
+
+
+@dataclasses.dataclass(frozen=True)
+class NudgingFilter(Filter):
+    """Late in each interval the model noise gets a pull towards the observation.
+
+    It needs additive model noise and Gaussian observation errors, but no adjoint of the model. The
+    weights pay for the pull, so without `equal_weights` it converges to the posterior. Under a
+    nonlinear operator a tenth of the particles then go unpulled, in case it hides a second mode.
+
+    Args:
+        particles, resample_below, resampler: as in `SIR`.
+        strength: the pull is this times Q H^T R^-1 (y - H x) at the end of the interval, Q being
+            one step's noise covariance. It is damped so that it never overshoots.
+        onset: the share of the interval after which the pull rises linearly from zero.
+        equal_weights: in the last step, move the best particles to where their weights are equal
+            and drop the rest. The ensemble then cannot collapse, but it is biased at any size, and
+            there is no log-likelihood. Otherwise the last step is the optimal proposal.
+        retained: the share of the particles that the equal-weights step keeps.
+    """
+
+    particles: int
+    _: dataclasses.KW_ONLY
+    strength: float = 1.0
+    onset: float = 0.5
+    equal_weights: bool = False
+    retained: float = 0.8
+    resample_below: float = 0.5
+    resampler: str = "systematic"
+
+    def __post_init__(self) -> None:
+        check_resampling(self.particles, self.resample_below, self.resampler)
+        check_number("strength", self.strength, low=0)
+        check_number("onset", self.onset, 0, 1)
+        check_type("equal_weights", self.equal_weights, bool, "True or False")
+        check_number("retained", self.retained, 0, 1)
+
+    @property
+    def shardable(self) -> bool:  # type: ignore[override]
+        return not self.equal_weights
+
+    @property
+    def differentiable(self) -> bool:  # type: ignore[override]
+        return not self.equal_weights
+
+    def check(self, model: StateSpaceModel) -> None:
+        gaussian_observation(self, model)
+        if additive_part(model.dynamics) is None or model.dynamics.noise_dim == 0:
+            raise ValueError(
+                "NudgingFilter pulls through additive noise, as in a Stepper or an SDE with a "
+                "noise_cov above zero. ImplicitFilter and SIR work with any dynamics"
+            )
+
+    def remedies(self) -> dict[str, str]:
+        return STEERED_REMEDIES
+
+    def start(self, context: Context) -> Ensemble:
+        return draw_prior(context, self.particles)
+
+    def update(
+        self, context: Context, state: Ensemble, reading: Reading
+    ) -> tuple[Ensemble, Analysis]:
+        parents, diagnostics = state, unsteered_diagnostics(context)
+        particles, log_weights = state.particles, state.log_weights
+        if reading.step > reading.start:
+            below = 1 if self.equal_weights else self.resample_below
+            parents = resample(
+                context, state, self.particles, below, self.resampler, reading.number
+            )
+            particles, log_weights = parents.particles, parents.log_weights
+            onset = reading.start + math.floor(self.onset * (reading.step - reading.start))
+            onset = min(onset, reading.step - 1)
+            particles = context.propagator.advance(particles, reading.start, onset)
+            free, log_ratio = self._free(context, particles, reading), torch.zeros_like(log_weights)
+            for step in range(onset, reading.step - 1):
+                particles, term = self._nudge(context, particles, free, reading, step, onset)
+                log_ratio = log_ratio + term
+            if free is not None:
+                log_ratio = defensive_log_ratio(log_ratio, context.like + DEFENSIVE_SHARE)
+            log_weights = log_weights + log_ratio
+            if self.equal_weights:
+                particles, log_ratio = self._equalize(context, particles, log_weights, reading)
+            else:
+                particles, log_ratio, diagnostics = optimal_step(context, particles, reading)
+            log_weights = log_weights + log_ratio
+        state, analysis = observe(context, particles, log_weights, reading, parents.lineage)
+        if self.equal_weights:
+            analysis.log_likelihood = None
+        else:
+            analysis.diagnostics |= diagnostics
+        if "path" in context.keep:
+            analysis.path_mean = analysis.mean[..., None, :]
+            if reading.step > reading.start:
+                earlier = self._replay(
+                    context, parents.particles, state.log_weights, reading, onset
+                )
+                analysis.path_mean = torch.cat([earlier, analysis.path_mean], -2)
+        return state, analysis
+
+    def _free(self, context: Context, particles: Tensor, reading: Reading) -> Tensor | None:
+        """A mask `(*batch, M)` of the particles that are not pulled; None if all of them are."""
+        if self.equal_weights or gaussian_observation(self, context.model).operator.linear:
+            return None
+        uniform = uniform_source(context, "unpulled", reading.number)
+        return uniform(particles.shape[:-1]) < DEFENSIVE_SHARE
+
+    def _nudge(
+        self,
+        context: Context,
+        particles: Tensor,
+        free: Tensor | None,
+        reading: Reading,
+        step: int,
+        onset: int,
+    ) -> tuple[Tensor, Tensor]:
+        """The particles one step later, and the log of the model's density over the pulled one."""
+        model, compiler = context.model, context.compiler
+        forecast = context.propagator.advance(particles, step, step + 1, noisy=False)
+        shape = (*forecast.shape[:-1], model.dynamics.noise_dim)
+        draws = context.stream.child("nudging").normal(step, shape)
+        rate = context.like + self.strength * (step + 1 - onset) / (reading.step - onset)
+        goal = reading.values, context.step(reading.step)
+        damping = rate * (reading.step - step)
+        return compiler(_pulled, model, forecast, draws, free, *goal, rate, damping)
+
+    def _equalize(
+        self, context: Context, before: Tensor, log_weights: Tensor, reading: Reading
+    ) -> tuple[Tensor, Tensor]:
+        """The last step: stretch each particle's best move until its cost is a common target."""
+        dynamics, stream = context.model.dynamics, context.stream
+        assert isinstance(dynamics, AdditiveDynamics)
+        forecast = context.propagator.advance(before, reading.step - 1, reading.step, noisy=False)
+        draws = proposal_draws(context, forecast, reading)
+        best, _ = optimal_noise(context, forecast, reading, torch.zeros_like(draws))
+        scatter = optimal_noise(context, forecast, reading, draws)[0] - best
+        goal = reading.values, context.step(reading.step)
+        misses = functools.partial(_residuals, context.model, forecast, *goal)
+        unmoved = misses(torch.zeros_like(best)).square().sum(-1) / 2
+        least = (misses(best).square().sum(-1) + best.square().sum(-1)) / 2
+        costs = (least - log_weights).nan_to_num(math.inf, math.inf)
+        ranks = (costs.isfinite().sum(-1, keepdim=True) * self.retained).round().long().clamp_min(1)
+        slack = costs.sort().values.gather(-1, ranks - 1) - costs
+        # Along the best move the cost is a parabola, which meets the target on both sides.
+        sides = stream.child("sides").uniform(reading.number, slack.shape) < 0.5
+        stretch = (slack / (unmoved - least)).sqrt().nan_to_num(0, 0, 0)
+        noise = best * torch.where(sides, 1 + stretch, 1 - stretch)[..., None]
+        log_ratio = (noise.square().sum(-1) / -2).masked_fill(slack < 0, -math.inf)
+        # With nothing observed there is nothing to equalise: the step is a plain forecast.
+        blind = reading.values.isnan().all(-1)
+        noise = torch.where(blind[..., None], draws, noise + PERTURBATION * scatter)
+        return forecast + dynamics.increment(noise), log_ratio.masked_fill(blind, 0)
+
+    def _replay(
+        self, context: Context, parents: Tensor, log_weights: Tensor, reading: Reading, onset: int
+    ) -> Tensor:
+        """The mean of the paths under their final weights, up to the step before the reading."""
+        weights = log_weights.exp()
+        sums = [context.propagator.path_mean(parents, weights, reading.start, onset)]
+        particles = context.propagator.advance(parents, reading.start, onset)
+        free = self._free(context, particles, reading)
+        for step in range(onset, reading.step - 1):
+            particles, _ = self._nudge(context, particles, free, reading, step, onset)
+            sums.append(weighted_sum(weights, particles.nan_to_num(0, 0, 0))[..., None, :])
+        return context.population.total(torch.cat(sums, -2))
+
+
+def _residuals(
+    model: StateSpaceModel, states: Tensor, values: Tensor, step: Tensor, noise: Tensor
+) -> Tensor:
+    assert isinstance(model.dynamics, AdditiveDynamics)
+    return model.observation.curvature_terms(states + model.dynamics.increment(noise), values, step)
+
+
+def _pulled(
+    model: StateSpaceModel,
+    forecast: Tensor,
+    draws: Tensor,
+    free: Tensor | None,
+    values: Tensor,
+    step: Tensor,
+    rate: Tensor,
+    damping: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Add noise whose mean goes down the misfit. `damping` is `rate` times the steps left."""
+    assert isinstance(model.dynamics, AdditiveDynamics)
+    misses = functools.partial(_residuals, model, forecast.detach(), values, step)
+    if torch.compiler.is_compiling():  # it traces torch.func, but not plain autograd
+        residuals, pull_back, *_ = torch.func.vjp(misses, torch.zeros_like(draws))
+        slope = pull_back(residuals)[0]
+    else:
+        with torch.enable_grad():
+            residuals = misses(zero := torch.zeros_like(draws, requires_grad=True))
+        slope = gradient(residuals, zero, residuals.detach())
+    with torch.no_grad():
+        # A step of slope / stiffness would reach the observation at once.
+        direction = slope / torch.linalg.vector_norm(slope, dim=-1, keepdim=True)
+        stiffness = (misses(-direction) - residuals).square().sum(-1, keepdim=True).nan_to_num(0)
+        pull = slope * (-rate / (1 + damping * stiffness))
+    noise = draws + (pull if free is None else pull.masked_fill(free[..., None], 0))
+    log_ratio = -(pull * torch.sub(noise, pull, alpha=0.5)).sum(-1)
+    return forecast + model.dynamics.increment(noise), log_ratio

@@ -1,0 +1,286 @@
+"""The optimal proposal: draw the last step's noise given the observation, in closed form."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.implicit.free_runs import DEFENSIVE_SHARE
+from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.particle.cycle import (
+    UNSTEERED_REMEDIES,
+    Ensemble,
+    check_resampling,
+    draw_prior,
+    observe,
+    replay_mean,
+    resample,
+    uniform_source,
+)
+from torchpf.methods.particle.lineage import Lineage
+from torchpf.numerics.affinity import is_affine
+from torchpf.numerics.autodiff import gradient, jacobian
+from torchpf.numerics.linalg.covariance import DiagonalCovariance
+from torchpf.numerics.linalg.curvature import GramCurvature
+from torchpf.statespace.dynamics import AdditiveDynamics, additive_part
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.observation.operators import Selection
+from torchpf.statespace.observations import Reading
+from torchpf.support.checks import check_fits, check_type
+
+SAFE_FREE_DRAWS = 10.0  # so many that explain the observation would find a mode that was missed
+STEERED_REMEDIES = UNSTEERED_REMEDIES | {
+    "nonlinearity": "ImplicitFilter, which seeks several modes, or more particles"
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class OptimalProposal(Filter):
+    """A particle filter whose last step before each observation is steered towards it.
+
+    It needs additive model noise and Gaussian observation errors, and converges to the posterior.
+    A nonlinear operator is linearised at the ensemble's mean. The weights correct for that, and a
+    tenth of the particles are left unsteered, in case it hides a second mode. So are most of those
+    that the linearisation would lead astray.
+    Pick it when observations come at every step; otherwise `ImplicitFilter` steers all the steps.
+
+    Args:
+        particles, resample_below, resampler: as in `SIR`.
+        adapted: resample by how well each parent explains the observation before the last noise is
+            drawn, so that a good parent has many different children. It needs a linear operator.
+            The weights then end equal, and the diagnostic "parent_ess" shows a collapse.
+    """
+
+    particles: int
+    _: dataclasses.KW_ONLY
+    resample_below: float = 0.5
+    resampler: str = "systematic"
+    adapted: bool = False
+
+    shardable = True
+
+    def __post_init__(self) -> None:
+        check_resampling(self.particles, self.resample_below, self.resampler)
+        check_type("adapted", self.adapted, bool, "True or False")
+
+    def check(self, model: StateSpaceModel) -> None:
+        observation = gaussian_observation(self, model)
+        if self.adapted and not observation.operator.linear:
+            raise ValueError(
+                "adapted=True needs a matrix or indices as the observation operator. "
+                "ImplicitFilter adapts with any"
+            )
+        if additive_part(model.dynamics) is None:
+            raise ValueError(
+                "OptimalProposal needs additive noise, as in a Stepper or an SDE with noise_cov. "
+                "ImplicitFilter and SIR work with any dynamics"
+            )
+
+    def remedies(self) -> dict[str, str]:
+        return STEERED_REMEDIES
+
+    def start(self, context: Context) -> Ensemble:
+        return draw_prior(context, self.particles)
+
+    def update(
+        self, context: Context, state: Ensemble, reading: Reading
+    ) -> tuple[Ensemble, Analysis]:
+        if reading.step == reading.start:
+            state, analysis = observe(
+                context, state.particles, state.log_weights, reading, state.lineage
+            )
+            analysis.path_mean = analysis.mean[..., None, :]
+            analysis.diagnostics |= unsteered_diagnostics(context)
+            return state, analysis
+        settings = self.particles, self.resample_below, self.resampler
+        parents = resample(context, state, *settings, reading.number)
+        before = context.propagator.advance(parents.particles, reading.start, reading.step - 1)
+        if self.adapted and context.model.dynamics.noise_dim:
+            state, analysis, shares = self._adapt(context, before, parents, reading)
+        else:
+            particles, log_ratio, diagnostics = optimal_step(context, before, reading)
+            log_weights = parents.log_weights + log_ratio
+            state, analysis = observe(context, particles, log_weights, reading, parents.lineage)
+            analysis.diagnostics |= diagnostics
+            shares = state.log_weights
+        if "path" in context.keep:
+            free = replay_mean(context, parents.particles, shares, reading.start, reading.step - 1)
+            analysis.path_mean = torch.cat([free, analysis.mean[..., None, :]], -2)
+        return state, analysis
+
+    def _adapt(
+        self, context: Context, before: Tensor, parents: Ensemble, reading: Reading
+    ) -> tuple[Ensemble, Analysis, Tensor]:
+        """The last step, and the log-weights of `before` given the reading."""
+        dynamics, step = context.model.dynamics, context.step(reading.step)
+        assert isinstance(dynamics, AdditiveDynamics)
+        forecast = context.propagator.advance(before, reading.step - 1, reading.step, noisy=False)
+        draws = proposal_draws(context, forecast, reading)
+        mode, scatter, log_det = _optimal_law(context, forecast, reading, draws)
+        with torch.no_grad():
+            best = forecast + dynamics.increment(mode)
+            promise = context.model.observation.log_prob(best, reading.values, step)
+            promise = promise - mode.square().sum(-1) / 2
+        ahead = context.population.weigh(forecast, parents.log_weights + promise)
+        (forecast, mode, promise, *labels), log_weights = context.population.resample(
+            [forecast, mode, promise, *parents.lineage.labels(context, promise)],
+            ahead.log_weights,
+            self.particles,
+            self.resampler,
+            uniform_source(context, "adapting", reading.number),
+        )
+        noise = mode + scatter
+        log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - log_det
+        log_weights = log_weights + (ahead.log_total[..., None] - promise) + log_ratio
+        particles = forecast + dynamics.increment(noise)
+        state, analysis = observe(context, particles, log_weights, reading, Lineage(*labels))
+        analysis.diagnostics["lost"] = ahead.lost
+        return state, analysis, ahead.log_weights
+
+
+class SteeredStep(NamedTuple):
+    particles: Tensor  # (*batch, M, d)
+    log_ratio: Tensor  # (*batch, M): the log of the model's density over the proposal's
+    diagnostics: dict[str, Tensor]
+
+
+def optimal_step(context: Context, before: Tensor, reading: Reading) -> SteeredStep:
+    """Take states `(*batch, M, d)` from the step before a reading to it."""
+    dynamics = context.model.dynamics
+    assert isinstance(dynamics, AdditiveDynamics)
+    forecast = context.propagator.advance(before, reading.step - 1, reading.step, noisy=False)
+    diagnostics = unsteered_diagnostics(context)
+    if dynamics.noise_dim == 0:
+        return SteeredStep(forecast, forecast.new_zeros(forecast.shape[:-1]), diagnostics)
+    draws = proposal_draws(context, forecast, reading)
+    residuals = functools.partial(_residuals, context, dynamics, forecast.detach(), reading=reading)
+    if diagnostics and not is_affine(residuals, draws):
+        noise, log_ratio, diagnostics["nonlinearity"] = _defended(context, forecast, reading, draws)
+    else:
+        noise, log_det = optimal_noise(context, forecast, reading, draws)
+        log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - log_det
+    return SteeredStep(forecast + dynamics.increment(noise), log_ratio, diagnostics)
+
+
+def unsteered_diagnostics(context: Context) -> dict[str, Tensor]:
+    """Those of `optimal_step`, for a reading that needs no linearisation."""
+    observation = context.model.observation
+    assert isinstance(observation, GaussianObservation)
+    return (
+        {} if observation.operator.linear else {"nonlinearity": context.like.expand(context.batch)}
+    )
+
+
+@torch.no_grad()
+def _defended(
+    context: Context, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The noise and log-ratio of a mixture of steered and free draws, and the nonlinearity.
+
+    That is the error of the linearisation over the spread of the residuals, where the free draws
+    are too few to make up for it.
+    """
+    dynamics, population = context.model.dynamics, context.population
+    assert isinstance(dynamics, AdditiveDynamics)
+    slope, residuals = _linearized(context, dynamics, forecast, reading, draws)
+    curvature = GramCurvature.of(slope)
+    mode = curvature.fit(slope, residuals)
+    reached = _residuals(context, dynamics, forecast, mode, reading)
+    helps = reached.square().sum(-1) + mode.square().sum(-1) <= residuals.square().sum(-1)
+    shares = torch.where(helps, context.like + DEFENSIVE_SHARE, 1 - DEFENSIVE_SHARE)
+    free = uniform_source(context, "free draws", reading.number)(draws.shape[:-1]) < shares
+    noise = torch.where(free[..., None], draws, mode + curvature.color(draws))
+    squares = curvature.energy(noise - mode) - noise.square().sum(-1)
+    log_ratio = defensive_log_ratio(squares / 2 - curvature.log_det[..., None], shares)
+    exact = _residuals(context, dynamics, forecast, draws, reading)
+    fits = population.weigh(forecast, exact.square().sum(-1) / -2).ess * DEFENSIVE_SHARE
+    errors, changes = (
+        population.total((each.square().nan_to_num(0, 0)).sum(-2))
+        for each in (exact - residuals + draws @ slope.mT, exact - residuals)
+    )
+    nonlinearity = (errors / changes).nan_to_num(0, 0).amax(-1).sqrt()
+    return noise, log_ratio, nonlinearity.masked_fill(fits >= SAFE_FREE_DRAWS, 0)
+
+
+def defensive_log_ratio(log_ratio: Tensor, share: Tensor) -> Tensor:
+    """From log(model / proposal) to the same for a mixture with this `share` of free draws."""
+    steered = (-log_ratio).nan_to_num(-math.inf) + torch.log1p(-share)
+    return -torch.logaddexp(steered, share.log())
+
+
+def proposal_draws(context: Context, forecast: Tensor, reading: Reading) -> Tensor:
+    shape = (*forecast.shape[:-1], context.model.dynamics.noise_dim)
+    return context.stream.child("proposal").normal(reading.number, shape)
+
+
+def optimal_noise(
+    context: Context, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The last step's noise `(*batch, M, p)` given the reading, from standard normal `draws`.
+
+    Also returns half the log-determinant of its precision.
+    """
+    mode, scatter, log_det = _optimal_law(context, forecast, reading, draws)
+    return mode + scatter, log_det
+
+
+@torch.no_grad()  # the weights are exact for any proposal, so its making needs no gradients
+def _optimal_law(
+    context: Context, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`optimal_noise`, with the noise in two parts: its mode, and the scatter around that."""
+    dynamics, observation = context.model.dynamics, context.model.observation
+    assert isinstance(dynamics, AdditiveDynamics) and isinstance(observation, GaussianObservation)
+    independent = isinstance(observation.operator, Selection) and all(
+        isinstance(cov, DiagonalCovariance) for cov in (dynamics.noise_cov, observation.cov)
+    )
+    propose = _componentwise if independent else _jointly
+    return propose(context, dynamics, forecast.detach(), reading, draws)
+
+
+def _residuals(
+    context: Context, dynamics: AdditiveDynamics, states: Tensor, noise: Tensor, reading: Reading
+) -> Tensor:
+    moved, step = states + dynamics.increment(noise), context.step(reading.step)
+    return context.model.observation.curvature_terms(moved, reading.values, step)
+
+
+def _componentwise(
+    context: Context, dynamics: AdditiveDynamics, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each reading sees one noise component, so the precision is diagonal."""
+    with torch.enable_grad():
+        zero = torch.zeros_like(draws, requires_grad=True)
+        residuals = _residuals(context, dynamics, forecast, zero, reading)
+    ones = torch.ones_like(draws[..., :1, :])
+    origin = torch.zeros_like(forecast[..., :1, :])
+    centred = reading._replace(values=reading.values * 0)
+    slopes = _residuals(context, dynamics, origin, ones, centred).expand_as(residuals)
+    precision = 1 + gradient(residuals, zero, slopes)
+    mean = -gradient(residuals, zero, residuals.detach()) / precision
+    return mean, draws * precision.rsqrt(), precision.log().sum(-1) / 2
+
+
+def _jointly(
+    context: Context, dynamics: AdditiveDynamics, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    slope, residuals = _linearized(context, dynamics, forecast, reading, draws)
+    curvature = GramCurvature.of(slope)
+    return curvature.fit(slope, residuals), curvature.color(draws), curvature.log_det[..., None]
+
+
+def _linearized(
+    context: Context, dynamics: AdditiveDynamics, forecast: Tensor, reading: Reading, draws: Tensor
+) -> tuple[Tensor, Tensor]:
+    """How the noise lowers the residuals `(*batch, k, p)`, and those before `(*batch, M, k)`."""
+    numbers = 3 * reading.values.numel() * dynamics.noise_dim
+    check_fits("the gain of OptimalProposal", numbers, forecast, "Use LETKF or SIR.")
+    centre = forecast.nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(-2, keepdim=True)
+    with torch.enable_grad():
+        zero = torch.zeros_like(draws[..., :1, :], requires_grad=True)
+        slope = -jacobian(_residuals(context, dynamics, centre, zero, reading), zero)[..., 0, :, :]
+    return slope, _residuals(context, dynamics, forecast, zero.detach(), reading)

@@ -1,0 +1,1 @@
+"""Models with slow and fast variables, and the averaging over the fast ones."""

@@ -1,0 +1,1 @@
+"""Covariances, curvatures, and the algebra of ensemble updates and tridiagonal systems."""

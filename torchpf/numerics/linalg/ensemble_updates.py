@@ -1,0 +1,124 @@
+"""The Kalman update of an ensemble, solved among the members or, if fewer, the observations.
+
+Members lie along the last axis, and observations are whitened:
+
+    spread      (..., k, M)  the anomalies of the predicted observations, over sqrt(M - 1)
+    innovation  (..., 1, k)  the observation minus the mean prediction
+    anomalies   (..., n, M)  the members minus their mean, for the n variables to update
+
+An update returns the new members minus the old mean, `(..., n, M)`.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.numerics.linalg.curvature import GramCurvature
+from torchpf.numerics.linalg.inverse_root import times_inverse_root
+
+
+class Evidence(NamedTuple):
+    """The Gaussian log-density of an innovation is a constant - misfit / 2 - log_det."""
+
+    misfit: Tensor  # (...)
+    log_det: Tensor  # (...)
+
+
+def evidence(spread: Tensor, innovation: Tensor) -> Evidence:
+    if spread.shape[-2] <= spread.shape[-1]:
+        return _evidence(spread, innovation, GramCurvature.squared(spread))
+    # With the innovation as one more column, the factor's last pivot is the root of 1 + misfit.
+    pivots = _pivots(GramCurvature.squared(torch.cat([spread, innovation.mT], -1)))
+    return Evidence(pivots[..., -1].square() - 1, pivots[..., :-1].log().sum(-1))
+
+
+def _evidence(
+    spread: Tensor, innovation: Tensor, curvature: GramCurvature, shift: Tensor | None = None
+) -> Evidence:
+    shift = curvature.fit(spread, innovation) if shift is None else shift
+    misfit = (innovation - shift @ spread.mT).square().sum((-2, -1)) + shift.square().sum((-2, -1))
+    return Evidence(misfit, _pivots(curvature).log().sum(-1))
+
+
+def _pivots(curvature: GramCurvature) -> Tensor:
+    lower = curvature.lower  # compiling `diagonal` raises a FutureWarning in torch 2.13
+    return lower.mT.flatten(-2)[..., :: lower.shape[-1] + 1]
+
+
+def mean_weights(spread: Tensor, innovation: Tensor) -> Tensor:
+    """Weights `(..., 1, M)` of the anomalies, whose sum under them is the change of the mean."""
+    return GramCurvature.of(spread).fit(spread, innovation) / math.sqrt(spread.shape[-1] - 1)
+
+
+def perturbed_update(
+    spread: Tensor, innovation: Tensor, anomalies: Tensor, errors: Tensor
+) -> Tensor:
+    """Move each member towards the observation plus its own centred `errors` `(..., k, M)`."""
+    return _perturbed(spread, innovation, anomalies, errors, GramCurvature.squared(spread))[0]
+
+
+def perturbed_update_and_evidence(
+    spread: Tensor, innovation: Tensor, anomalies: Tensor, errors: Tensor
+) -> tuple[Tensor, Evidence]:
+    """Both from one factorisation."""
+    curvature = GramCurvature.squared(spread)
+    updated, shift = _perturbed(spread, innovation, anomalies, errors, curvature)
+    return updated, _evidence(spread, innovation, curvature, shift)
+
+
+def _perturbed(
+    spread: Tensor, innovation: Tensor, anomalies: Tensor, errors: Tensor, curvature: GramCurvature
+) -> tuple[Tensor, Tensor | None]:
+    """The update, by the cheapest order of products, and the mean's shift if that falls out."""
+    members, rows, shift = spread.shape[-1], anomalies.mT, None
+    misses = (innovation + errors.mT) / math.sqrt(members - 1) - spread.mT
+    few = rows.shape[-1] < members
+    if curvature.wide is not None:
+        cross = spread @ rows
+        if few:
+            moves = misses @ _solve(cross.mT, curvature.lower).mT
+        else:
+            moves = _solve(misses, curvature.lower) @ cross
+    elif few:
+        moves = misses @ (spread @ _solve(anomalies, curvature.lower).mT)
+    else:
+        weights = _solve(misses @ spread, curvature.lower)
+        moves, shift = weights @ rows, weights.mean(-2, keepdim=True) * math.sqrt(members - 1)
+    return (rows + moves).mT, shift
+
+
+def _solve(rows: Tensor, lower: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(lower, rows.mT, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True).mT
+
+
+def square_root_update(spread: Tensor, innovation: Tensor, anomalies: Tensor) -> Tensor:
+    """Shift the mean, and shrink the anomalies by the symmetric square root."""
+    observed, members = spread.shape[-2:]
+    scale = 1 / math.sqrt(members - 1)
+    if 2 * observed >= members:
+        rows = torch.cat([anomalies, innovation @ spread], -2)
+        rooted = times_inverse_root(rows, spread.mT @ spread)
+        shrunk, pull = rooted[..., :-1, :], rooted[..., -1:, :]
+        return torch.add(shrunk, (shrunk * pull).sum(-1, keepdim=True), alpha=scale)
+    # With W = (I + J J^T)^(-1/2), the same root is I - J^T W^2 (I + W)^-1 J.
+    gram = spread @ spread.mT
+    identity = torch.eye(observed, dtype=gram.dtype, device=gram.device).expand_as(gram)
+    root = times_inverse_root(identity, gram)
+    gain = anomalies @ spread.mT @ (root @ root)
+    shrinkage = torch.linalg.solve_ex(identity + root, spread).result
+    return anomalies + gain @ (innovation.mT * scale - shrinkage)
+
+
+def mean_preserving_rotations(normals: Tensor) -> Tensor:
+    """Uniformly random orthogonal `(..., M, M)` that keep the ones, from `(..., M - 1, M - 1)`."""
+    size = normals.shape[-1] + 1
+    orthogonal, triangle = torch.linalg.qr(normals)
+    orthogonal = orthogonal.copysign(orthogonal * triangle.diagonal(dim1=-2, dim2=-1)[..., None, :])
+    # The reflection that swaps the first axis with the ones; its other columns span the rest.
+    identity = torch.eye(size, dtype=normals.dtype, device=normals.device)
+    normal = identity[0] - size**-0.5
+    basis = (identity - normal[:, None] * normal / normal[0])[:, 1:]
+    return basis @ orthogonal @ basis.mT + 1 / size

@@ -1,0 +1,36 @@
+"""`ensemble_updates` for observations far sharper than the forecast, by singular values.
+
+The quick forms square the spread, and so lose twice the digits that these do. Shapes are the same.
+"""
+
+import math
+
+from torch import Tensor
+
+from torchpf.numerics.linalg.ensemble_updates import Evidence
+from torchpf.numerics.linalg.orthogonal import singular_values_and_vectors
+
+
+def evidence(spread: Tensor, innovation: Tensor) -> Evidence:
+    left, values, _ = singular_values_and_vectors(spread)
+    along, variances = innovation @ left, 1 + values.square()
+    across = (innovation - along @ left.mT).square().sum((-2, -1))
+    misfit = across + (along[..., 0, :].square() / variances).sum(-1)
+    return Evidence(misfit, variances.log().sum(-1) / 2)
+
+
+def perturbed_update(
+    spread: Tensor, innovation: Tensor, anomalies: Tensor, errors: Tensor
+) -> Tensor:
+    left, values, right = singular_values_and_vectors(spread)
+    values = values[..., None]
+    misses = left.mT @ (innovation.mT + errors) / math.sqrt(spread.shape[-1] - 1) - values * right
+    return anomalies + anomalies @ right.mT @ (values / (1 + values.square()) * misses)
+
+
+def square_root_update(spread: Tensor, innovation: Tensor, anomalies: Tensor) -> Tensor:
+    left, values, right = singular_values_and_vectors(spread)
+    values = values[..., None]
+    variances = 1 + values.square()
+    shift = values / variances * (left.mT @ innovation.mT) / math.sqrt(spread.shape[-1] - 1)
+    return anomalies + anomalies @ right.mT @ (shift + (variances.rsqrt() - 1) * right)

@@ -1,0 +1,104 @@
+"""N independent minimisations as one tensor program. Points have the shape `(N, S, n)`."""
+
+import abc
+import dataclasses
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchpf.numerics.autodiff import value_and_gradient
+from torchpf.numerics.linalg.curvature import Curvature
+from torchpf.support.checks import check_integer, check_positive
+
+
+class Cost(abc.ABC):
+    """N functions F, each the negative logarithm of a density."""
+
+    curved: bool  # whether `curvature` is more than the identity
+
+    @abc.abstractmethod
+    def value(self, point: Tensor) -> Tensor:
+        """`(N, S)`."""
+
+    @abc.abstractmethod
+    def curvature(self, point: Tensor) -> Curvature:
+        """Positive definite stand-ins for the Hessians at `(N, 1, n)`."""
+
+    @abc.abstractmethod
+    def select(self, problems: Tensor) -> Self:
+        """The costs of some problems."""
+
+    def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        return value_and_gradient(self.value, point)
+
+
+@dataclasses.dataclass
+class Minimum:
+    """The best point so far of each problem."""
+
+    point: Tensor  # (N, 1, n)
+    value: Tensor  # (N, 1)
+    gradient: Tensor  # (N, 1, n)
+    curvature: Curvature  # at the point, or at the last one before it
+    iterations: Tensor  # (N,)
+    converged: Tensor  # (N,)
+
+    @classmethod
+    def at(cls, cost: Cost, seed: Tensor, curvature: Curvature) -> Self:
+        value, gradient = cost.value_and_gradient(seed)
+        zeros = torch.zeros_like(value[:, 0])
+        return cls(seed.clone(), value, gradient, curvature, zeros, zeros.bool())
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+
+    def select(self, problems: Tensor) -> Self:
+        tensors = {name: tensor[problems] for name, tensor in self._tensors().items()}
+        return type(self)(curvature=self.curvature.select(problems), **tensors)
+
+    def copy(self) -> Self:
+        return self.select(torch.arange(len(self.value), device=self.value.device))
+
+    def put(self, problems: Tensor, other: "Minimum") -> None:
+        self.curvature.put(problems, other.curvature)
+        for name, tensor in self._tensors().items():
+            tensor[problems] = getattr(other, name)
+
+    def accept(self, where: Tensor, point: Tensor, value: Tensor, gradient: Tensor) -> None:
+        """Move the problems marked in `where` `(N, 1)`."""
+        self.point = torch.where(where[..., None], point, self.point)
+        self.gradient = torch.where(where[..., None], gradient, self.gradient)
+        self.value = torch.where(where, value, self.value)
+
+
+class Minimizer(abc.ABC):
+    """Each problem converges, or fails to, on its own."""
+
+    tolerance: float
+    max_iterations: int
+    uses_curvature = True
+
+    def __post_init__(self) -> None:
+        check_positive("tolerance", self.tolerance)
+        check_integer("max_iterations", self.max_iterations)
+
+    @abc.abstractmethod
+    def minimize(self, cost: Cost, seed: Tensor) -> Minimum:
+        """Descend from `seed` `(N, 1, n)`."""
+
+
+def rounding(value: Tensor) -> Tensor:
+    """A change of the cost that its dtype cannot be trusted to show."""
+    return 64 * torch.finfo(value.dtype).eps * (1 + value.abs())
+
+
+def is_flat(whitened_gradient: Tensor, value: Tensor, tolerance: float) -> Tensor:
+    """Whether a Newton step would lower the cost by less than `tolerance`: `(N, 1)`."""
+    remaining = whitened_gradient.square().sum(-1) / 2
+    return (remaining <= tolerance + rounding(value)) & value.isfinite()
+
+
+def indices(mask: Tensor) -> Tensor:
+    """Where a mask over the problems is set. This reads the device."""
+    return mask.flatten().nonzero()[:, 0]

@@ -1,0 +1,1 @@
+"""What a run returns: `Result`, its files and its scores."""

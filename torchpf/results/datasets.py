@@ -1,0 +1,125 @@
+"""A result's fields as an xarray dataset, and as a netCDF file."""
+
+import importlib
+import itertools
+import re
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpf.support.files import FORMAT, PathLike, check_format, replacing
+
+if TYPE_CHECKING:
+    import xarray
+
+SUFFIXES = (".nc", ".nc4", ".cdf")
+AXES = {  # after those of the batch
+    "mean": ("time", "component"),
+    "variance": ("time", "component"),
+    "ess": ("time",),
+    "error": ("time",),
+    "log_likelihood": (),
+    "log_likelihood_terms": ("time",),
+    "failed": (),
+    "particles": ("particle", "component"),
+    "log_weights": ("particle",),
+    "covariance_factor": ("component", "factor"),
+    "path_mean": ("path_step", "component"),
+    "particle_history": ("time", "particle", "component"),
+    "log_weight_history": ("time", "particle"),
+}
+
+
+def to_dataset(fields: dict[str, Any]) -> "xarray.Dataset":
+    rank = fields["failed"].ndim
+    batch = ("experiment",) if rank == 1 else tuple(f"experiment_{axis}" for axis in range(rank))
+    variables: dict[str, Any] = {
+        name: ((*batch, *axes), _array(fields[name]))
+        for name, axes in AXES.items()
+        if fields[name] is not None
+    }
+    for name, series in fields["diagnostics"].items():
+        key = _variable_name(name, variables)
+        axes = (*batch, "time", *(f"{key}_axis_{axis}" for axis in range(series.ndim - rank - 1)))
+        attributes: dict[str, Any] = {"role": "diagnostic", "long_name": name}
+        variables[key] = (axes[: series.ndim], _array(series), attributes)
+    steps, times = _array(fields["steps"]), fields["times"]
+    if times is not None and times.dtype.kind == "O":
+        times = times.astype(str)
+    coordinates: dict[str, Any] = {
+        "time": ("time", steps, {"role": "step"}) if times is None else times,
+        "step": ("time", steps),
+    }
+    if fields["names"] is not None:
+        coordinates["observed"] = list(fields["names"])
+    attributes = {"torchpf": "result", "format": FORMAT, "seed": str(fields["seed"])}
+    if fields["seconds"] is not None:
+        attributes["seconds"] = fields["seconds"]
+    return _library("xarray").Dataset(variables, coordinates, attributes)
+
+
+def write(path: PathLike, fields: dict[str, Any]) -> None:
+    _library("netCDF4")
+    dataset = to_dataset(fields)
+    checksums = {
+        name: {"fletcher32": True}
+        for name, variable in dataset.variables.items()
+        if variable.ndim and variable.size and variable.dtype.kind in "biuf"
+    }
+    with replacing(path) as scratch:
+        dataset.to_netcdf(scratch, engine="netcdf4", encoding=checksums)
+
+
+def recognises(path: PathLike) -> bool:
+    with open(path, "rb") as file:
+        return file.read(4).startswith((b"\x89HDF", b"CDF"))
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    _library("netCDF4")
+    try:
+        dataset = _library("xarray").load_dataset(path, engine="netcdf4")
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"{path} is cut short or damaged") from error
+    if dataset.attrs.get("torchpf") != "result":
+        raise ValueError(f"{path} is not a torchpf result; read_observations reads other netCDF")
+    check_format(path, dataset.attrs.get("format"))
+    fields: dict[str, Any] = {"diagnostics": {}}
+    for name, variable in dataset.data_vars.items():
+        tensor = torch.from_numpy(np.array(variable.values))
+        if variable.attrs.get("role") == "diagnostic":
+            fields["diagnostics"][variable.attrs.get("long_name", name)] = tensor
+        else:
+            fields[name] = tensor
+    times = np.array(dataset["time"].values)
+    if dataset["time"].attrs.get("role") != "step":
+        fields["times"] = times.astype(str) if times.dtype.kind == "O" else times
+    if "observed" in dataset.coords:
+        fields["names"] = dataset["observed"].values.tolist()
+    if "seconds" in dataset.attrs:
+        fields["seconds"] = float(dataset.attrs["seconds"])
+    steps = torch.from_numpy(np.array(dataset["step"].values))
+    return fields | {"steps": steps, "seed": int(dataset.attrs["seed"])}
+
+
+def _variable_name(diagnostic: str, variables: Collection[str]) -> str:
+    """One that netCDF accepts, and that no field or axis has."""
+    name = re.sub(r"\W", "_", diagnostic)
+    taken = {*variables, *AXES, *itertools.chain(*AXES.values()), "experiment", "step", "observed"}
+    while not name or name in taken:
+        name += "_"
+    return name
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.numpy(force=True).copy()
+
+
+def _library(name: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ImportError(f"this needs {name}: run `pip install xarray netCDF4`") from error

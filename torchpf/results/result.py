@@ -1,0 +1,100 @@
+"""What a run returns, and how it is saved."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpf.results import datasets as netcdf
+from torchpf.support.files import PathLike, read_archive, write_archive
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@dataclasses.dataclass(repr=False, eq=False, kw_only=True)
+class Result:
+    """Estimates at the T observation times. What a method cannot give is None.
+
+    Attributes:
+        mean, variance: `(*batch, T, d)`, taken before resampling.
+        ess: `(*batch, T)`, the effective sample size, in samples.
+        log_likelihood: `(*batch)`, of all the observations.
+        log_likelihood_terms: `(*batch, T)`, which add up to it.
+        particles, log_weights: the last ensemble `(*batch, M, d)`, and its normalised log-weights.
+        covariance_factor: `(*batch, d, q)`, the last covariance of a method without particles.
+        failed: `(*batch)`, the experiments that broke down. Their estimates are NaN from then on.
+        diagnostics: tensors `(*batch, T)` by name, such as "iterations" and "converged".
+        error: `(*batch, T)`, the RMS error of the mean over components, if a truth was given.
+        path_mean: `(*batch, last step + 1, d)`, with `keep=("path",)`.
+        particle_history, log_weight_history: `(*batch, T, M, d)` and `(*batch, T, M)`, with
+            `keep=("particles",)`.
+        steps, times, names: those of the observations.
+        seed: the seed that repeats the run.
+        seconds: the CPU time that `assimilate` took, without logging and checkpoints.
+    """
+
+    mean: Tensor
+    steps: Tensor
+    failed: Tensor
+    seed: int
+    variance: Tensor | None = None
+    ess: Tensor | None = None
+    log_likelihood: Tensor | None = None
+    log_likelihood_terms: Tensor | None = None
+    particles: Tensor | None = None
+    log_weights: Tensor | None = None
+    covariance_factor: Tensor | None = None
+    diagnostics: dict[str, Tensor] = dataclasses.field(default_factory=dict)
+    error: Tensor | None = None
+    path_mean: Tensor | None = None
+    particle_history: Tensor | None = None
+    log_weight_history: Tensor | None = None
+    times: np.ndarray | None = None
+    names: tuple[str, ...] | None = None
+    seconds: float | None = None
+
+    def __repr__(self) -> str:
+        held = [name for name, value in vars(self).items() if isinstance(value, Tensor)]
+        return f"Result(shape={tuple(self.mean.shape)}, with {', '.join(held)})"
+
+    def save(self, path: PathLike) -> None:
+        """Write one file for `load` to read: netCDF if `path` ends in .nc, else PyTorch's kind."""
+        if Path(path).suffix.lower() in netcdf.SUFFIXES:
+            netcdf.write(path, vars(self))
+        else:
+            write_archive(path, "result", vars(self) | {"times": pack_times(self.times)})
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Every tensor as a variable with named axes, on the observations' times."""
+        return netcdf.to_dataset(vars(self))
+
+
+def load(path: PathLike) -> Result:
+    """The result that `Result.save` wrote, on the CPU. Loading runs no code from the file."""
+    if netcdf.recognises(path):
+        fields = netcdf.read(path)
+    else:
+        fields = read_archive(path, "result")
+        fields["times"] = unpack_times(fields.get("times"))
+    if fields.get("names") is not None:
+        fields["names"] = tuple(fields["names"])
+    known = {field.name for field in dataclasses.fields(Result)}
+    return Result(**{name: value for name, value in fields.items() if name in known})
+
+
+def pack_times(times: np.ndarray | None) -> dict[str, Any] | None:
+    """Times as tensors and text, since a NumPy array cannot be loaded without running code."""
+    if times is None:
+        return None
+    if times.dtype.kind not in "biufmM":
+        return {"dtype": "str", "values": times.astype(str).tolist()}
+    numbers = times.astype(np.float64 if times.dtype.kind == "f" else np.int64)
+    return {"dtype": times.dtype.str, "values": torch.from_numpy(numbers)}
+
+
+def unpack_times(packed: dict[str, Any] | None) -> np.ndarray | None:
+    return None if packed is None else np.asarray(packed["values"]).astype(packed["dtype"])

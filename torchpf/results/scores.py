@@ -1,0 +1,149 @@
+"""How good is an estimate's uncertainty? Summaries and scores of each component's own law.
+
+Every function takes a `Result`. If the run had `keep=("particles",)`, it reads the weighted
+ensembles; otherwise it takes each component as Gaussian, with the result's mean and variance.
+`Particles(particles, log_weights)` serves in the place of a result, for any other ensemble.
+
+A `truth` has the shape of the mean. NaN in it marks an unknown value.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.results.marginals import Normals, Particles, quantiles_of
+from torchpf.results.result import Result
+from torchpf.support.checks import as_floats, check_integer, check_number
+
+__all__ = [
+    "Particles",
+    "coverage",
+    "crps",
+    "entropy",
+    "histogram",
+    "quantiles",
+    "rank_histogram",
+    "spread_and_error",
+]
+
+
+class SpreadAndError(NamedTuple):
+    spread: Tensor
+    error: Tensor
+
+
+def quantiles(result: Result | Particles, levels: Any) -> Tensor:
+    """`(Q, *batch, T, d)` for a list of Q `levels`; `(*batch, T, d)` for one number.
+
+    Of an ensemble, a quantile is the least particle at which the summed weight reaches the level.
+    """
+    return quantiles_of(_law(result), levels)
+
+
+def histogram(result: Result | Particles, edges: Any) -> Tensor:
+    """The probability `(*batch, T, d, bins)` between each two of the increasing `edges`.
+
+    A bin includes its left edge, and the last one its right edge too.
+    """
+    law = _law(result)
+    edges = _edges(edges, law.mean)
+    return torch.cat([law.below(edges[:-1]), law.below(edges[-1:], True)], -1).diff(dim=-1)
+
+
+def entropy(result: Result | Particles, edges: Any = None) -> Tensor:
+    """The differential entropy `(*batch, T, d)` of each component, in nats.
+
+    With `edges` it is that of the histogram, and NaN where they miss over 0.1% of the probability.
+    Without, an ensemble gets bins that suit its spread and ESS. To compare two laws that are far
+    from Gaussian, give both the same edges.
+    """
+    if edges is None:
+        return _law(result).entropy()
+    mass = histogram(result, edges)
+    nats = -torch.xlogy(mass, mass / _edges(edges, mass).diff()).sum(-1)
+    return nats.masked_fill(mass.sum(-1) < 0.999, math.nan)
+
+
+def crps(result: Result | Particles, truth: Any) -> Tensor:
+    """The continuous ranked probability score `(*batch, T, d)`, in the units of the state.
+
+    Lower is better. For a result with a mean alone, it is the absolute error.
+    """
+    if isinstance(result, Result) and result.variance is None:
+        return (result.mean - _truth(truth, result)).abs()
+    return _law(result).crps(_truth(truth, result))
+
+
+def rank_histogram(result: Result | Particles, truth: Any, bins: int = 10) -> Tensor:
+    """The share `(bins,)` of all true values that fall in each equally probable part of the law.
+
+    Flat is calibrated, a U is too narrow, a dome too wide, a slope biased. With M equal weights and
+    `bins=M + 1` it is the classical rank histogram; ties are shared out evenly.
+    """
+    check_integer("bins", bins)
+    law = _law(result)
+    points = _truth(truth, result)
+    # n members leave n + 1 equally likely gaps, and the truth stands for the whole of its gap.
+    gap = 1 / (law.size.double() + 1)
+    low = law.below(points[..., None])[..., 0] * (1 - gap)
+    high = law.below(points[..., None], True)[..., 0] * (1 - gap) + gap
+    known = ~(points.isnan() | low.isnan())
+    low, width = low[known].clamp_max(1 - 1e-12), (high - low)[known].clamp_min(1e-13)
+    shares = [((edge / bins - low) / width).clamp(0, 1).mean() for edge in range(bins + 1)]
+    return torch.stack(shares).diff().to(points.dtype)
+
+
+def coverage(result: Result | Particles, truth: Any, level: float = 0.9) -> Tensor:
+    """The share `(*batch, T)` of components inside the central interval of probability `level`."""
+    check_number("level", level, 0, 1)
+    low, high = quantiles(result, [(1 - level) / 2, (1 + level) / 2])
+    points = _truth(truth, result)
+    inside = ((low <= points) & (points <= high)).to(points.dtype)
+    return inside.masked_fill(points.isnan() | low.isnan(), math.nan).nanmean(-1)
+
+
+def spread_and_error(result: Result | Particles, truth: Any) -> SpreadAndError:
+    """The RMS over components of the standard deviation and of the error, each `(*batch, T)`.
+
+    For a calibrated estimate their mean squares agree.
+    """
+    variance = _variance(result)
+    points = _truth(truth, result)
+    spread = variance.masked_fill(points.isnan(), math.nan).nanmean(-1).sqrt()
+    return SpreadAndError(spread, (result.mean - points).square().nanmean(-1).sqrt())
+
+
+def _variance(result: Result | Particles) -> Tensor:
+    if not isinstance(result, Result | Particles):
+        raise TypeError(f"result must be a Result or scores.Particles, got {type(result).__name__}")
+    if result.variance is None:
+        raise ValueError("result has a mean but no variance, so of the scores only crps applies")
+    return result.variance
+
+
+def _law(result: Result | Particles) -> Particles | Normals:
+    variance = _variance(result)
+    if isinstance(result, Particles):
+        return result
+    if result.particle_history is None:
+        return Normals(result.mean, variance)
+    return Particles(result.particle_history, result.log_weight_history)
+
+
+def _truth(truth: Any, result: Result | Particles) -> Tensor:
+    mean = result.mean
+    points = as_floats("truth", truth).to(mean)
+    if points.shape != mean.shape:
+        raise ValueError(
+            f"truth must have the shape of the mean, {tuple(mean.shape)}, got {tuple(points.shape)}"
+        )
+    return points
+
+
+def _edges(edges: Any, like: Tensor) -> Tensor:
+    points = as_floats("edges", edges).to(like)
+    if points.ndim != 1 or len(points) < 2 or not (points.diff() > 0).all():
+        raise ValueError(f"edges must be two or more increasing numbers, got {edges!r}")
+    return points

@@ -1,0 +1,101 @@
+"""Signs, in a result, that it should not be trusted. The method says what to try about each."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import Method
+from torchpf.results.result import Result
+from torchpf.run.diagnosis.precision import imprecise
+from torchpf.statespace.model import StateSpaceModel
+
+# A right model exceeds either of these bounds on the squared innovation less than once in 10^8.
+OUTLIER = 36.0  # at one observation
+DRIFT, SPAN = 4.0, 20  # in the mean over so many
+CONVERGED = 0.75
+FOLDED = 0.01
+NONLINEARITY = 0.25
+
+
+class Sign(NamedTuple):
+    kind: str  # as `Method.remedy` knows it
+    found: Tensor  # (*batch, T)
+    message: str  # with a place for {where}
+
+
+def doubts(result: Result, method: Method, model: StateSpaceModel) -> Iterator[tuple[str, str]]:
+    """The kind and the message of each trouble that a run shows."""
+    signs = *_few_particles(result, method), *_other_signs(result, method, model)
+    for kind, found, message in signs:
+        if (found := found & ~result.failed[..., None]).any():
+            yield kind, f"{message.format(where=_where(found))}. Try {method.remedy(kind)}"
+
+
+def _few_particles(result: Result, method: Method) -> Iterator[Sign]:
+    if result.ess is None:
+        return
+    sizes, limits = {"ess": result.ess.detach()} | result.diagnostics, method.fewest_particles()
+    low = {name: sizes[name] < limit for name, limit in limits.items() if name in sizes}
+
+    def figure(name: str) -> str:
+        least = float(sizes[name].masked_fill(~low[name], torch.inf).min())
+        return f"{name} fell to {least:.3g}, under {limits[name]:.3g}"
+
+    collapsed = torch.zeros_like(result.ess, dtype=torch.bool)
+    for name in "ess", "guide_ess", "parent_ess":
+        if name in low and low[name].any() and not collapsed.any():
+            first = figure(name)
+        collapsed = collapsed | low.get(name, False)
+    if collapsed.any():
+        text = f"the ensemble collapsed onto a few particles {{where}} ({first})"
+        yield Sign("collapse", collapsed, f"{text}, so its spread is too small")
+    # A collapse leaves few ancestors too, which is no news.
+    if "ancestor_ess" in low and (found := low["ancestor_ess"] & (collapsed.cumsum(-1) == 0)).any():
+        text = f"the particles descend from a few ancestors {{where}} ({figure('ancestor_ess')})"
+        reason = "so the spread is too small in components that the noise renews slowly or never"
+        yield Sign("ancestors", found, f"{text}, {reason}")
+
+
+def _other_signs(result: Result, method: Method, model: StateSpaceModel) -> Iterator[Sign]:
+    seen = result.diagnostics
+    surprises = [_surprising(seen[name]) for name in ("innovation", "misfit") if name in seen]
+    if surprises:
+        text = "the observations lie far outside the predicted spread {where}"
+        yield Sign("innovation", torch.stack(surprises).any(0), text)
+    if "converged" in seen:
+        text = "minimisations did not converge {where}"
+        yield Sign("convergence", seen["converged"] < CONVERGED, text)
+    if "lost" in seen:
+        text = "particles overflowed, or had a NaN state or likelihood, and were left out {where}"
+        yield Sign("overflow", seen["lost"] > 0, text)
+    if "folded" in seen:
+        text = "the cost fell along rays of RandomMap {where}, which biases it"
+        yield Sign("fold", seen["folded"] > FOLDED, text)
+    if "modes" in seen:
+        text = "the posterior has more modes than the estimate can be trusted to cover {where}"
+        yield Sign("modes", seen["modes"] > method.most_modes, text)
+    rounded = imprecise(result, model)
+    if "nonlinearity" in seen:  # rounding looks the same to its test
+        text = "the posterior is far from the Gaussian that this method takes it for {where}"
+        yield Sign("nonlinearity", (seen["nonlinearity"] > NONLINEARITY) & ~rounded, text)
+    text = f"{result.mean.dtype} ran out of precision {{where}}, so rounding shows in the estimate"
+    if result.mean.dtype != torch.float64:
+        text += ". model.double() has more digits"
+    yield Sign("precision", rounded, text)
+
+
+def _surprising(squares: Tensor) -> Tensor:
+    bounded = squares.double().nan_to_num(0).clamp_max(OUTLIER)
+    sums = torch.nn.functional.pad(bounded, (SPAN, 0)).cumsum(-1)
+    return (squares > OUTLIER) | (sums[..., SPAN:] - sums[..., :-SPAN] > DRIFT * SPAN)
+
+
+def _where(found: Tensor) -> str:
+    """From a mask `(*batch, T)`."""
+    rows = found.reshape(-1, found.shape[-1])
+    first = int(rows.any(0).nonzero()[0])
+    if len(rows) == 1:
+        return f"at {int(rows.sum())} of {rows.numel()} observations, first at observation {first}"
+    return f"in {int(rows.any(1).sum())} of {len(rows)} experiments, first at observation {first}"

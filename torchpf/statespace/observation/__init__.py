@@ -1,0 +1,1 @@
+"""Observation models: the law of the observed values, given the state."""

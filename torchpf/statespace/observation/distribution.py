@@ -1,0 +1,193 @@
+"""Observations with any law that `torch.distributions` can express."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Independent, MultivariateNormal
+
+from torchpf.numerics.autodiff import jacobian
+from torchpf.numerics.random import RandomStream
+from torchpf.statespace.densities import (
+    TolerantCholesky,
+    log_density,
+    map_tensors,
+    parameter_checks,
+    valid_parameters,
+)
+from torchpf.statespace.functions import NO_GRADIENT, is_network, owner_of, private_copy
+from torchpf.statespace.observation.likelihoods import LOG_TWO_PI, ObservationModel
+from torchpf.support.checks import check_fits
+
+
+class DistributionObservation(ObservationModel):
+    """y ~ fn(x), where `fn` maps states `(..., d)` to a distribution over `(..., k)`.
+
+    Single components may be missing if they are independent or jointly normal. With
+    `with_time=True` it is called as `fn(x, t)`, where t = step * dt.
+
+    A state that gives the law an invalid parameter, by its `arg_constraints`, has zero likelihood.
+    A missing value is no observation, so its parameters are not checked.
+    """
+
+    dt = 1.0  # set by the model, from its dynamics
+
+    def __init__(self, fn: Callable[..., Distribution], *, with_time: bool = False) -> None:
+        owner = owner_of("fn", fn)
+        super().__init__()
+        self.fn, self.with_time, self.owner = fn, with_time, owner
+        self._is_network = is_network(fn)
+
+    def _law(self, state: Tensor, step: Tensor) -> Distribution:
+        time = (step.to(state.dtype) * self.dt,) if self.with_time else ()
+        law = self._call(state, *time)
+        if not isinstance(law, Distribution):
+            raise TypeError(f"fn must return a torch distribution, got {type(law).__name__}")
+        while isinstance(law, Independent):
+            law = law.base_dist
+        shape = tuple(law.batch_shape + law.event_shape)
+        if len(shape) != state.ndim or shape[:-1] != state.shape[:-1]:
+            expected = ", ".join(map(str, (*state.shape[:-1], "k")))
+            raise ValueError(f"fn must return a distribution over ({expected}), got one of {shape}")
+        return law
+
+    def _call(self, state: Tensor, *time: Tensor) -> Any:
+        if torch.compiler.is_compiling():  # Dynamo switches the validation off by itself
+            return self.fn(private_copy(state), *time)
+        try:
+            with unvalidated():
+                try:
+                    law = self.fn(private_copy(state), *time)
+                except torch.linalg.LinAlgError:
+                    with TolerantCholesky():  # only when needed, since it slows every operation
+                        law = self.fn(private_copy(state), *time)
+            return never_validating(law)
+        except RuntimeError as error:
+            if state.requires_grad and "numpy()" in str(error):
+                raise ValueError(NO_GRADIENT.format(name="fn")) from error
+            raise
+
+    def width(self, state: Tensor, step: Tensor) -> int:
+        law = self._law(state, step)
+        return (law.batch_shape + law.event_shape)[-1]
+
+    def misfit(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
+        if self.with_time and step.ndim:
+            times = zip(state.unbind(-2), values.unbind(-2), step, strict=True)
+            return torch.stack([self.misfit(*each) for each in times], -1)
+        if self._is_network and state.ndim > 2:
+            rows = values.expand(*state.shape[:-1], -1).flatten(0, -2)
+            return self.misfit(state.flatten(0, -2), rows, step).view(state.shape[:-1])
+        law = self._law(state, step)
+        valid = valid_parameters(law)
+        if valid is None or not torch.is_grad_enabled():
+            return _observed_misfit(law, values, valid)
+        # A masked NaN still gives a NaN gradient, which would spread to the parameters of `fn`. So
+        # the law is made again, with a valid particle in the place of each that has no other use.
+        usable, observed = (valid[..., None] if law.event_shape else valid), ~values.isnan()
+        sound = usable.all(-1)
+        kept = sound | (observed.any(-1) & (usable | ~observed).all(-1))
+        rows = state.detach().reshape(-1, state.shape[-1])
+        substitute = rows.index_select(0, sound.flatten().byte().argmax(0, keepdim=True))[0]
+        law = self._law(torch.where(kept[..., None], state, substitute), step)
+        if not torch.compiler.is_compiling():  # Dynamo cannot copy a law
+            law = _detached_where_invalid(law, valid)
+        return _observed_misfit(law, values, valid)
+
+    def log_normalizer(self, values: Tensor) -> Tensor:
+        return values.new_zeros(values.shape[:-1])
+
+    def curvature_terms(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
+        dim = state.shape[-1]
+        remedy = "Use RandomMap(scaled=False) with GradientDescent(), which need none."
+        check_fits(f"the {dim} x {dim} Hessian of fn", 4 * state.numel() * dim, state, remedy)
+        with torch.enable_grad():
+            point = state.detach().requires_grad_()
+            misfit = self.misfit(point, values, step).sum()
+            if not misfit.requires_grad:
+                raise ValueError(NO_GRADIENT.format(name="fn"))
+            (slope,) = torch.autograd.grad(misfit, point, create_graph=True, materialize_grads=True)
+            hessian = jacobian(slope, point).nan_to_num(0, 0, 0)
+        sizes, axes = torch.linalg.eigh(hessian)
+        return (state[..., None, :] @ axes)[..., 0, :] * sizes.clamp_min(0).sqrt()
+
+    def sample(self, state: Tensor, step: Tensor, stream: RandomStream, position: int) -> Tensor:
+        with stream.as_global_generator(position):
+            law = self._law(state.reshape(-1, state.shape[-1]), step)
+            draws = _valid_sample(law, step)
+        return draws.to(state.dtype).reshape(*state.shape[:-1], -1)
+
+
+def _valid_sample(law: Distribution, step: Tensor) -> Tensor:
+    """A draw; an error if a parameter is invalid."""
+    try:
+        invalid = [name for name, valid in parameter_checks(law) if not valid.all()]
+    except RuntimeError:  # under vmap a mask cannot be read, so `simulate` meets an infinite value
+        valid = valid_parameters(law)
+        assert valid is not None
+        return law.sample().where(valid[..., None] if law.event_shape else valid, math.inf)
+    if invalid:
+        raise ValueError(
+            f"no value can be drawn at step {int(step)}, where fn gives the state an invalid "
+            f"parameter: {invalid[0]}. Keep it in range, as exp() or clamp() would"
+        )
+    return law.sample()
+
+
+@contextlib.contextmanager
+def unvalidated() -> Iterator[None]:
+    """Stop distributions from checking their arguments: one overflowed particle would raise."""
+    previous = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(previous)
+
+
+def never_validating(law: Any) -> Any:
+    if isinstance(law, Distribution):
+        law._validate_args = False
+        for part in vars(law).values():
+            never_validating(part)
+    return law
+
+
+def _observed_misfit(law: Distribution, values: Tensor, valid: Tensor | None) -> Tensor:
+    """-log p(values) `(...)` of the components that are not missing, where the law is `valid`."""
+    missing = values.isnan()
+    absent = missing.all(-1) if law.event_shape else missing
+    if isinstance(law, MultivariateNormal):
+        terms = _normal_misfit(law, values, missing)
+    else:
+        if law.event_shape and (missing.any(-1) & ~absent).any():
+            raise ValueError(
+                f"values has single components missing, which {type(law).__name__} cannot "
+                "integrate out. Mark the whole observation as missing"
+            )
+        terms = -log_density(law, values)
+    terms = terms if valid is None else torch.where(valid, terms, math.inf)
+    terms = terms.masked_fill(absent, 0)
+    return terms if law.event_shape else terms.sum(-1)
+
+
+def _detached_where_invalid(law: Distribution, valid: Tensor) -> Distribution:
+    def detach(tensor: Tensor) -> Tensor:
+        if not tensor.requires_grad or tensor.shape[: valid.ndim] != valid.shape:
+            return tensor
+        mask = valid[(..., *[None] * (tensor.ndim - valid.ndim))]
+        return torch.where(mask, tensor, tensor.detach())
+
+    return map_tensors(law, detach, {})
+
+
+def _normal_misfit(law: MultivariateNormal, values: Tensor, missing: Tensor) -> Tensor:
+    factor = law.scale_tril.masked_fill(missing[..., None], 0)
+    root = torch.linalg.cholesky_ex(factor @ factor.mT + missing.diag_embed()).L
+    deviations = (values - law.mean).masked_fill(missing, 0)[..., None]
+    whitened = torch.linalg.solve_triangular(root, deviations, upper=False)[..., 0]
+    terms = (whitened.square() + LOG_TWO_PI) / 2 + root.diagonal(dim1=-2, dim2=-1).log()
+    return terms.masked_fill(missing, 0).sum(-1)

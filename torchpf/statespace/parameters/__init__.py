@@ -1,0 +1,1 @@
+"""Constant parameters that are estimated as a part of the state."""

@@ -1,0 +1,260 @@
+"""The dynamics and observation models of a state that ends with constant parameters."""
+
+import contextlib
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from torchpf.numerics.linalg.covariance import Covariance, DiagonalCovariance, LearnedCovariance
+from torchpf.numerics.random import RandomStream
+from torchpf.statespace.dynamics import AdditiveDynamics, Dynamics
+from torchpf.statespace.functions import owner_of
+from torchpf.statespace.observation.distribution import DistributionObservation
+from torchpf.statespace.observation.likelihoods import ObservationModel, StudentTObservation
+from torchpf.statespace.observation.operators import Operator
+from torchpf.statespace.parameters.substitution import Substitution
+from torchpf.statespace.space.locations import Locations
+from torchpf.support.modules import shallow_copy
+
+SPREADS = (
+    (DiagonalCovariance, "variance"),
+    (LearnedCovariance, "matrix"),
+    (StudentTObservation, "scale"),
+)
+
+
+def advance(dynamics: Dynamics, state: Tensor, step: Tensor, noise: Tensor) -> Tensor:
+    return dynamics.advance(state, noise, step)
+
+
+def read(operator: Operator, state: Tensor, step: Tensor) -> Tensor:
+    return operator(state, step)
+
+
+def log_prob(observation: ObservationModel, state: Tensor, step: Tensor, values: Tensor) -> Tensor:
+    return observation.log_prob(state, values, step)[..., None]
+
+
+def draw(observation: Any, state: Tensor, step: Tensor, *unused: Tensor) -> Tensor:
+    return observation.sample(state, step, _GlobalStream(state), 0)
+
+
+def _mean(dynamics: AdditiveDynamics, state: Tensor, step: Tensor) -> Tensor:
+    return dynamics.mean(state.clone(), step)
+
+
+def _spreads(module: nn.Module, substitution: Substitution) -> tuple[int, ...]:
+    """The indices of the estimated tensors that are variances, covariances or scales of a part."""
+    found = set()
+    for alias, index in substitution.aliases.items():
+        path, _, name = alias.rpartition(".")
+        holder = module.get_submodule(path)
+        if any(isinstance(holder, kind) and name == attribute for kind, attribute in SPREADS):
+            found.add(index)
+    return tuple(sorted(found))
+
+
+def _admissible(
+    substitution: Substitution, spreads: tuple[int, ...], state: Tensor, allow_zero: bool
+) -> tuple[Tensor, Tensor]:
+    """The states with ones for invalid spreads, which keeps gradients finite, and which are valid.
+
+    The mask is `(..., 1)`.
+    """
+    values, leading = substitution.values(state), state.shape[:-1]
+    columns = [each.reshape(*leading, -1) for each in values]
+    valid = torch.ones_like(state[..., :1], dtype=torch.bool)
+    for index in spreads:
+        value, shape = values[index].detach(), substitution.estimated[index].shape
+        if len(shape) == 2:
+            fine = torch.linalg.cholesky_ex((value + value.mT) / 2).info[..., None] == 0
+            unit = torch.eye(shape[0], dtype=state.dtype, device=state.device).flatten()
+        else:
+            fine = (columns[index] >= 0 if allow_zero else columns[index] > 0).all(-1, keepdim=True)
+            unit = state.new_ones(())
+        columns[index], valid = columns[index].where(fine, unit), valid & fine
+    return torch.cat([substitution.leading(state), *columns], -1), valid
+
+
+class DynamicsWithParameters(Dynamics):
+    """`inner`, with each particle's own parameters, which stay as they are.
+
+    Its `locations` are those of `inner`, so they end before the parameters.
+    """
+
+    def __init__(self, inner: Dynamics, substitution: Substitution) -> None:
+        Dynamics.__init__(self, inner.state_dim + substitution.size, inner.noise_dim, inner.dt)
+        self.inner, self.substitution = inner, substitution
+        self.random = inner.random
+        self._spreads = _spreads(inner, substitution)
+        del self.locations
+
+    def __getattr__(self, name: str) -> Any:
+        # These are looked up and not held, so that `state_dict` names each tensor once.
+        if name in ("locations", "noise_scale") and name not in self._modules:
+            return getattr(self.inner, name)
+        if name == "noise_cov":
+            return _PaddedCovariance(getattr(self.inner, name), self.state_dim)
+        return super().__getattr__(name)
+
+    def forward(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
+        if self._spreads:
+            usable, valid = _admissible(self.substitution, self._spreads, state, allow_zero=True)
+            moved = self.substitution(advance, self.inner, usable, step, noise)
+            moved = moved.where(valid, math.nan)  # every method leaves out such a particle
+        else:
+            moved = self.substitution(advance, self.inner, state, step, noise)
+        return torch.cat([moved, state[..., self.inner.state_dim :]], -1)
+
+
+class AdditiveDynamicsWithParameters(DynamicsWithParameters, AdditiveDynamics):
+    """The same for additive noise that does not depend on the parameters."""
+
+    inner: AdditiveDynamics
+
+    @property
+    def additive(self) -> bool:
+        return True
+
+    def mean(self, state: Tensor, step: Tensor) -> Tensor:
+        moved = self.substitution(_mean, self.inner, state, step)
+        return torch.cat([moved, state[..., self.inner.state_dim :]], -1)
+
+    def increment(self, noise: Tensor) -> Tensor:
+        return pad(self.inner.increment(noise), (0, self.substitution.size))
+
+    def advance(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
+        return Dynamics.advance(self, state, noise, step)
+
+
+class _PaddedCovariance(Covariance):
+    def __init__(self, inner: Covariance, dim: int) -> None:
+        super().__init__(dim, inner.rank)
+        self.inner = inner
+
+    def color(self, noise: Tensor) -> Tensor:
+        return pad(self.inner.color(noise), (0, self.dim - self.inner.dim))
+
+
+class OperatorWithParameters(Operator):
+    """`inner` of the first `dim` components, with each particle's own parameters."""
+
+    def __init__(self, inner: Operator, dim: int, substitution: Substitution) -> None:
+        super().__init__()
+        self.inner, self.dim, self.substitution = inner, dim, substitution
+        self.linear = inner.linear and substitution.mapping is None
+        self.with_time = inner.with_time
+
+    @property
+    def dt(self) -> float:
+        return self.inner.dt
+
+    @dt.setter
+    def dt(self, value: float) -> None:
+        self.inner = shallow_copy(self.inner)
+        self.inner.dt = value
+
+    @property
+    def is_located(self) -> bool:
+        return self.locations is not None or self.inner.is_located
+
+    @property
+    def is_fixed(self) -> bool:
+        return self.locations is not None or self.inner.is_fixed
+
+    def forward(self, state: Tensor, step: Tensor) -> Tensor:
+        return self.substitution(read, self.inner, state, step)
+
+    def width(self, state: Tensor, step: Tensor) -> int:
+        return self.inner.width(state[..., : self.dim], step)
+
+    def check_values(self, values: Tensor, step: int) -> None:
+        self.inner.check_values(values, step)
+
+    def points(self, grid: Locations, step: int) -> Tensor | None:
+        if self.locations is not None:
+            return self.locations.points
+        if len(grid.points) > self.dim:  # the user has given the parameters places
+            grid = shallow_copy(grid)
+            grid.points = grid.points[: self.dim]
+        return self.inner.points(grid, step)
+
+
+class OfLeading(nn.Module):
+    """A function of the first `dim` components that reads no parameter."""
+
+    def __init__(self, function: Any, dim: int, substitution: Substitution) -> None:
+        super().__init__()
+        self.function, self.dim, self.owner = function, dim, owner_of("fn", function)
+        self.substitution = substitution
+
+    def forward(self, state: Tensor, *time: Tensor) -> Any:
+        return self.substitution.unaffected(self.function, state[..., : self.dim], *time)
+
+
+class _GlobalStream:
+    """Stands in for a `RandomStream`, whose draws would be the same for each particle in vmap."""
+
+    def __init__(self, like: Tensor) -> None:
+        self.dtype, self.device = like.dtype, like.device
+
+    def child(self, name: Any) -> "_GlobalStream":
+        return self
+
+    def normal(self, position: int, shape: tuple[int, ...]) -> Tensor:
+        return torch.randn(shape, dtype=self.dtype, device=self.device)
+
+    def uniform(self, position: int, shape: tuple[int, ...]) -> Tensor:
+        return torch.rand(shape, dtype=self.dtype, device=self.device)
+
+    def as_global_generator(self, position: int) -> contextlib.nullcontext[None]:
+        return contextlib.nullcontext()
+
+
+class ParameterDependentObservation(ObservationModel):
+    """An observation model whose law depends on the parameters, its normaliser included.
+
+    Args:
+        operator: if given, `inner` holds only the errors, and observes this operator's readings.
+    """
+
+    def __init__(
+        self, inner: ObservationModel, substitution: Substitution, operator: Operator | None = None
+    ) -> None:
+        super().__init__()
+        self.inner, self.substitution, self.operator = inner, substitution, operator
+        self._spreads = _spreads(inner, substitution)
+
+    def _inputs(self, state: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """What `inner` observes followed by the parameters, and which rows are valid."""
+        if self.operator is not None:
+            parameters = state[..., -self.substitution.size :]
+            state = torch.cat([self.operator(state, step), parameters], -1)
+        return _admissible(self.substitution, self._spreads, state, allow_zero=False)
+
+    def misfit(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
+        state, valid = self._inputs(state, step)
+        log_density = self.substitution(log_prob, self.inner, state, step, values)
+        return -log_density.where(valid, -math.inf)[..., 0]
+
+    def log_normalizer(self, values: Tensor) -> Tensor:
+        return values.new_zeros(values.shape[:-1])
+
+    # It takes the Hessian of `misfit`, and so serves any law.
+    curvature_terms = DistributionObservation.curvature_terms
+
+    def sample(self, state: Tensor, step: Tensor, stream: RandomStream, position: int) -> Tensor:
+        with stream.as_global_generator(position):
+            state, valid = self._inputs(state, step)
+            return self.substitution(draw, self.inner, state, step).where(valid, math.nan)
+
+    def width(self, state: Tensor, step: Tensor) -> int:
+        if self.operator is not None:
+            self.operator.width(state, step)
+        return self.inner.width(self.substitution.leading(self._inputs(state, step)[0]), step)
+
+    def check_values(self, values: Tensor, step: int) -> None:
+        (self.inner if self.operator is None else self.operator).check_values(values, step)

@@ -1,0 +1,1 @@
+"""Where variables and sensors lie, and which are near each other."""

@@ -1,0 +1,144 @@
+"""Which observations lie near which variables, as index tables for batched local analyses.
+
+The search runs on the host, in a k-d tree. Its tables hold one entry for each pair in range, so
+their size is linear in the size of the domain.
+"""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpf.statespace.space.locations import Locations
+from torchpf.support.checks import check_fits
+
+NEGLIGIBLE_TAPER = 1e-3  # reached at 1.76 half-widths
+
+
+class Patches(NamedTuple):
+    """G local problems of one shape. Short rows of `observations` are padded, with taper zero."""
+
+    variables: Tensor  # (G, n): the components of the state that share each point
+    observations: Tensor  # (G, K)
+    root_taper: Tensor  # (G, K), float64
+
+
+class Neighbourhoods(NamedTuple):
+    patches: list[Patches]  # one problem for each point that has an observation in range
+    variables: Tensor  # those of all the patches, in a row
+    boxes: list[Patches]  # a partition of the observations, without variables or tapering
+    located: int  # how many leading variables have a point; the rest are global parameters
+    unreached: Tensor  # (U,): the observations whose taper is negligible at every point
+    distances: Tensor  # (U,): from each of those to the nearest point
+
+
+def gaspari_cohn(ratio: np.ndarray) -> np.ndarray:
+    """Gaspari & Cohn's (1999) taper of distance over half-width: 1 at 0, 5/24 at 1, 0 from 2 on."""
+    near, far = np.minimum(ratio, 1), np.clip(ratio, 1, 2)
+    inner = 1 + near**2 * (-5 / 3 + near * (5 / 8 + near * (1 / 2 - near / 4)))
+    outer = (2 - far) ** 4 * (far**2 + 2 * far - 1 / 2) / (12 * far)
+    return np.where(ratio <= 1, inner, outer)
+
+
+class NeighbourSearch:
+    """Finds the observations within twice `half_width` of each distinct point of a grid.
+
+    Args:
+        rows: how many variables and observations, over all its problems, one `Patches` may hold.
+    """
+
+    def __init__(self, grid: Locations, half_width: float, rows: int) -> None:
+        self.half_width, self.rows, self.device = half_width, rows, grid.points.device
+        self.period = np.nan_to_num(_on_host(grid.period), posinf=0)  # 0: not periodic
+        self.points, owners, self.sizes = np.unique(
+            self._wrapped(_on_host(grid.points)), axis=0, return_inverse=True, return_counts=True
+        )
+        self.members = np.argsort(owners.ravel(), kind="stable")  # variables, point by point
+        self.starts = np.cumsum(self.sizes) - self.sizes
+        self.tree = self._tree(self.points)
+
+    def __call__(self, points: Tensor, used: Tensor | None = None) -> Neighbourhoods:
+        """For observations at `points` `(k, D)`, of which only those `used` `(k,)` count."""
+        positions = _on_host(points)
+        if positions.shape[1:] != self.period.shape:
+            raise ValueError(
+                f"the observations' locations must be (k, {len(self.period)}), with the axes of "
+                f"the dynamics' locations, got {positions.shape}"
+            )
+        numbers = np.arange(len(positions)) if used is None else np.flatnonzero(used.cpu().numpy())
+        if not (placed := np.isfinite(positions[numbers]).all(1)).all():
+            raise ValueError(
+                f"observed component {numbers[~placed][0]} has a value but no location"
+            )
+        positions = self._wrapped(positions[numbers])
+        patches = list(self._patches(positions, numbers)) if len(numbers) else []
+        boxes = list(self._boxes(positions, numbers)) if len(numbers) else []
+        variables = [each.variables.flatten() for each in patches]
+        distances = self.tree.query(positions)[0]
+        far = gaspari_cohn(distances / self.half_width) < NEGLIGIBLE_TAPER
+        return Neighbourhoods(
+            patches,
+            torch.cat([self._tensor(numbers[:0]), *variables]),
+            boxes,
+            len(self.members),
+            self._tensor(numbers[far]),
+            self._tensor(distances[far]),
+        )
+
+    def _tree(self, points: np.ndarray) -> Any:
+        from scipy.spatial import cKDTree
+
+        return cKDTree(points, boxsize=self.period if self.period.any() else None)
+
+    def _patches(self, positions: np.ndarray, numbers: np.ndarray) -> Iterator[Patches]:
+        tree, reach = self._tree(positions), 2 * self.half_width
+        counts = tree.query_ball_point(self.points, reach, return_length=True)
+        like = torch.zeros((), dtype=torch.float64, device=self.device)
+        pairs = int(counts.sum())
+        check_fits(f"a table of {pairs:,} neighbours", 3 * pairs, like, "Lower half_width.")
+        for chunk in self._chunks(counts, self.sizes):
+            ranks = np.arange(counts[chunk].max()) + 1
+            distances, found = tree.query(self.points[chunk], ranks, distance_upper_bound=reach)
+            variables = self.members[self.starts[chunk, None] + np.arange(self.sizes[chunk[0]])]
+            taper = gaspari_cohn(distances / self.half_width)
+            yield self._table(variables, numbers[np.minimum(found, len(numbers) - 1)], taper)
+
+    def _boxes(self, positions: np.ndarray, numbers: np.ndarray) -> Iterator[Patches]:
+        cells = np.floor((positions - positions.min(0)) / (2 * self.half_width))
+        _, owners, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
+        members = numbers[np.argsort(owners.ravel(), kind="stable")]
+        starts = np.cumsum(counts) - counts
+        for chunk in self._chunks(counts, np.zeros_like(counts)):
+            ranks = np.arange(counts[chunk].max())
+            observations = members[np.minimum(starts[chunk, None] + ranks, len(members) - 1)]
+            yield self._table(observations[:, :0], observations, ranks < counts[chunk, None])
+
+    def _chunks(self, counts: np.ndarray, sizes: np.ndarray) -> Iterator[np.ndarray]:
+        """Problems with one number of variables and, to save padding, like numbers of readings."""
+        order = np.lexsort((-counts, sizes))
+        order = order[counts[order] > 0]
+        edges = [0, *np.flatnonzero(np.diff(sizes[order])) + 1, len(order)]
+        for start, stop in itertools.pairwise(edges):
+            while start < stop:
+                length = max(1, self.rows // (counts[order[start]] + sizes[order[start]]))
+                yield order[start : min(start + length, stop)]
+                start += length
+
+    def _table(self, variables: np.ndarray, observations: np.ndarray, taper: np.ndarray) -> Patches:
+        root_taper = np.sqrt(taper, dtype=np.float64)
+        return Patches(*map(self._tensor, (variables, observations, root_taper)))
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(self.device)
+
+    def _wrapped(self, points: np.ndarray) -> np.ndarray:
+        length = np.where(self.period > 0, self.period, 1)
+        # A tiny negative number wraps to the period itself, so wrap twice.
+        return np.where(self.period > 0, points % length % length, points)
+
+
+def _on_host(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().double().numpy()

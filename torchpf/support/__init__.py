@@ -1,0 +1,1 @@
+"""Argument checks, error types, memory limits, the module base and atomic files."""
