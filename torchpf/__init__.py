@@ -48,7 +48,7 @@ from torchpf.statespace.parameters.augmentation import with_parameters
 from torchpf.statespace.priors import Gaussian
 from torchpf.statespace.space.locations import Locations
 from torchpf.statespace.space.sensors import MovingSensors
-from torchpf.support.checks import AssimilationError, AssimilationWarning
+from torchpf.support.errors import AssimilationError, AssimilationWarning
 
 if TYPE_CHECKING:
     from torchpf import learn

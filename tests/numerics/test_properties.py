@@ -111,7 +111,7 @@ def assert_acts_as(curvature, matrices, seed):
     solved = torch.linalg.solve(matrices, vectors, left=False)
     torch.testing.assert_close(curvature.solve(vectors), solved)
     torch.testing.assert_close(curvature.energy(vectors), (vectors @ matrices * vectors).sum(-1))
-    torch.testing.assert_close(2 * curvature.log_det, matrices.logdet())
+    torch.testing.assert_close(2 * curvature.half_log_det, matrices.logdet())
     colored = curvature.color(identity)
     torch.testing.assert_close(colored.mT @ colored, matrices.inverse())
 
@@ -169,7 +169,7 @@ def test_c_draws_the_same_samples_and_a_failure_stays_in_its_problem(dtype):
     eager, native = (
         tridiagonal_curvature(diagonal, upper, dtype, Compiler(each)) for each in (False, True)
     )
-    assert torch.equal(native.log_det.isfinite(), sound)
+    assert torch.equal(native.half_log_det.isfinite(), sound)
     for name in "color", "whiten_gradient":
         made, expected = (getattr(each, name)(noise)[sound] for each in (native, eager))
         torch.testing.assert_close(made, expected)

@@ -5,7 +5,7 @@ from walks import Stop, assert_same, stop_at, walk
 import torchpf as pf
 from torchpf.run import batches
 from torchpf.run.checkpoint import Checkpoint
-from torchpf.support import checks
+from torchpf.support import memory
 
 
 def leave_room(monkeypatch, method, experiments):
@@ -80,7 +80,7 @@ def test_a_failure_is_located_in_the_whole_batch(monkeypatch):
 
 
 def test_what_no_split_can_make_fit_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr(checks, "device_memory", lambda device: 3 * 10**8)
+    monkeypatch.setattr(memory, "device_memory", lambda device: 3 * 10**8)
     leave_room(monkeypatch, pf.SIR(10_000), 10)
     for batch, keep in [(1000, ()), (10, ("particles",))]:
         observations = pf.Observations(torch.zeros(batch, 100, 2))

@@ -162,6 +162,12 @@ class Compiler:
         return tensor
 
 
+def run_eagerly(reason: str) -> None:
+    """Make the compilation of the function that is being traced fail, for this reason."""
+    if torch.compiler.is_compiling():
+        torch._dynamo.graph_break(reason)
+
+
 def _message(error: Exception) -> str:
     cause = getattr(error, "inner_exception", error)  # Dynamo wraps what a backend raises
     if isinstance(cause, Unfaithful):

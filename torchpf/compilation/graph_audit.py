@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, fx
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+
+from torchpf.compilation.dispatcher import TorchDispatchMode, tensors_in
 
 
 class Unfaithful(Exception):
@@ -30,7 +30,7 @@ def audit(graph: fx.GraphModule, examples: Sequence[Any]) -> Audit:
     tensors = [each for each in inputs if isinstance(each, Tensor)]
     devices = {each.device for each in tensors if each.is_cuda}
     with torch.random.fork_rng(devices), _not_compiling(), _Recorder() as recorder:
-        outputs = _tensors(graph(*inputs))
+        outputs = tensors_in(graph(*inputs))
     if recorder.random:
         raise Unfaithful(f"it draws its own random numbers, with {recorder.random}")
     for copy, example in zip(inputs, examples, strict=True):
@@ -95,14 +95,10 @@ class _Recorder(TorchDispatchMode):
             self.random = operator
         for argument in declared:
             if argument.alias_info and argument.alias_info.is_write:
-                for tensor in _tensors(given[argument.name]):
+                for tensor in tensors_in(given[argument.name]):
                     self.written[_memory(tensor)] = tensor
         output = operator(*args, **kwargs)
-        for tensor in () if operator.is_view else _tensors(output):
+        for tensor in () if operator.is_view else tensors_in(output):
             if tensor.is_floating_point() or tensor.is_complex():
                 self.epsilon = max(self.epsilon, torch.finfo(tensor.dtype).eps)
         return output
-
-
-def _tensors(values: Any) -> list[Tensor]:
-    return [each for each in tree_leaves(values) if isinstance(each, Tensor)]

@@ -20,7 +20,7 @@ from torchpf.experiment.report.page import overview, write_report
 from torchpf.experiment.study import Study
 from torchpf.experiment.sweep import run_grid, run_single
 from torchpf.io.table import closest
-from torchpf.support.checks import AssimilationError
+from torchpf.support.errors import AssimilationError
 
 FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
 MOST_WARNINGS = 3  # of a sweep, or they would push its table off the screen

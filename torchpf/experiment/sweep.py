@@ -19,7 +19,8 @@ from torchpf.experiment.output import layout
 from torchpf.experiment.output.tables import write_csv
 from torchpf.experiment.study import Study
 from torchpf.numerics.random import resolve_seed
-from torchpf.support.checks import AssimilationWarning, check_integer
+from torchpf.support.checks import check_integer
+from torchpf.support.errors import AssimilationWarning
 from torchpf.support.files import FORMAT, PathLike, write_file
 
 Source = PathLike | Mapping[str, Any]

@@ -40,7 +40,7 @@ class QuadraticMap(Map):
 
     def place(self, cost: Cost, minimum: Minimum, noise: Tensor) -> Placement:
         point, squares = minimum.curvature.sample(minimum.point, noise)
-        return Placement(point, minimum.curvature.log_det[:, None] - squares / 2)
+        return Placement(point, minimum.curvature.half_log_det[:, None] - squares / 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,8 +114,8 @@ class RandomMap(Map):
         reach = reach.masked_fill(rounded, 1)
         slope = torch.where((slope > 0) & ~rounded, slope, 2 * target / reach)
         log_stretch = (noise.shape[-1] - 1) * reach.log() + (2 * target / slope).log()
-        log_det = minimum.curvature.log_det[:, None] if self.scaled else 0.0
+        half_log_det = minimum.curvature.half_log_det[:, None] if self.scaled else 0.0
         point = minimum.point + reach[..., None] * ray
         point = torch.where(void[..., None], minimum.point, point)
-        log_density = (log_det - target - log_stretch).masked_fill(void, math.inf)
+        log_density = (half_log_det - target - log_stretch).masked_fill(void, math.inf)
         return Placement(point, log_density, folded)

@@ -134,7 +134,7 @@ def _search(
     if not cost.curved:
         # Without a curvature a saddle cannot be recognised, so the search must not start on one.
         noise = OFF_CENTRE * stream.normal(0, (cost.size,)).expand(len(certain), 1, -1)
-        return [minimizer.minimize(cost, cost.bent(noise))]
+        return [minimizer.minimize(cost, cost.guess_toward_observations(noise))]
     runs = free_runs(cost, certain, 0, stream) if explore else None
     return Search(minimizer).run(cost, stream, runs)
 

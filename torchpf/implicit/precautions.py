@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
-from torchpf.support.checks import AssimilationWarning
+from torchpf.support.errors import AssimilationWarning
 
 Outcome = TypeVar("Outcome")
 

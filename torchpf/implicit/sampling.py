@@ -132,9 +132,11 @@ def draw_samples(
     length = cost.steps[-1] - cost.first + 1
     room = cost.workspace() // max(cost.footprint()[0], keep_path * length * states.shape[-1])
     ahead = None if runs is None else runs.points
-    for kind, rivals, group, slots, point in _batches(plan, max(room, 1), ahead, stream):
+    for kind, active_components, group, slots, point in _batches(plan, max(room, 1), ahead, stream):
         part, placed = cost.select(group), None
-        local = {each: minima[each].select(group) for each in rivals if each < len(minima)}
+        local = {
+            each: minima[each].select(group) for each in active_components if each < len(minima)
+        }
         if point is None:
             with torch.no_grad():
                 noise = normals_for(stream.child("samples"), slots, cost.size)
@@ -144,7 +146,9 @@ def draw_samples(
         log_prior = part.log_prior_constant() + cost.size * LOG_TWO_PI / 2 - evaluation.prior
         with torch.no_grad():
             placed = placed or Placement(point, log_prior.detach())
-            mixture = _Mixture(part, local, plan.shares[group], map, len(minima) in rivals)
+            mixture = _Mixture(
+                part, local, plan.shares[group], map, len(minima) in active_components
+            )
             log_proposal = mixture.log_density(kind, placed, log_prior, evaluation)
         log_ratio = offset[group] + log_prior - evaluation.misfit - log_proposal
         states[slots], weights[slots] = evaluation.states, log_ratio
@@ -169,7 +173,7 @@ class _Batch(NamedTuple):
     """Samples that are drawn and weighed at once."""
 
     kind: int  # their component
-    rivals: list[int]  # the components that any of their problems has
+    active_components: list[int]  # the components that any of their problems has
     problems: Tensor  # (N,)
     slots: Tensor  # (N, S); padding has the slot past the end
     points: Tensor | None = None  # (N, S, n), if they were drawn ahead
@@ -184,12 +188,15 @@ def _batches(plan: Plan, room: int, ahead: Tensor | None, stream: RandomStream) 
     for column in range(kinds + (ahead is None)):
         space = room * (LARGER_FREE_GROUPS if column >= free else 1)
         for wanted in counts[:, column] * ~several, counts[:, column] * several:
-            rivals = np.flatnonzero(live[wanted > 0].any(0)).tolist()
+            active_components = np.flatnonzero(live[wanted > 0].any(0)).tolist()
             for group, columns in _groups(wanted, space, stream):
                 slots = plan.slots[group, column, None] + columns
                 unused = columns >= plan.counts[group, column, None]
                 yield _Batch(
-                    min(column, free), rivals, group, slots.masked_fill(unused, experiments * count)
+                    min(column, free),
+                    active_components,
+                    group,
+                    slots.masked_fill(unused, experiments * count),
                 )
     if ahead is None:
         return
@@ -198,8 +205,8 @@ def _batches(plan: Plan, room: int, ahead: Tensor | None, stream: RandomStream) 
     slots = torch.arange(experiments * count, device=stream.device).view(-1, count)
     slots = slots[:, count - each :].reshape(-1, 1)
     for rows in (slice(first, first + room) for first in range(0, len(owners), room)):
-        rivals = np.flatnonzero(live[owners[rows]].any(0)).tolist()
-        yield _Batch(free, rivals, problems[rows], slots[rows], ahead[rows, None])
+        active_components = np.flatnonzero(live[owners[rows]].any(0)).tolist()
+        yield _Batch(free, active_components, problems[rows], slots[rows], ahead[rows, None])
 
 
 def _groups(counts: np.ndarray, room: int, stream: RandomStream) -> Iterator[tuple[Tensor, Tensor]]:
@@ -247,7 +254,7 @@ class _Mixture:
                 densities[each] = placed.log_density
             else:
                 energy = minimum.curvature.energy(placed.point - minimum.point)
-                densities[each] = minimum.curvature.log_det[:, None] - energy / 2
+                densities[each] = minimum.curvature.half_log_det[:, None] - energy / 2
         if self.has_free_runs:
             free = self.shares.shape[-1] - 1
             densities[free] = log_prior

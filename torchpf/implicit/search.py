@@ -83,7 +83,7 @@ class Search:
         """Minimise from the free run that `noise` drives. `run` is that run, if already made."""
         coarse = cost.coarsened(self.multigrid) if isinstance(cost, PathCost) else None
         if coarse is None and bend:
-            return self.minimizer.minimize(cost, cost.bent(noise, run))
+            return self.minimizer.minimize(cost, cost.guess_toward_observations(noise, run))
         if coarse is None:
             return self.minimizer.minimize(cost, cost.from_noise(noise) if run is None else run)
         rough = self._descend_coarse(coarse, noise[..., : coarse.size], bend)
@@ -96,7 +96,7 @@ class Search:
         return minimum
 
     def _descend_coarse(self, coarse: PathCost, noise: Tensor, bend: bool) -> Tensor:
-        seed = (coarse.bent if bend else coarse.from_noise)(noise)
+        seed = (coarse.guess_toward_observations if bend else coarse.from_noise)(noise)
         return self.minimizer.minimize(coarse, seed).point
 
     def _restart(

@@ -12,7 +12,7 @@ from torchpf.learn.windows import Windows
 from torchpf.numerics.linalg.covariance import Covariance, as_covariance
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.dynamics import AdditiveDynamics
-from torchpf.support.checks import AssimilationError
+from torchpf.support.errors import AssimilationError
 from torchpf.support.modules import evaluating, shallow_copy
 
 FORMS = ("auto", "full", "diagonal", None)

@@ -22,14 +22,13 @@ from torchpf.run.assimilation import Assimilation
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.support.checks import (
-    AssimilationError,
-    AssimilationWarning,
     check_choice,
     check_integer,
     check_number,
     check_positive,
     check_type,
 )
+from torchpf.support.errors import AssimilationError, AssimilationWarning
 
 
 def truncated_log_likelihoods(

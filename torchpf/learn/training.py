@@ -21,13 +21,8 @@ from torchpf.statespace.dynamics import Dynamics, additive_part
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.priors import SamplePrior
 from torchpf.statespace.probe import probe_dynamics
-from torchpf.support.checks import (
-    AssimilationError,
-    check_choice,
-    check_integer,
-    check_positive,
-    check_type,
-)
+from torchpf.support.checks import check_choice, check_integer, check_positive, check_type
+from torchpf.support.errors import AssimilationError
 from torchpf.support.modules import common_format, evaluating, shallow_copy
 
 SAMPLE = 2**16  # numbers in the sample of states that sets the units

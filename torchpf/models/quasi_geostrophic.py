@@ -134,7 +134,7 @@ class QuasiGeostrophic(AdditiveDynamics):
         rate, flow = sponge or (torch.zeros_like(self.wet), y.new_zeros(self.shape))
         self.hold("relaxation", rate.double(), plain=True)
         self.hold("target", self._vorticity(flow.double()), plain=True)
-        self.settle()
+        self.unify_dtype_and_device()
 
     def fields(self, state: Tensor) -> Tensor:
         """States `(..., d)` as maps `(..., layers, ny, nx)`."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.compilation.compiler import Compiler
+from torchpf.compilation.compiler import Compiler, run_eagerly
 from torchpf.multiscale.slow_fast import SlowFast
 from torchpf.numerics.integrators import SCHEMES
 from torchpf.numerics.random import RandomStream
@@ -25,7 +25,7 @@ from torchpf.statespace.space.locations import Locations
 NOISE_BLOCK = 2**18  # normals made at once
 
 
-class Parts(NamedTuple):
+class HomogenizedState(NamedTuple):
     """The state of the homogenized dynamics, in order."""
 
     slow: Tensor  # (..., slow_dim)
@@ -46,22 +46,23 @@ class Homogenized(Dynamics):
         super().__init__(sum(sizes), noise_dim, dt, locations=locations)
         self.system, self.sensor, self.sizes = system, sensor, sizes
 
-    def split(self, state: Tensor) -> Parts:
+    def split(self, state: Tensor) -> HomogenizedState:
         slow, fast, offset, sensed = state.split(self.sizes, -1)
-        return Parts(slow, fast.unflatten(-1, (self.system.replicas, -1)), offset, sensed)
+        return HomogenizedState(
+            slow, fast.unflatten(-1, (self.system.replicas, -1)), offset, sensed
+        )
 
     def forward(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
-        if torch.compiler.is_compiling():
-            torch._dynamo.graph_break("a whole burst in one graph would take minutes to compile")
+        run_eagerly("a whole burst in one graph would take minutes to compile")
         system, parts = self.system, self.split(state)
         stride, rank = system.macro_steps, system.assumed_noise_cov.rank
         slow = self.coast(parts.slow, parts, step * stride, stride)
-        slow = slow + self.kick(noise[..., :rank], stride)
+        slow = slow + self.increment(noise[..., :rank], stride)
         shape = (system.skip + system.window, system.replicas, system.fast_noise_cov.rank)
         draws = noise[..., rank:].unflatten(-1, shape).movedim(-3, 0).flatten(1, -2)
         return self.burst(slow, parts.fast, (step + 1) * stride, draws)
 
-    def coast(self, slow: Tensor, parts: Parts, step: Tensor, stride: int) -> Tensor:
+    def coast(self, slow: Tensor, parts: HomogenizedState, step: Tensor, stride: int) -> Tensor:
         """`slow` after `stride` micro steps from `step`, without noise, on these averages."""
 
         def drift(point: Tensor, time: Tensor | None) -> Tensor:
@@ -70,7 +71,7 @@ class Homogenized(Dynamics):
         dt = stride * self.system.dt
         return SCHEMES[self.system.scheme](drift, slow, self._time(slow, step), dt)
 
-    def kick(self, noise: Tensor, stride: int) -> Tensor:
+    def increment(self, noise: Tensor, stride: int) -> Tensor:
         """What standard normals add to the slow state over `stride` micro steps."""
         return self.system.assumed_noise_cov.color(noise) * math.sqrt(stride * self.system.dt)
 

@@ -88,7 +88,7 @@ class SlowFast(SDE):
             if assumed_noise_cov is None
             else as_covariance("assumed_noise_cov", assumed_noise_cov, slow_dim)
         )
-        self.settle()
+        self.unify_dtype_and_device()
 
     @property
     def drifts(self) -> "JointDrift":

@@ -21,8 +21,9 @@ from torchpf.run.sharding import ShardedPopulation
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.randomness import warn_of_eager_step
-from torchpf.support.checks import as_floats, check_choice, check_fits, check_type
+from torchpf.support.checks import as_floats, check_choice, check_type
 from torchpf.support.files import PathLike
+from torchpf.support.memory import check_fits
 
 QUIET_SECONDS = 2.0  # a shorter run shows no progress bar unless one is asked for
 

@@ -17,7 +17,7 @@ from torchpf.numerics.population import Population
 from torchpf.numerics.random import RandomStream, resolve_seed
 from torchpf.results.result import Result
 from torchpf.run.diagnosis.breakdown import breakdown_message
-from torchpf.run.diagnosis.signs import doubts
+from torchpf.run.diagnosis.signs import diagnostic_warnings
 from torchpf.run.record import LATEST, Record
 from torchpf.run.sharding import ShardedPopulation
 from torchpf.statespace.model import StateSpaceModel
@@ -28,14 +28,8 @@ from torchpf.statespace.randomness import (
     check_replayable,
     warn_of_eager_step,
 )
-from torchpf.support.checks import (
-    AssimilationError,
-    AssimilationWarning,
-    as_floats,
-    check_choice,
-    check_integer,
-    check_type,
-)
+from torchpf.support.checks import as_floats, check_choice, check_integer, check_type
+from torchpf.support.errors import AssimilationError, AssimilationWarning
 from torchpf.support.modules import common_format, evaluating
 
 STATE_FORMAT = 1
@@ -143,7 +137,7 @@ class Assimilation:
             return record.result(failed, self.seed)
 
     def _warn(self, result: Result) -> None:
-        for name, message in doubts(result, self.method, self.model):
+        for name, message in diagnostic_warnings(result, self.method, self.model):
             if name not in self._warned and self._population.rank == 0:
                 self._warned.add(name)
                 warnings.warn(

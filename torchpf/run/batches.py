@@ -18,7 +18,8 @@ from torchpf.run.assimilation import Assimilation
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Reading
 from torchpf.statespace.priors import Gaussian, batch_of
-from torchpf.support.checks import AssimilationError, device_memory
+from torchpf.support.errors import AssimilationError
+from torchpf.support.memory import device_memory
 from torchpf.support.modules import Module, common_format, shallow_copy
 
 SHARE_OF_MEMORY = 0.5

@@ -18,7 +18,9 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import as_steps
 from torchpf.statespace.propagation import Propagator
 from torchpf.statespace.randomness import DrawWatch, warn_of_eager_step
-from torchpf.support.checks import AssimilationWarning, check_fits, check_integer, check_type
+from torchpf.support.checks import check_integer, check_type
+from torchpf.support.errors import AssimilationWarning
+from torchpf.support.memory import check_fits
 from torchpf.support.modules import common_format, evaluating
 
 

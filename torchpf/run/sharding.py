@@ -15,7 +15,7 @@ from torch import Tensor, distributed
 from torchpf.numerics.population import Population
 from torchpf.numerics.resampling import Uniform, draw_ancestors
 from torchpf.numerics.weights import Weighted, normalize
-from torchpf.support.checks import check_fits
+from torchpf.support.memory import check_fits
 
 FAMILIES = 251  # ranks exchange sums over so many groups of labels; a prime, as labels are strided
 

@@ -14,12 +14,9 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations, as_steps
 from torchpf.statespace.propagation import Propagator
 from torchpf.statespace.randomness import DrawWatch, warn_of_eager_step
-from torchpf.support.checks import (
-    AssimilationError,
-    check_fits,
-    check_integer,
-    check_type,
-)
+from torchpf.support.checks import check_integer, check_type
+from torchpf.support.errors import AssimilationError
+from torchpf.support.memory import check_fits
 from torchpf.support.modules import common_format, evaluating
 
 

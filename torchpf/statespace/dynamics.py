@@ -36,6 +36,7 @@ class Dynamics(Part, abc.ABC):
     locations: Locations | None
     random: bool | None = None
     repeatable = True  # False once the step is found to draw numbers that no seed controls
+    particles_adjacent = False  # whether a compiled step should vectorise over the particles
 
     def __init__(
         self,
@@ -55,6 +56,10 @@ class Dynamics(Part, abc.ABC):
         if random is not None:
             check_type("random", random, bool, "True, False or None")
             self.random = random
+
+    def longest_compiled_block(self) -> int:
+        """How many steps of a small state may share one kernel. More would compile slowly."""
+        return 10
 
     @abc.abstractmethod
     def forward(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
@@ -136,7 +141,7 @@ class Stepper(AdditiveDynamics):
         wrapped = UserFunction("fn", fn, dim)
         super().__init__(dim, noise_cov, dt, locations=locations, random=random)
         self.fn, self.with_time = wrapped, with_time
-        self.settle()
+        self.unify_dtype_and_device()
 
     def mean(self, state: Tensor, step: Tensor) -> Tensor:
         return self.fn(state, step.to(state.dtype) * self.dt if self.with_time else None)
@@ -176,7 +181,7 @@ class SDE(AdditiveDynamics):
         if diffusion is not None and self.noise_dim:
             raise ValueError("give either noise_cov or diffusion, not both")
         self.diffusion = factor
-        self.settle()
+        self.unify_dtype_and_device()
         if self.diffusion is not None:
             self.noise_dim = self.diffusion.probe(*common_format(self), with_time)
 
@@ -189,6 +194,9 @@ class SDE(AdditiveDynamics):
     @property
     def additive(self) -> bool:
         return self.diffusion is None and type(self).forward is SDE.forward
+
+    def longest_compiled_block(self) -> int:
+        return 5 if self.scheme == "rk4" else super().longest_compiled_block()
 
     def _time(self, state: Tensor, step: Tensor) -> Tensor | None:
         return step.to(state.dtype) * self.dt if self.with_time else None

@@ -45,7 +45,7 @@ class StateSpaceModel(Part):
         self._modules["observation"] = _on_clock(observation, dynamics.dt)
         if isinstance(observation, AdditiveObservation):
             observation.operator.check(dynamics.state_dim)
-        self.settle()
+        self.unify_dtype_and_device()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in PARTS:

@@ -52,7 +52,7 @@ class Gaussian(Prior):
         self.hold("mean", mean)
         self.cov = as_covariance("cov", cov, centre.shape[-1] if centre.ndim else None)
         self.dim = self.cov.dim
-        self.settle()
+        self.unify_dtype_and_device()
 
     def centre(self, batch: tuple[int, ...]) -> Tensor:
         """The mean as `(*batch, d)`."""

@@ -24,7 +24,7 @@ from torchpf.statespace.observation.distribution import DistributionObservation
 from torchpf.statespace.observation.likelihoods import ObservationModel
 from torchpf.statespace.observation.operators import FunctionOperator
 from torchpf.statespace.priors import Prior, batch_of
-from torchpf.support.checks import AssimilationWarning
+from torchpf.support.errors import AssimilationWarning
 from torchpf.support.modules import evaluating
 
 INDEXED = 64  # a state up to this size gets more rows than components, so that `x[i]` runs

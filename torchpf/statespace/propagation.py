@@ -24,7 +24,6 @@ from torchpf.statespace.observations import LAST_STEP
 CHUNK = {"cpu": 2**16, "cuda": 2**26}  # numbers in one chunk of particles
 NOISE = {"cpu": 2**18, "cuda": 2**27}  # normals made at once
 NARROW = 8  # states up to this size are compiled column by column
-LONGEST_BLOCK = 10
 
 LoneArguments = tuple[Dynamics, Tensor, Tensor, Tensor]  # those of `lone_step`
 
@@ -77,7 +76,7 @@ class Propagator:
         # A step with far more noise than state has substeps, each of which sees only a part of it.
         self._width = max(dim, min(noise_dim, 2 * dim), noise_dim // 256)
         self._kernel = _narrow_block if max(dim, noise_dim) <= NARROW else _wide_step
-        if self._kernel is _wide_step and getattr(dynamics, "particles_adjacent", False):
+        if self._kernel is _wide_step and dynamics.particles_adjacent:
             self._kernel = _transposed_step
         self._block = 0
         self._lone_shape: torch.Size | None = None
@@ -234,7 +233,7 @@ class Propagator:
         if self._kernel is not _narrow_block or steps == 1:
             return 1
         if not self._block:
-            longest = LONGEST_BLOCK if getattr(self.dynamics, "scheme", "") != "rk4" else 5
+            longest = self.dynamics.longest_compiled_block()
             divisor = max(size for size in range(1, longest + 1) if steps % size == 0)
             self._block = divisor if divisor > 1 else longest
         return self._block if steps >= self._block else 1

@@ -17,7 +17,7 @@ from torchpf.numerics.generators import (
 )
 from torchpf.statespace.dynamics import Dynamics
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.support.checks import AssimilationWarning
+from torchpf.support.errors import AssimilationWarning
 
 
 def check_not_random(name: str, dynamics: Dynamics) -> None:

@@ -1,24 +1,13 @@
-"""Argument checks whose messages name the argument, and the package's error and warning types."""
+"""Argument checks whose messages name the argument."""
 
-import contextlib
 import math
 import numbers
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 import torch
 from torch import Tensor
-
-
-class AssimilationError(RuntimeError):
-    """A run broke down: every weight vanished, or the estimate is no longer finite."""
-
-
-class AssimilationWarning(UserWarning):
-    """A run finished, but its result should not be trusted without a look."""
 
 
 def check_integer(name: str, value: Any, minimum: int = 1) -> None:
@@ -75,24 +64,3 @@ def _without_na(value: Any) -> Any:
     import pandas as pd
 
     return np.ma.where(pd.isna(array.data), np.nan, array)
-
-
-def device_memory(device: torch.device) -> int:
-    """The device's total memory in bytes. Free memory varies, and a seed must repeat."""
-    if device.type == "cuda":
-        return torch.cuda.get_device_properties(device).total_memory
-    with contextlib.suppress(OSError, ValueError):  # a container may allow less
-        return min(
-            int(Path("/sys/fs/cgroup/memory.max").read_text()), psutil.virtual_memory().total
-        )
-    return psutil.virtual_memory().total
-
-
-def check_fits(what: str, elements: float, like: Tensor, remedy: str) -> None:
-    """Refuse, before allocating, `elements` numbers that the device of `like` cannot hold."""
-    needed = elements * like.element_size()
-    if needed > 2**28 and needed > (total := device_memory(like.device)):
-        raise ValueError(
-            f"{what} needs about {needed / 1e9:,.1f} GB, and the device has "
-            f"{total / 1e9:,.1f} GB. {remedy}"
-        )

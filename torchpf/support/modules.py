@@ -33,7 +33,7 @@ class Part(nn.Module):
         if is_plain(value) if plain is None else plain:
             self._plain.add(name)
 
-    def settle(self) -> None:
+    def unify_dtype_and_device(self) -> None:
         """Give the plain numbers of every submodule the dtype and device of the firm tensors."""
         dtype, device = common_format(self, firm_only=True)
         settled = _converted(self, dtype, device)

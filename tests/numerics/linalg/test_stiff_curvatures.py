@@ -20,7 +20,7 @@ def assert_is_gram_matrix_of(curvature, rows):
     precise = mpmath.matrix(rows.tolist())
     gram, size = precise.T * precise, rows.shape[-1]
     covariance = np.array((gram**-1).tolist(), dtype=float)
-    assert curvature.log_det.item() == pytest.approx(float(mpmath.log(mpmath.det(gram)) / 2))
+    assert curvature.half_log_det.item() == pytest.approx(float(mpmath.log(mpmath.det(gram)) / 2))
     identity = torch.eye(size, dtype=torch.float64)[None]
     root, transposed = curvature.color(identity)[0], curvature.whiten_gradient(identity)[0]
     np.testing.assert_allclose(root.mT @ root, covariance, atol=1e-6)

@@ -10,7 +10,7 @@ import torch
 
 import torchpf as pf
 from torchpf.methods.base import REMEDIES
-from torchpf.run.diagnosis.signs import doubts
+from torchpf.run.diagnosis.signs import diagnostic_warnings
 
 ROOT = Path(__file__).parents[3]
 PAGE = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
@@ -28,7 +28,7 @@ def messages(method, name, values):
         ess=values if name == "ess" else torch.full_like(values, 1e6),
         diagnostics={} if name == "ess" else {name: values},
     )
-    return dict(doubts(result, method, catalog.scalar_model()))
+    return dict(diagnostic_warnings(result, method, catalog.scalar_model()))
 
 
 def limits(written):

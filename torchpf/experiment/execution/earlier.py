@@ -14,7 +14,7 @@ from torchpf.run.identity import fingerprint, format_1
 from torchpf.run.identity.run_identity import RunIdentity
 from torchpf.run.simulate import Twin
 from torchpf.statespace.observations import Observations
-from torchpf.support.checks import AssimilationWarning
+from torchpf.support.errors import AssimilationWarning
 from torchpf.support.files import read_archive
 
 ROUNDING = 1e-4  # of float32 normals, after one interval of a chaotic model

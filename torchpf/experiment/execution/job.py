@@ -22,7 +22,7 @@ from torchpf.run.assimilate import assimilate
 from torchpf.run.identity.run_identity import RunIdentity
 from torchpf.run.monitor import summary_writers
 from torchpf.run.simulate import Twin
-from torchpf.support.checks import AssimilationError
+from torchpf.support.errors import AssimilationError
 from torchpf.support.files import write_archive
 
 EXPECTED = (ValueError, TypeError, OSError, ImportError, AssimilationError)

@@ -36,7 +36,7 @@ class Steps(NamedTuple):
     def whiten(self, vectors: Tensor) -> Tensor:
         return self.dynamics.noise_cov.whiten(vectors) * (1 / self.scale)
 
-    def kicks(self, earlier: Tensor, later: Tensor) -> Tensor:
+    def whitened_increments(self, earlier: Tensor, later: Tensor) -> Tensor:
         """The standard normals `(..., r, d)` that lead from the earlier states to the later."""
         return self.whiten(later - self.forecast(earlier))
 
@@ -66,13 +66,17 @@ def forecast_kernel(steps: Steps, states: Tensor) -> Tensor:
 
 def terms_kernel(steps: Steps, earlier: Tensor, later: Tensor) -> Tensor:
     """The terms `(r, rows)`."""
-    return _terms(steps.kicks(_rows_first(earlier), _rows_first(later)))
+    return _terms(steps.whitened_increments(_rows_first(earlier), _rows_first(later)))
 
 
 def slopes_kernel(steps: Steps, earlier: Tensor, later: Tensor) -> tuple[Tensor, ...]:
     """The terms, and their gradients `(r, d, rows)` by the earlier and by the later states."""
-    kicks, pull_back = torch.func.vjp(steps.kicks, _rows_first(earlier), _rows_first(later))[:2]
-    return _terms(kicks), *(_rows_last(slope) for slope in pull_back(kicks))
+    whitened_increments, pull_back = torch.func.vjp(
+        steps.whitened_increments, _rows_first(earlier), _rows_first(later)
+    )[:2]
+    return _terms(whitened_increments), *(
+        _rows_last(slope) for slope in pull_back(whitened_increments)
+    )
 
 
 def moves_kernel(steps: Steps, earlier: Tensor, later: Tensor, root: Tensor) -> tuple[Tensor, ...]:
@@ -99,8 +103,8 @@ class CompiledSum(torch.autograd.Function):
         return context.slope * cotangent, None, None
 
 
-def _terms(kicks: Tensor) -> Tensor:
-    squares = [column.mT * column.mT for column in kicks.unbind(-1)]
+def _terms(whitened_increments: Tensor) -> Tensor:
+    squares = [column.mT * column.mT for column in whitened_increments.unbind(-1)]
     return functools.reduce(torch.add, squares) * 0.5
 
 

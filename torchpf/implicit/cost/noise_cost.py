@@ -53,7 +53,7 @@ class NoiseCost(WindowCost):
     def from_noise(self, noise: Tensor) -> Tensor:
         return noise
 
-    def bent(self, noise: Tensor, run: Tensor | None = None) -> Tensor:
+    def guess_toward_observations(self, noise: Tensor, run: Tensor | None = None) -> Tensor:
         if not self.curved:
             return noise
         steps = []
@@ -72,13 +72,15 @@ class NoiseCost(WindowCost):
 
     def _states(self, point: Tensor, keep_path: bool = False) -> tuple[Tensor, Tensor | None]:
         variables, noise = point.split([self.start.size, self.size - self.start.size], -1)
-        kicks = noise.unflatten(-1, (self.length, self.noise_dim))
+        whitened_increments = noise.unflatten(-1, (self.length, self.noise_dim))
         stops = range(self.first, self.steps[-1] + 1) if keep_path else self.steps
         marks = range(self.first, self.steps[-1], self.segment) if self.segment else ()
         edges = sorted({self.first, *stops, *marks})
         spans = list(itertools.pairwise(edges))
         reached = {self.first: self.start.state(variables)}
-        pieces = kicks.split([stop - start for start, stop in spans], -2) if spans else ()
+        pieces = (
+            whitened_increments.split([stop - start for start, stop in spans], -2) if spans else ()
+        )
         for (start, stop), piece in zip(spans, pieces, strict=True):
             if self.segment:
                 reached[stop] = checkpoint(
@@ -91,13 +93,13 @@ class NoiseCost(WindowCost):
         path = torch.stack([reached[step] for step in stops], -2) if keep_path else None
         return states, path
 
-    def _advance(self, state: Tensor, kicks: Tensor, start: int) -> Tensor:
-        """Take the steps of `kicks` `(N, S, steps, p)`."""
-        stop = start + kicks.shape[-2]
+    def _advance(self, state: Tensor, whitened_increments: Tensor, start: int) -> Tensor:
+        """Take the steps of `whitened_increments` `(N, S, steps, p)`."""
+        stop = start + whitened_increments.shape[-2]
         if self.noise_dim == 0:
             return self.propagator.advance(state, start, stop, noisy=False)
         steps = torch.arange(start, stop, device=state.device)
-        for kick, step in zip(kicks.unbind(-2), steps, strict=True):
+        for kick, step in zip(whitened_increments.unbind(-2), steps, strict=True):
             state = self.propagator.dynamics.advance(state, kick, step)
         return state
 
@@ -147,12 +149,14 @@ class NoiseCost(WindowCost):
         pair = torch.cat([point, point - NUDGE * mix], 1)
         nudged = point[..., :opening] + nudges[:opening, :opening]
         runs = self.start.state(torch.cat([pair[..., :opening], nudged], 1))
-        kicks = pair[..., opening:].unflatten(-1, (self.length, width))
+        whitened_increments = pair[..., opening:].unflatten(-1, (self.length, width))
         responses = point.new_zeros(len(point), self.size + 1, len(self.steps), runs.shape[-1])
         states, now = [], self.first
         for number, stop in enumerate(self.steps):
             for step in range(now, stop, 1 if width else max(stop - now, 1)):
-                both = kicks[..., step - self.first :, :][..., : 1 if width else stop - now, :]
+                both = whitened_increments[..., step - self.first :, :][
+                    ..., : 1 if width else stop - now, :
+                ]
                 taken = both[:, :1].expand(-1, runs.shape[1] + width, -1, -1).clone()
                 taken[:, 1] = both[:, 1]
                 taken[:, runs.shape[1] :, 0] += nudges[:width, :width]

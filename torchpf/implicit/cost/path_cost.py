@@ -60,9 +60,9 @@ class PathCost(WindowCost):
         return self.size + observed, (self.size + observed) * dim, 3 * self.size * dim
 
     def log_prior_constant(self) -> Tensor:
-        log_det = self.dynamics.noise_cov.log_det(self.values) / 2
-        log_det = log_det + self.dynamics.state_dim * math.log(self._model_steps().scale)
-        return super().log_prior_constant() - self.length * log_det
+        half_log_det = self.dynamics.noise_cov.log_det(self.values) / 2
+        half_log_det = half_log_det + self.dynamics.state_dim * math.log(self._model_steps().scale)
+        return super().log_prior_constant() - self.length * half_log_det
 
     def resolution(self, point: Tensor) -> Tensor:
         # A step's noise is the difference of two states, and may be smaller than their last digit.
@@ -101,11 +101,19 @@ class PathCost(WindowCost):
             head, tail = (steps._replace(starts=each) for each in steps.starts.tensor_split([1]))
             rows = later.permute(2, 3, 0, 1).flatten(2).contiguous()
             moved = CompiledSum.apply(rows, tail, self.propagator.compiler).view(point.shape[:2])
-            moved = moved + head.kicks(first, later[..., :1, :]).square().sum((-2, -1)) / 2
+            moved = (
+                moved
+                + head.whitened_increments(first, later[..., :1, :]).square().sum((-2, -1)) / 2
+            )
             path = self._path(opening, later) if keep_path else None
         else:
             path = self._path(opening, later)
-            moved = steps.kicks(path[..., :-1, :], path[..., 1:, :]).square().sum((-2, -1)) / 2
+            moved = (
+                steps.whitened_increments(path[..., :-1, :], path[..., 1:, :])
+                .square()
+                .sum((-2, -1))
+                / 2
+            )
         states = later[..., [position - 1 for position in self._positions() if position], :]
         if self.steps[0] == self.first:
             states = torch.cat([first, states], -2)
@@ -118,8 +126,10 @@ class PathCost(WindowCost):
 
     def _residuals(self, point: Tensor) -> tuple[Tensor, ...]:
         path = self._path(*self._split(point))
-        kicks = self._model_steps().kicks(path[..., :-1, :], path[..., 1:, :])
-        return kicks, self.curvature_terms(path[..., self._positions(), :])
+        whitened_increments = self._model_steps().whitened_increments(
+            path[..., :-1, :], path[..., 1:, :]
+        )
+        return whitened_increments, self.curvature_terms(path[..., self._positions(), :])
 
     def _curvature(self, point: Tensor) -> Curvature:
         (opening, later), steps = self._split(point), self._model_steps()
@@ -193,7 +203,7 @@ class PathCost(WindowCost):
     def from_noise(self, noise: Tensor) -> Tensor:
         return self._run(noise, bend=False)
 
-    def bent(self, noise: Tensor, run: Tensor | None = None) -> Tensor:
+    def guess_toward_observations(self, noise: Tensor, run: Tensor | None = None) -> Tensor:
         if run is None or len(self.steps) > 1:  # each stretch starts where the last was bent to
             return self._run(noise, bend=True)
         opening, later = self._split(run)

@@ -25,7 +25,7 @@ from torchpf.statespace.observation.likelihoods import (
     ObservationModel,
 )
 from torchpf.statespace.propagation import Propagator
-from torchpf.support.checks import check_fits
+from torchpf.support.memory import check_fits
 
 WORKSPACE = {"cpu": 2**20, "cuda": 2**27}  # numbers that a chunk of problems works on
 HESSIAN_FREE = "Pass map=RandomMap(scaled=False) and minimizer=GradientDescent(), or use LETKF."
@@ -66,7 +66,7 @@ class WindowCost(Cost):
         """The point `(N, S, n)` of the free run that standard normals `(N, S, n)` drive."""
 
     @abc.abstractmethod
-    def bent(self, noise: Tensor, run: Tensor | None = None) -> Tensor:
+    def guess_toward_observations(self, noise: Tensor, run: Tensor | None = None) -> Tensor:
         """Such a run `(N, 1, n)`, moved to meet the observations. `run` is it, if already made."""
 
     @abc.abstractmethod
@@ -87,7 +87,7 @@ class WindowCost(Cost):
     def log_evidence(self, value: Tensor, curvature: Curvature) -> Tensor:
         """Laplace's estimate `(N, 1)` of log p(observations), from a minimum."""
         constant = self.log_normalizer() + self.log_prior_constant() + self.size * LOG_TWO_PI / 2
-        return constant - value - curvature.log_det[:, None]
+        return constant - value - curvature.half_log_det[:, None]
 
     def resolution(self, point: Tensor) -> Tensor:
         """`(N, S)`: how much F rises, on average, if points near these are rounded."""

@@ -12,7 +12,8 @@ from torchpf.numerics.linalg import ensemble_updates, stiff_updates
 from torchpf.numerics.linalg.ensemble_updates import Evidence, mean_preserving_rotations
 from torchpf.statespace.observations import Reading
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods
-from torchpf.support.checks import check_fits, check_type
+from torchpf.support.checks import check_type
+from torchpf.support.memory import check_fits
 
 
 class SquareRootFilter(EnsembleKalman):

@@ -23,7 +23,7 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.operators import Operator
 from torchpf.statespace.observations import Reading
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods, NeighbourSearch, Patches
-from torchpf.support.checks import AssimilationWarning
+from torchpf.support.errors import AssimilationWarning
 
 CHUNK = {"cpu": 2**17, "cuda": 2**26}  # numbers gathered for one batch of local analyses
 
@@ -164,8 +164,11 @@ def boxed_evidence(
 ) -> Evidence:
     """The evidence if boxes of side twice the half-width were independent of each other."""
     spread = spread.contiguous()
-    misfit = log_det = spread.new_zeros(spread.shape[:-2])
+    misfit = half_log_det = spread.new_zeros(spread.shape[:-2])
     for boxes in near.boxes:
         terms = evidence(*_tapered(spread, innovation, boxes))
-        misfit, log_det = misfit + terms.misfit.sum(-1), log_det + terms.log_det.sum(-1)
-    return Evidence(misfit, log_det)
+        misfit, half_log_det = (
+            misfit + terms.misfit.sum(-1),
+            half_log_det + terms.half_log_det.sum(-1),
+        )
+    return Evidence(misfit, half_log_det)

@@ -25,7 +25,7 @@ from torchpf.numerics.linalg.orthogonal import amplified_rounding, largest_rows_
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observations import Reading
-from torchpf.support.checks import check_fits
+from torchpf.support.memory import check_fits
 
 
 class Belief(NamedTuple):
@@ -149,8 +149,8 @@ def correct(
     upper, root = rotation.split([slope.shape[-1], columns], -2)
     shift = -(residual @ upper) @ root.mT
     misfit = (residual + shift @ slope).square().sum((-2, -1)) + shift.square().sum((-2, -1))
-    log_det = triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
-    log_likelihood = observation.log_normalizer(reading.values)[..., 0] - misfit / 2 - log_det
+    half_log_det = triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+    log_likelihood = observation.log_normalizer(reading.values)[..., 0] - misfit / 2 - half_log_det
     posterior = Belief(mean + (shift @ factor.mT)[..., 0, :], factor @ root)
     with torch.no_grad():
         observed = (~reading.values.isnan()).sum((-2, -1)).clamp_min(1)

@@ -14,7 +14,8 @@ from torchpf.numerics.weights import Weighted, weigh, weighted_sum
 from torchpf.statespace.observation.likelihoods import GaussianObservation, ObservationModel
 from torchpf.statespace.observations import Reading
 from torchpf.statespace.propagation import LoneArguments, lone_step
-from torchpf.support.checks import check_choice, check_fits, check_integer, check_number
+from torchpf.support.checks import check_choice, check_integer, check_number
+from torchpf.support.memory import check_fits
 
 
 class Ensemble(NamedTuple):
@@ -96,7 +97,7 @@ def resample(
     return Ensemble(particles, log_weights, ess, *labels)
 
 
-def lined_up(ensemble: Ensemble) -> Ensemble:
+def sorted_along_principal_axis(ensemble: Ensemble) -> Ensemble:
     """The ensemble in order along its longest axis, so that a few systematic draws span it."""
     particles, weights = ensemble.particles.detach(), ensemble.log_weights.detach().exp()
     anomalies = particles - weighted_sum(weights, particles)[..., None, :]

@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.base import Context
-from torchpf.multiscale.averaging import Homogenized, Parts
+from torchpf.multiscale.averaging import Homogenized, HomogenizedState
 from torchpf.numerics.autodiff import jacobian
 from torchpf.numerics.linalg.curvature import GramCurvature
 from torchpf.numerics.weights import overflowed
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observations import Reading
-from torchpf.support.checks import check_fits
+from torchpf.support.memory import check_fits
 
 
 class Proposal(NamedTuple):
@@ -100,10 +100,10 @@ class MacroStep:
             return mean, mean.sum(-1)
         draws = self.context.stream.child("slow").normal(self.edges[1], mean.shape)
         if narrowed and curvature is not None:
-            noise, log_det = mean + curvature.color(draws), curvature.log_det[..., None]
+            noise, half_log_det = mean + curvature.color(draws), curvature.half_log_det[..., None]
         else:
-            noise, log_det = mean + draws, self.context.like
-        return noise, (draws.square() - noise.square()).sum(-1) / 2 - log_det
+            noise, half_log_det = mean + draws, self.context.like
+        return noise, (draws.square() - noise.square()).sum(-1) / 2 - half_log_det
 
     def finish(
         self, states: Tensor, forecast: Tensor, kernel: Tensor | None, noise: Tensor
@@ -119,7 +119,7 @@ class MacroStep:
 
     def _moved(self, forecast: Tensor, kernel: Tensor | None, noise: Tensor) -> Tensor:
         rank = self.dynamics.system.assumed_noise_cov.rank
-        slow = forecast + self.dynamics.kick(noise[..., :rank], self.edges[1] - self.edges[0])
+        slow = forecast + self.dynamics.increment(noise[..., :rank], self.edges[1] - self.edges[0])
         return slow if kernel is None else slow + noise[..., rank:] @ kernel.mT
 
     def _residuals(self, states: Tensor, slow: Tensor, noises: list[Tensor]) -> Tensor:
@@ -128,12 +128,14 @@ class MacroStep:
         for index, (start, stop) in enumerate(itertools.pairwise(self.edges[1:])):
             slow = self.dynamics.coast(slow, parts, self.context.step(start), stop - start)
             if noises:
-                slow = slow + self.dynamics.kick(noises[index], stop - start)
+                slow = slow + self.dynamics.increment(noises[index], stop - start)
         observation, values = self.context.model.observation, self.reading.values
         assert isinstance(observation, GaussianObservation)
         return observation.whiten(values - self._predicted(observation, slow, parts), values)
 
-    def _predicted(self, observation: GaussianObservation, slow: Tensor, parts: Parts) -> Tensor:
+    def _predicted(
+        self, observation: GaussianObservation, slow: Tensor, parts: HomogenizedState
+    ) -> Tensor:
         sense, operator, step = self.dynamics.sense, observation.operator, self.context.step
         predicted = sense(operator, slow, parts.fast, step(self.reading.step))
         if self.dynamics.sensor is None:

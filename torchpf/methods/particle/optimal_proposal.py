@@ -30,7 +30,8 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observation.operators import Selection
 from torchpf.statespace.observations import Reading
-from torchpf.support.checks import check_fits, check_type
+from torchpf.support.checks import check_type
+from torchpf.support.memory import check_fits
 
 SAFE_FREE_DRAWS = 10.0  # so many that explain the observation would find a mode that was missed
 STEERED_REMEDIES = UNSTEERED_REMEDIES | {
@@ -120,7 +121,7 @@ class OptimalProposal(Filter):
         assert isinstance(dynamics, AdditiveDynamics)
         forecast = context.propagator.advance(before, reading.step - 1, reading.step, noisy=False)
         draws = proposal_draws(context, forecast, reading)
-        mode, scatter, log_det = _optimal_law(context, forecast, reading, draws)
+        mode, scatter, half_log_det = _optimal_law(context, forecast, reading, draws)
         with torch.no_grad():
             best = forecast + dynamics.increment(mode)
             promise = context.model.observation.log_prob(best, reading.values, step)
@@ -134,7 +135,7 @@ class OptimalProposal(Filter):
             uniform_source(context, "adapting", reading.number),
         )
         noise = mode + scatter
-        log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - log_det
+        log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - half_log_det
         log_weights = log_weights + (ahead.log_total[..., None] - promise) + log_ratio
         particles = forecast + dynamics.increment(noise)
         state, analysis = observe(context, particles, log_weights, reading, Lineage(*labels))
@@ -161,8 +162,8 @@ def optimal_step(context: Context, before: Tensor, reading: Reading) -> SteeredS
     if diagnostics and not is_affine(residuals, draws):
         noise, log_ratio, diagnostics["nonlinearity"] = _defended(context, forecast, reading, draws)
     else:
-        noise, log_det = optimal_noise(context, forecast, reading, draws)
-        log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - log_det
+        noise, half_log_det = optimal_noise(context, forecast, reading, draws)
+        log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - half_log_det
     return SteeredStep(forecast + dynamics.increment(noise), log_ratio, diagnostics)
 
 
@@ -195,7 +196,7 @@ def _defended(
     free = uniform_source(context, "free draws", reading.number)(draws.shape[:-1]) < shares
     noise = torch.where(free[..., None], draws, mode + curvature.color(draws))
     squares = curvature.energy(noise - mode) - noise.square().sum(-1)
-    log_ratio = defensive_log_ratio(squares / 2 - curvature.log_det[..., None], shares)
+    log_ratio = defensive_log_ratio(squares / 2 - curvature.half_log_det[..., None], shares)
     exact = _residuals(context, dynamics, forecast, draws, reading)
     fits = population.weigh(forecast, exact.square().sum(-1) / -2).ess * DEFENSIVE_SHARE
     errors, changes = (
@@ -224,8 +225,8 @@ def optimal_noise(
 
     Also returns half the log-determinant of its precision.
     """
-    mode, scatter, log_det = _optimal_law(context, forecast, reading, draws)
-    return mode + scatter, log_det
+    mode, scatter, half_log_det = _optimal_law(context, forecast, reading, draws)
+    return mode + scatter, half_log_det
 
 
 @torch.no_grad()  # the weights are exact for any proposal, so its making needs no gradients
@@ -270,7 +271,11 @@ def _jointly(
 ) -> tuple[Tensor, Tensor, Tensor]:
     slope, residuals = _linearized(context, dynamics, forecast, reading, draws)
     curvature = GramCurvature.of(slope)
-    return curvature.fit(slope, residuals), curvature.color(draws), curvature.log_det[..., None]
+    return (
+        curvature.fit(slope, residuals),
+        curvature.color(draws),
+        curvature.half_log_det[..., None],
+    )
 
 
 def _linearized(

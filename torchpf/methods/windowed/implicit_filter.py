@@ -19,12 +19,12 @@ from torchpf.methods.particle.cycle import (
     Ensemble,
     check_resampling,
     draw_prior,
-    lined_up,
     observe,
     relaxed_by_kernel,
     repeats_previous,
     replay_mean,
     resample,
+    sorted_along_principal_axis,
     summarize,
 )
 from torchpf.methods.particle.lineage import Lineage
@@ -178,7 +178,9 @@ class ImplicitFilter(Filter):
         if self.boost == 1:
             settings = self.particles, self.resample_below, self.resampler
             return resample(context, state, *settings, number)
-        return resample(context, lined_up(state), self.particles, 1.0, self.resampler, number)
+        return resample(
+            context, sorted_along_principal_axis(state), self.particles, 1.0, self.resampler, number
+        )
 
     def _start(self, context: Context, ensemble: Ensemble, origins: Tensor) -> Start:
         if not self.kernel:

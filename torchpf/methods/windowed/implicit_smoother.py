@@ -30,7 +30,8 @@ from torchpf.methods.windowed.sampler import (
 from torchpf.optimize.minimizer import Minimizer
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Reading
-from torchpf.support.checks import check_fits, check_integer, check_positive
+from torchpf.support.checks import check_integer, check_positive
+from torchpf.support.memory import check_fits
 
 
 @dataclasses.dataclass(frozen=True)

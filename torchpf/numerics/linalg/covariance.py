@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchpf.support.checks import as_floats, check_fits
+from torchpf.support.checks import as_floats
+from torchpf.support.memory import check_fits
 from torchpf.support.modules import Part, is_plain, shallow_copy
 
 

@@ -28,7 +28,7 @@ class Curvature(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def log_det(self) -> Tensor:
+    def half_log_det(self) -> Tensor:
         """`(N,)`: log det L, which is half of log det H. NaN where the factorisation failed."""
 
     @abc.abstractmethod
@@ -79,7 +79,7 @@ class IdentityCurvature(Curvature):
     """Its one part is a vector of N zeros."""
 
     @property
-    def log_det(self) -> Tensor:
+    def half_log_det(self) -> Tensor:
         return self.parts[0]
 
     def color(self, noise: Tensor) -> Tensor:
@@ -108,7 +108,7 @@ class GramCurvature(Curvature):
         return self.parts[1] if len(self.parts) > 1 else None
 
     @property
-    def log_det(self) -> Tensor:
+    def half_log_det(self) -> Tensor:
         return self.lower.diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     @staticmethod

@@ -20,10 +20,10 @@ from torchpf.numerics.linalg.inverse_root import times_inverse_root
 
 
 class Evidence(NamedTuple):
-    """The Gaussian log-density of an innovation is a constant - misfit / 2 - log_det."""
+    """The Gaussian log-density of an innovation is a constant - misfit / 2 - half_log_det."""
 
     misfit: Tensor  # (...)
-    log_det: Tensor  # (...)
+    half_log_det: Tensor  # (...)
 
 
 def evidence(spread: Tensor, innovation: Tensor) -> Evidence:

@@ -61,7 +61,7 @@ def chain_curvature(links: Tensor, dtype: torch.dtype, compiler: Compiler) -> Cu
     if not _suits_c(rounds[0][:, 0], dtype, compiler):
         return curvature
     store = torch.cat(rounds[::-1]).movedim(-1, 0).clone(memory_format=torch.contiguous_format)
-    return NativeCurvature(store, curvature.log_det)
+    return NativeCurvature(store, curvature.half_log_det)
 
 
 def _suits_c(blocks: Tensor, dtype: torch.dtype, compiler: Compiler) -> bool:
@@ -97,7 +97,7 @@ class TridiagonalCurvature(Curvature):
         return cls(*rounds)
 
     @property
-    def log_det(self) -> Tensor:
+    def half_log_det(self) -> Tensor:
         entries = torch.cat([part[:, 0].diagonal(dim1=1, dim2=2).mT for part in self.parts])
         return -entries.log().sum((0, 1))
 
@@ -148,9 +148,9 @@ class NativeCurvature(Curvature):
     address there and its log det L, so that selecting and joining problems copies no factors.
     """
 
-    def __init__(self, store: Tensor, log_det: Tensor) -> None:
+    def __init__(self, store: Tensor, half_log_det: Tensor) -> None:
         offsets = torch.arange(len(store), device=store.device) * store.stride(0) * store.itemsize
-        super().__init__(store.data_ptr() + offsets, log_det)
+        super().__init__(store.data_ptr() + offsets, half_log_det)
         self._stores = [store]  # keeps the addresses valid
 
     @classmethod
@@ -160,18 +160,18 @@ class NativeCurvature(Curvature):
         curvature = cls(store, store.new_empty(problems))
         diagonal, upper = (_padded(each.double()).contiguous() for each in (diagonal, upper))
         curvature._call("factor", dtype, diagonal, upper)
-        curvature.log_det.copy_(-diagonal[1:-1, 0, 0].log().sum(0))
+        curvature.half_log_det.copy_(-diagonal[1:-1, 0, 0].log().sum(0))
         return curvature
 
     @property
-    def log_det(self) -> Tensor:
+    def half_log_det(self) -> Tensor:
         return self.parts[1]
 
     def put(self, problems: Tensor, other: Curvature) -> None:
         super().put(problems, other)
         self._stores = _stores_of([self, other])
-        if sum(map(len, self._stores)) > SLACK * len(self.log_det):
-            tidy = NativeCurvature(self._collected(), self.log_det)
+        if sum(map(len, self._stores)) > SLACK * len(self.half_log_det):
+            tidy = NativeCurvature(self._collected(), self.half_log_det)
             self.parts, self._stores = tidy.parts, tidy._stores
 
     def joined(self, others: Sequence[Curvature]) -> Self:
@@ -206,17 +206,17 @@ class NativeCurvature(Curvature):
         return squares
 
     def _collected(self) -> Tensor:
-        store = self._stores[0].new_empty(len(self.log_det), *self._stores[0].shape[1:])
+        store = self._stores[0].new_empty(len(self.half_log_det), *self._stores[0].shape[1:])
         self._call("collect", store.dtype, store)
         return store
 
     def _sizes(self) -> tuple[int, int, int]:
         """r, d and N."""
-        return self._stores[0].shape[1], self._stores[0].shape[-1], len(self.log_det)
+        return self._stores[0].shape[1], self._stores[0].shape[-1], len(self.half_log_det)
 
     def _empty(self, samples: int, spare: int) -> Tensor:
         length, dim, problems = self._sizes()
-        return self.log_det.new_empty(length + spare, dim, problems, samples)
+        return self.half_log_det.new_empty(length + spare, dim, problems, samples)
 
     def _checked(self, vectors: Tensor, samples: int) -> Tensor:
         length, dim, problems = self._sizes()
@@ -225,7 +225,7 @@ class NativeCurvature(Curvature):
 
     def _call(self, name: str, noise_dtype: torch.dtype, *arguments: Tensor | int) -> None:
         length, dim, problems = self._sizes()
-        library = _library(dim, self.log_det.dtype, noise_dtype)
+        library = _library(dim, self.half_log_det.dtype, noise_dtype)
         assert library is not None
         library.call(name, self.parts[0], length, problems, *arguments)
 

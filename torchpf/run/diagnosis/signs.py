@@ -25,7 +25,9 @@ class Sign(NamedTuple):
     message: str  # with a place for {where}
 
 
-def doubts(result: Result, method: Method, model: StateSpaceModel) -> Iterator[tuple[str, str]]:
+def diagnostic_warnings(
+    result: Result, method: Method, model: StateSpaceModel
+) -> Iterator[tuple[str, str]]:
     """The kind and the message of each trouble that a run shows."""
     signs = *_few_particles(result, method), *_other_signs(result, method, model)
     for kind, found, message in signs:

@@ -20,7 +20,7 @@ from torchpf.run.identity.probes import Prober
 from torchpf.run.identity.settings import differences
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
-from torchpf.support.checks import AssimilationWarning
+from torchpf.support.errors import AssimilationWarning
 
 # A probe takes one call, or one pair of states, for so many of the run's own.
 WORK_PER_PROBE = 50

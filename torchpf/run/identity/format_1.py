@@ -18,7 +18,7 @@ from torchpf.run.identity.probes import watching
 from torchpf.run.identity.settings import describe, differences, summaries_agree
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.priors import batch_of
-from torchpf.support.checks import AssimilationWarning
+from torchpf.support.errors import AssimilationWarning
 from torchpf.support.modules import common_format
 
 PARTS = ("prior", "dynamics", "observation")

@@ -20,7 +20,7 @@ from torchpf.statespace.densities import (
 )
 from torchpf.statespace.functions import NO_GRADIENT, is_network, owner_of, private_copy
 from torchpf.statespace.observation.likelihoods import LOG_TWO_PI, ObservationModel
-from torchpf.support.checks import check_fits
+from torchpf.support.memory import check_fits
 
 
 class DistributionObservation(ObservationModel):

@@ -105,7 +105,7 @@ class GaussianObservation(AdditiveObservation):
                 "cov must be positive definite: an observation without error has no density. "
                 "Give a nearly exact one a small positive variance"
             )
-        self.settle()
+        self.unify_dtype_and_device()
 
     def error_size(self) -> tuple[str, int | None]:
         scalar = isinstance(self.cov, DiagonalCovariance) and self.cov.variance.ndim == 0
@@ -173,7 +173,7 @@ class StudentTObservation(AdditiveObservation):
             raise ValueError(f"scale must be a positive number or a vector of them, got {scale!r}")
         self.df = float(df)
         self.hold("scale", scale)
-        self.settle()
+        self.unify_dtype_and_device()
 
     def error_size(self) -> tuple[str, int | None]:
         return "scale", len(self.scale) if self.scale.ndim else None

@@ -25,7 +25,8 @@ from torchpf.statespace.parameters import extended
 from torchpf.statespace.parameters.substitution import Call, Estimated, slots
 from torchpf.statespace.parameters.usage import Probe, Trial, attempt, seeded
 from torchpf.statespace.priors import JointPrior, Prior, as_prior, batch_of
-from torchpf.support.checks import AssimilationWarning, check_type
+from torchpf.support.checks import check_type
+from torchpf.support.errors import AssimilationWarning
 from torchpf.support.modules import Part, common_format, evaluating, shallow_copy
 
 TRIAL_STEPS = (0, 1, 9, 1000)
@@ -134,7 +135,7 @@ class _Extension:
         settled = Part()
         settled.add_module("model", self.model)
         settled.add_module("prior", prior)
-        settled.settle()
+        settled.unify_dtype_and_device()
         draws = _draw(settled.prior, RandomStream("trials", *common_format(settled)), count)
         state, trials = draws.to(self.model.device, self.model.dtype), []
         for index, step in enumerate(torch.tensor(TRIAL_STEPS, device=state.device)):

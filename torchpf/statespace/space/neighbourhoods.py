@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpf.statespace.space.locations import Locations
-from torchpf.support.checks import check_fits
+from torchpf.support.memory import check_fits
 
 NEGLIGIBLE_TAPER = 1e-3  # reached at 1.76 half-widths
 

@@ -1,0 +1,24 @@
+"""The private hooks of torch's dispatcher and tracer that other folders need."""
+
+import contextlib
+import sys
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+__all__ = ["TorchDispatchMode", "compilation_suspended", "tensors_in"]
+
+
+def tensors_in(values: Any) -> list[Tensor]:
+    """The tensors in nested lists, tuples and dicts, such as an operator's arguments."""
+    return [each for each in tree_leaves(values) if isinstance(each, Tensor)]
+
+
+def compilation_suspended() -> contextlib.AbstractContextManager[Any]:
+    """Inside, functions of the user's own `torch.compile` run eagerly, so their operators show."""
+    if "torch._dynamo" not in sys.modules:  # importing it takes a second, and nothing is compiled
+        return contextlib.nullcontext()
+    return torch.compiler.set_stance("force_eager")
