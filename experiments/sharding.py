@@ -11,6 +11,9 @@ import torch
 from torch import distributed, multiprocessing
 
 import torchpf as pf
+from torchpf.run.engine import Engine, Outline
+from torchpf.run.preparation import prepare_run
+from torchpf.statespace.observations import readings_of
 
 
 def run(particles, every, shard):
@@ -18,11 +21,13 @@ def run(particles, every, shard):
     torch.set_num_threads(1)
     model = pf.problems.lorenz63_weak()
     observations = pf.simulate(model, range(every, 7 * every + 1, every), seed=0).observations
-    online = pf.Assimilation(model, pf.SIR(particles, resample_below=1), seed=0, shard=shard)
-    marks = []
-    for values, step in zip(observations.values, observations.steps, strict=True):
-        online.update(values, step)
-        marks.append([time.perf_counter(), getattr(online._population, "bytes_sent", 0)])
+    prepared, marks = prepare_run(model, pf.SIR(particles, resample_below=1), shard=shard), []
+    readings = list(readings_of(observations, prepared.like))
+    with prepared.running():
+        engine = Engine(prepared, Outline.of(readings[0]), seed=0)
+        for reading in readings:
+            engine.feed([reading])
+            marks.append([time.perf_counter(), prepared.population.bytes_sent if shard else 0])
     changes = torch.tensor(marks, dtype=torch.float64).diff(dim=0)
     return changes[:, 0].median().item(), changes[:, 1].mean().item()
 

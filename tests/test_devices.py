@@ -12,6 +12,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpf as pf
+from torchpf.run.engine import Engine, Outline
+from torchpf.run.preparation import prepare_run
+from torchpf.statespace.observations import readings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 KEEP = ("path", "particles")
@@ -53,15 +56,15 @@ class HostCopies(TorchFunctionMode):
 
 
 def reads_in_an_update(method, gap):
-    online = pf.Assimilation(catalog.model_for(method), method, seed=0)
-    values = torch.tensor(LinearCase().values[[0, 2, 3, 0]])[:, None].expand(-1, 2, -1)
-    window = getattr(method, "window", 1)
-    for number in (1, 2) if window else (1,):
-        online.update(values[number - 1], number * gap)
-    with HostReads() as reads, HostCopies(reads.seen), online._running():
-        for number in (3, 4):
-            online._feed(values[number - 1, :, None], number * gap, last=number == 4)
-    diagnostics = online.result().diagnostics
+    run = prepare_run(catalog.model_for(method), method)
+    values = torch.tensor(LinearCase().values[[0, 2, 3, 0]]).expand(2, -1, -1)
+    readings = list(readings_of(pf.Observations(values, every=gap), run.like))
+    with run.running():
+        engine = Engine(run, Outline.of(readings[0]), seed=0)
+        engine.feed(readings[:2])
+        with HostReads() as reads, HostCopies(reads.seen):
+            engine.feed(readings[2:], last=True)
+        diagnostics = engine.result().diagnostics
     return reads.seen, diagnostics.get("iterations", torch.zeros(())).max()
 
 

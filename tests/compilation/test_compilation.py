@@ -86,9 +86,9 @@ def test_the_kernels_of_a_path_compute_what_autograd_does(method, monkeypatch):
 
 @pytest.mark.parametrize("batch", [(), (2, 3)])
 @pytest.mark.parametrize(
-    ("method", "kernel"), [(pf.SIR(51, 0), "_step_and_weigh"), (pf.EnKF(51), "lone_step")]
+    ("method", "kernel"), [(pf.SIR(51, 0), "single_step_then"), (pf.EnKF(51), "single_step")]
 )
-def test_lone_steps_draw_the_noise_that_blocks_would(method, kernel, batch, monkeypatch):
+def test_single_steps_draw_the_noise_that_blocks_would(method, kernel, batch, monkeypatch):
     used = set()
     monkeypatch.setattr(
         compilation, "_compiled", lambda kernel: used.add(kernel.__name__) or kernel
@@ -99,7 +99,7 @@ def test_lone_steps_draw_the_noise_that_blocks_would(method, kernel, batch, monk
         for flag in (False, True)
     )
     torch.testing.assert_close(kernels.particles, eager.particles, rtol=0, atol=1e-5)
-    assert {kernel, "_narrow_block"} <= used
+    assert {kernel, "narrow_block"} <= used
 
 
 @pytest.mark.filterwarnings("error:torch.compile failed", "error:A part of the model")

@@ -9,9 +9,9 @@ from torchpf.support import memory
 
 
 def leave_room(monkeypatch, method, experiments):
-    """Shrink the memory until `part_size` gives so many experiments."""
+    """Shrink the memory until `chunk_size` gives so many experiments."""
     monkeypatch.setattr(batches, "device_memory", lambda device: 2**50)
-    each = 2**50 / batches.part_size(walk(), method, [1])
+    each = 2**50 / batches.chunk_size(walk(), method, [1])
     monkeypatch.setattr(batches, "device_memory", lambda device: each * (experiments + 0.5))
 
 

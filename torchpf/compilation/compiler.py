@@ -7,7 +7,6 @@ Only pure functions are compiled (tracing.py), every call passes the guards of i
 import collections
 import dataclasses
 import functools
-import warnings
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -20,6 +19,7 @@ from torchpf.compilation.graph_audit import Unfaithful
 from torchpf.compilation.shortcuts import Shortcut, find_shortcut
 from torchpf.compilation.tracing import Trace, compile_strictly, traces_used
 from torchpf.support.checks import check_choice
+from torchpf.support.errors import warn_caller
 
 Output = TypeVar("Output")
 Prepare = Callable[..., tuple[Any, ...]]  # from a call's arguments to those that Dynamo should see
@@ -123,7 +123,7 @@ class Compiler:
             message = _message(error)
         output = function(*arguments)  # a mistake in the model itself is raised from here
         if not self._refused:
-            warnings.warn(f"{message} Pass compile=False to skip the attempt.", stacklevel=2)
+            warn_caller(f"{message} Pass compile=False to skip the attempt.", UserWarning)
         self._refused.add(function)
         return output
 

@@ -30,7 +30,7 @@ def laplace_spread(cost: WindowCost, minimum: Minimum, everywhere: bool) -> Spre
     dim, times = cost.start.centre.shape[-1], len(cost.steps) if everywhere else 1
     problems = torch.arange(len(minimum.point), device=minimum.point.device)
     spreads = []
-    for part, chosen in cost.chunks(problems, cost.footprint()[0] + times * dim * cost.size):
+    for part, chosen in cost.chunks(problems, cost.footprint().value + times * dim * cost.size):
         with torch.enable_grad():
             point = minimum.point[chosen].requires_grad_()
             states = part.evaluate(point).states[..., -times:, :]

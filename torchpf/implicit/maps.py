@@ -17,7 +17,7 @@ UNEVEN = 0.05  # F may fall or jump by this much along a ray before the ray coun
 
 class Placement(NamedTuple):
     point: Tensor  # (N, S, n)
-    log_density: Tensor  # (N, S), without the constant -n/2 log(2 pi); inf for a void sample
+    log_density: Tensor  # (N, S), without the constant -n/2 log(2 pi); inf if rejected
     folded: Tensor | None = None  # (N, S): F was seen to fall along the sample's ray
 
 
@@ -74,17 +74,17 @@ class RandomMap(Map):
         ray = minimum.curvature.color(noise) if self.scaled else noise
         target, tilt = noise.square().sum(-1) / 2, (minimum.gradient * ray).sum(-1)
 
-        def profile(reach: Tensor) -> tuple[Tensor, Tensor]:
+        def profile(radius: Tensor) -> tuple[Tensor, Tensor]:
             # Taking off the slope at the start keeps the map onto if the minimiser stopped early.
-            value, gradient = cost.value_and_gradient(minimum.point + reach[..., None] * ray)
-            return value - minimum.value - reach * tilt, (gradient * ray).sum(-1) - tilt
+            value, gradient = cost.value_and_gradient(minimum.point + radius[..., None] * ray)
+            return value - minimum.value - radius * tilt, (gradient * ray).sum(-1) - tilt
 
         slack = self.tolerance * target.clamp_max(1) + rounding(minimum.value + target)
-        reach, low = torch.ones_like(target), torch.zeros_like(target)
+        radius, low = torch.ones_like(target), torch.zeros_like(target)
         high, folded = torch.full_like(target, math.inf), torch.zeros_like(target).bool()
         below, above = torch.zeros_like(target), torch.full_like(target, math.inf)
         for _ in range(MOST_STEPS):
-            rise, slope = profile(reach)
+            rise, slope = profile(radius)
             met = ((rise - target).abs() <= slack) & (slope > 0)
             done = met | (high - low <= 1e-6 * low.clamp_min(1e-6))
             folded |= (slope < 0) & rise.isfinite()
@@ -92,30 +92,30 @@ class RandomMap(Map):
             if done.all():
                 break
             short = rise < target
-            low, high = torch.where(short, reach, low), torch.where(short, high, reach)
+            low, high = torch.where(short, radius, low), torch.where(short, high, radius)
             below, above = torch.where(short, rise, below), torch.where(short, above, rise)
             # Newton's method on the square root, which is a straight line if F is a parabola.
-            guess = reach + 2 * ((rise * target).sqrt() - rise) / slope
-            inside = (guess > low) & (guess < high.clamp_max(8 * reach))
-            halved = torch.where(high.isinf(), 2 * reach, (low + high) / 2)
-            reach = torch.where(done, reach, torch.where(inside, guess, halved))
+            guess = radius + 2 * ((rise * target).sqrt() - rise) / slope
+            inside = (guess > low) & (guess < high.clamp_max(8 * radius))
+            halved = torch.where(high.isinf(), 2 * radius, (low + high) / 2)
+            radius = torch.where(done, radius, torch.where(inside, guess, halved))
         for share in (0.5, 1.5):
-            other, tilted = profile(share * reach)
+            other, tilted = profile(share * radius)
             fell = other > target + UNEVEN if share < 1 else other < target - UNEVEN
             folded |= fell | ((tilted < 0) & other.isfinite())
         # In float32, rounding the states makes small jumps, which stand for a smooth rise.
         jump = (above - below).nan_to_num(math.inf).masked_fill(met, 0)
-        void = jump > (2 * slack if target.dtype == torch.float64 else 1.0)
-        folded |= (jump > UNEVEN) & ~void
+        rejected = jump > (2 * slack if target.dtype == torch.float64 else 1.0)
+        folded |= (jump > UNEVEN) & ~rejected
         # Rounding also hides F's shape just beside the minimum, where it is taken as a parabola.
-        ratio = slope * reach / (2 * target)  # 1 for a parabola
+        ratio = slope * radius / (2 * target)  # 1 for a parabola
         noise_level = 2**10 * torch.finfo(target.dtype).eps * (1 + minimum.value.abs())
-        rounded = (target < noise_level) & ~(met & (ratio > 0.5) & (ratio < 2)) & ~void
-        reach = reach.masked_fill(rounded, 1)
-        slope = torch.where((slope > 0) & ~rounded, slope, 2 * target / reach)
-        log_stretch = (noise.shape[-1] - 1) * reach.log() + (2 * target / slope).log()
+        rounded = (target < noise_level) & ~(met & (ratio > 0.5) & (ratio < 2)) & ~rejected
+        radius = radius.masked_fill(rounded, 1)
+        slope = torch.where((slope > 0) & ~rounded, slope, 2 * target / radius)
+        log_stretch = (noise.shape[-1] - 1) * radius.log() + (2 * target / slope).log()
         half_log_det = minimum.curvature.half_log_det[:, None] if self.scaled else 0.0
-        point = minimum.point + reach[..., None] * ray
-        point = torch.where(void[..., None], minimum.point, point)
-        log_density = (half_log_det - target - log_stretch).masked_fill(void, math.inf)
+        point = minimum.point + radius[..., None] * ray
+        point = torch.where(rejected[..., None], minimum.point, point)
+        log_density = (half_log_det - target - log_stretch).masked_fill(rejected, math.inf)
         return Placement(point, log_density, folded)

@@ -22,7 +22,8 @@ from torchpf.implicit.laplace import (
 from torchpf.implicit.maps import QuadraticMap
 from torchpf.implicit.minima import TIE, log_masses, lowest
 from torchpf.implicit.precautions import with_precautions
-from torchpf.implicit.sampling import draw_samples, plan_samples
+from torchpf.implicit.sampling.allocation import allocate_samples
+from torchpf.implicit.sampling.draws import draw_samples
 from torchpf.implicit.search import Search
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import departure, weigh
@@ -101,8 +102,8 @@ def _most_probable(
     nonlinearity, error = torch.zeros_like(spread.rounding), spread.rounding
     if profiled:
         centre = states if mode is best else cost.evaluate(best.point).states[:, 0]
-        bending = state_nonlinearity(cost, profile, centre, spread)
-        nonlinearity = profile.nonlinearity().maximum(bending)
+        in_states = state_nonlinearity(cost, profile, centre, spread)
+        nonlinearity = profile.nonlinearity().maximum(in_states)
         if explore and cost.numbers_advanced() <= SAMPLED_UP_TO:
             nonlinearity = nonlinearity.maximum(
                 _against_samples(cost, found, stream.child("check"))
@@ -115,10 +116,10 @@ def _most_probable(
 def _against_samples(cost: WindowCost, found: MostProbable, stream: RandomStream) -> Tensor:
     """`(N,)`: how far the estimate is from the implicit smoother's, or how uneven that one is."""
     assert found.spread is not None and found.log_evidence is not None
-    certain, variances = torch.zeros_like(found.log_evidence), found.spread.variances
-    runs = free_runs(cost, certain, SAMPLES, stream)
-    plan = plan_samples(log_masses(cost, found.minima), certain, runs, SAMPLES, stream)
-    samples = draw_samples(cost, found.minima, runs, plan, QuadraticMap(), certain, stream)
+    log_weight, variances = torch.zeros_like(found.log_evidence), found.spread.variances
+    runs = free_runs(cost, log_weight, SAMPLES, stream)
+    allocation = allocate_samples(log_masses(cost, found.minima), log_weight, runs, SAMPLES, stream)
+    samples = draw_samples(cost, found.minima, runs, allocation, QuadraticMap(), log_weight, stream)
     times = variances.shape[1]
     weighted = weigh(samples.states[:, :, -times:].flatten(2), samples.log_weights)
     means, log_evidence = found.states[:, -times:].flatten(1), found.log_evidence[:, 0]
@@ -130,12 +131,12 @@ def _against_samples(cost: WindowCost, found: MostProbable, stream: RandomStream
 def _search(
     cost: WindowCost, minimizer: Minimizer, explore: bool, stream: RandomStream
 ) -> list[Minimum]:
-    certain = cost.values.new_zeros(len(cost.values), 1)
+    log_weight = cost.values.new_zeros(len(cost.values), 1)
     if not cost.curved:
         # Without a curvature a saddle cannot be recognised, so the search must not start on one.
-        noise = OFF_CENTRE * stream.normal(0, (cost.size,)).expand(len(certain), 1, -1)
+        noise = OFF_CENTRE * stream.normal(0, (cost.size,)).expand(len(log_weight), 1, -1)
         return [minimizer.minimize(cost, cost.guess_toward_observations(noise))]
-    runs = free_runs(cost, certain, 0, stream) if explore else None
+    runs = free_runs(cost, log_weight, 0, stream) if explore else None
     return Search(minimizer).run(cost, stream, runs)
 
 

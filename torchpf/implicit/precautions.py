@@ -1,10 +1,9 @@
-"""Precautions take a model further out than the estimate does, where its code may raise."""
+"""Free runs and checks reach states that the estimate does not, where the model may raise."""
 
-import warnings
 from collections.abc import Callable
 from typing import TypeVar
 
-from torchpf.support.errors import AssimilationWarning
+from torchpf.support.errors import warn_caller
 
 Outcome = TypeVar("Outcome")
 
@@ -18,10 +17,8 @@ def with_precautions(run: Callable[[bool], Outcome], wanted: bool = True) -> Out
     except Exception as error:
         kind = type(error).__name__
     outcome = run(False)
-    warnings.warn(
+    warn_caller(
         f"the model raised {kind} in a state that its prior or noise can reach. So there were no "
-        "free runs or checks around the minimum, and a mode may be lost. Let it return NaN there",
-        AssimilationWarning,
-        stacklevel=2,
+        "free runs or checks around the minimum, and a mode may be lost. Let it return NaN there"
     )
     return outcome

@@ -14,7 +14,7 @@ from torchpf.numerics.random import RandomStream
 from torchpf.optimize.minimizer import Minimizer, Minimum, indices
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 
-SURPRISE = 7.0  # a chi-square variable exceeds the restart threshold with probability < e^-7
+TAIL = 7.0  # a chi-square variable exceeds the restart threshold with probability < e^-7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,8 +61,8 @@ class Search:
         count = len(cost.values)
         everyone = torch.arange(count, device=stream.device)
         noise = cost.values.new_zeros(count, 1, cost.size)
-        # A path is bent towards the observations. In noise variables the first Newton step does
-        # that, and a bend gives a second seed: a fit to the observations alone.
+        # A path starts from a guess near the observations. In noise variables the first Newton step
+        # goes there anyway, and that guess is a second seed: a fit to the observations alone.
         on_path = isinstance(cost, PathCost)
         found = [self._descend(cost, noise, on_path, unforced)]
         if self.starts > 1:
@@ -78,36 +78,40 @@ class Search:
         return found
 
     def _descend(
-        self, cost: WindowCost, noise: Tensor, bend: bool, run: Tensor | None = None
+        self, cost: WindowCost, noise: Tensor, guided: bool, run: Tensor | None = None
     ) -> Minimum:
-        """Minimise from the free run that `noise` drives. `run` is that run, if already made."""
+        """Minimise from the free run that `noise` drives, on the coarse grid first if there is one.
+
+        Args:
+            guided: first move that run towards the observations.
+            run: that run, if it is already made.
+        """
         coarse = cost.coarsened(self.multigrid) if isinstance(cost, PathCost) else None
-        if coarse is None and bend:
-            return self.minimizer.minimize(cost, cost.guess_toward_observations(noise, run))
         if coarse is None:
-            return self.minimizer.minimize(cost, cost.from_noise(noise) if run is None else run)
-        rough = self._descend_coarse(coarse, noise[..., : coarse.size], bend)
+            return self._minimize_from(cost, noise, guided, run)
+        rough = self._minimize_from(coarse, noise[..., : coarse.size], guided).point
         minimum = self.minimizer.minimize(cost, coarse.interpolated(rough))
         if len(overflowed := indices(~minimum.value.isfinite())):  # long steps may be unstable
-            single = dataclasses.replace(self, multigrid=1)
-            minimum.put(
-                overflowed, single._descend(cost.select(overflowed), noise[overflowed], bend)
-            )
+            again = self._minimize_from(cost.select(overflowed), noise[overflowed], guided)
+            minimum.put(overflowed, again)
         return minimum
 
-    def _descend_coarse(self, coarse: PathCost, noise: Tensor, bend: bool) -> Tensor:
-        seed = (coarse.guess_toward_observations if bend else coarse.from_noise)(noise)
-        return self.minimizer.minimize(coarse, seed).point
+    def _minimize_from(
+        self, cost: WindowCost, noise: Tensor, guided: bool, run: Tensor | None = None
+    ) -> Minimum:
+        if guided:
+            return self.minimizer.minimize(cost, cost.guess_toward_observations(noise, run))
+        return self.minimizer.minimize(cost, cost.from_noise(noise) if run is None else run)
 
     def _restart(
         self, cost: WindowCost, found: list[Minimum], stream: RandomStream, groups: Tensor
     ) -> None:
         """Try fresh seeds where twice the best cost is too large for a chi-square variable.
 
-        One plausible minimum spares its whole group. `groups` is `(N,)`, sorted.
+        A group with one plausible minimum is left as it is. `groups` is `(N,)`, sorted.
         """
         observed = cost.observed_count()
-        plausible = observed / 2 + (observed * SURPRISE).sqrt() + SURPRISE
+        plausible = observed / 2 + (observed * TAIL).sqrt() + TAIL
         for attempt in range(self.restarts):
             best = torch.stack([each.value.nan_to_num(math.inf) for each in found]).amin(0)
             spared = groups.new_zeros(len(groups))

@@ -4,6 +4,7 @@ The filter runs with `differentiable=True`, so whatever is an `nn.Parameter` of 
 fitted: physical constants, noise levels, the prior, the weights of a network.
 """
 
+import itertools
 import math
 import warnings
 from collections.abc import Iterator
@@ -16,11 +17,11 @@ from torch import Tensor
 from torchpf.learn.coordinates import Coordinates
 from torchpf.learn.trainer import Best, rise_and_fall, run
 from torchpf.methods.base import Method
-from torchpf.methods.kalman.kalman_filter import KalmanFilter
 from torchpf.run.assimilate import assimilate
-from torchpf.run.assimilation import Assimilation
+from torchpf.run.engine import Engine, Outline
+from torchpf.run.preparation import prepare_run
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Observations
+from torchpf.statespace.observations import Observations, readings_of
 from torchpf.support.checks import (
     check_choice,
     check_integer,
@@ -48,22 +49,22 @@ def truncated_log_likelihoods(
     check_type("observations", observations, Observations, "an Observations")
     truncate = len(observations) if truncate is None else truncate
     check_integer("truncate", truncate)
-    assimilation = Assimilation(model, method, seed, differentiable=True)
-    window = getattr(method, "window", 1) or len(observations)
+    run = prepare_run(model, method, differentiable=True)
+    seed, window = run.agreed_seed(seed), method.window or len(observations)
     if truncate < len(observations) and truncate % window:
         raise ValueError(f"truncate must be a multiple of the smoother's window, {window}")
-    steps = observations.steps.tolist()
-    for first in range(0, len(steps), truncate):
-        if first:
-            assimilation.load_state_dict(assimilation.state_dict())
-        for number, step in enumerate(steps[first : first + truncate], first):
-            assimilation.update(observations.values[..., number, :], step)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AssimilationWarning)  # expected of an unfitted model
-            terms = assimilation.result().log_likelihood_terms
-        if terms is None:
-            raise ValueError(f"{type(method).__name__} gives no likelihood; use EnKF or SIR")
-        with torch.enable_grad():
+    readings, engine = readings_of(observations, run.like), None
+    for first in range(0, len(observations), truncate):
+        with run.running():
+            stretch = list(itertools.islice(readings, truncate))
+            if engine is None:
+                engine = Engine(run, Outline.of(stretch[0]), seed)
+            else:
+                engine.detach()
+            engine.feed(stretch)
+            terms = engine.result().log_likelihood_terms
+            if terms is None:
+                raise ValueError(f"{type(method).__name__} gives no likelihood for this model")
             total = terms[..., first:].sum(-1)
         yield total
 
@@ -134,7 +135,7 @@ class MaximumLikelihood(lightning.LightningModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        Assimilation(model, method, seed, differentiable=True)  # checks the three together
+        prepare_run(model, method, differentiable=True)  # checks that the two suit each other
         check_type("observations", observations, Observations, "an Observations")
         if validation is not None:
             check_type("validation", validation, Observations, "an Observations")
@@ -147,7 +148,7 @@ class MaximumLikelihood(lightning.LightningModule):
         self.stretches = math.ceil(len(observations) / (truncate or len(observations)))
         if optimizer == "lbfgs" and self.stretches > 1:
             raise ValueError('optimizer="lbfgs" needs the exact gradient; leave out truncate')
-        exact = isinstance(method, KalmanFilter) and self.stretches == 1
+        exact = method.capabilities().suits_line_search and self.stretches == 1
         self.lbfgs = optimizer == "lbfgs" or (optimizer == "auto" and exact)
         self.count = int((~observations.values.isnan()).sum())
         if not self.count:

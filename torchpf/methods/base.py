@@ -1,62 +1,22 @@
 """What a method is: a frozen dataclass of settings, with a start and an update on explicit state.
 
-A method never sees the truth, a logger or a file. Its state is a named tuple of tensors, which is
-all that a checkpoint needs to hold. One failed experiment must not disturb the others in its batch,
-so NaN has to pass through an update without raising.
+A method never sees the truth, a logger or a file. One failed experiment must not disturb the others
+in its batch, so NaN has to pass through an update without raising.
 """
 
 import abc
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import torch
 from torch import Tensor
 
-from torchpf.numerics.population import Population
+from torchpf.methods.context import Analysis, Context
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observations import Reading
-from torchpf.statespace.propagation import Propagator
 from torchpf.support.checks import check_integer
-
-
-@dataclasses.dataclass
-class Analysis:
-    """What a method knows at one observation. What it cannot give is None."""
-
-    mean: Tensor  # (*batch, d)
-    variance: Tensor | None = None  # (*batch, d)
-    ess: Tensor | None = None  # (*batch)
-    log_likelihood: Tensor | None = None  # (*batch): this observation's term
-    particles: Tensor | None = None  # (*batch, M, d)
-    log_weights: Tensor | None = None  # (*batch, M), normalised
-    covariance_factor: Tensor | None = None  # (*batch, d, q), from methods without particles
-    path_mean: Tensor | None = None  # (*batch, steps + 1, d): from `Reading.start` to `.step`
-    diagnostics: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # each (*batch)
-
-
-@dataclasses.dataclass
-class Context:
-    """What stays the same throughout a run."""
-
-    model: StateSpaceModel
-    batch: tuple[int, ...]
-    stream: RandomStream
-    keep: frozenset[str] = frozenset()
-    population: Population = dataclasses.field(default_factory=Population)
-
-    def __post_init__(self) -> None:
-        self.propagator = Propagator(self.model.dynamics, self.stream.child("dynamics"))
-        self.compiler = self.stream.compiler
-        self.like = torch.zeros((), dtype=self.stream.dtype, device=self.stream.device)
-        self.cache: dict[str, Any] = {}  # for what a method derives from the model alone
-
-    def step(self, step: int) -> Tensor:
-        """A step as models take it."""
-        return torch.full((), step, device=self.stream.device)
-
 
 CHECK_VALUES = "checking their units and missing-value codes"
 # What to try about each kind of trouble, unless a method knows better.
@@ -74,28 +34,77 @@ REMEDIES = {
 }
 
 
-def too_few(particles: int, most: float = 10.0) -> float:
+def collapse_threshold(particles: int, most: float = 10.0) -> float:
     """The effective number under which so many particles have collapsed: 2%, from 2 to `most`."""
     return min(max(2.0, particles / 50), most)
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Capabilities:
+    """What a method needs of a model, and what it can do. `requirements.py` checks both."""
+
+    needs_derivatives: bool = False  # so the step must draw no random numbers of its own
+    needs_gaussian_errors: bool = False
+    needs_additive_noise: bool = False
+    needs_locations: bool = False
+    needs_slow_fast: bool = False
+    differentiable: bool = True  # its log-likelihood can carry gradients
+    suits_line_search: bool = False  # that gradient is exact and cheap, so a fit uses L-BFGS
+    shardable: bool = False  # all its work across particles goes through `Context.population`
+
+
+class State(Protocol):
+    """A named tuple of tensors: all that a method carries along, and that a checkpoint holds."""
+
+    def _asdict(self) -> dict[str, Any]: ...
+
+    def typical_states(self, count: int, stream: RandomStream) -> Tensor | None:
+        """`(*batch, count, d)`, to find the cause of a breakdown with; None if it holds none."""
+
+
 class Method(abc.ABC):
-    shardable = False  # whether it works through `Context.population` alone
-    differentiable = True  # whether its log-likelihood can carry gradients
-    needs_derivatives = False  # of the model, which must then draw no random numbers of its own
+    """The engine calls `make_workspace` and `start` once, and `update_window` for each window."""
+
+    default_capabilities: ClassVar[Capabilities] = Capabilities()
+    window: int | None  # the new observations in each call; None for the whole record
+    overlap = 0  # for a window that slides: the analysed observations that it is given again
     most_modes = 1.0  # of the posterior that it can be trusted with, if it counts them
 
+    def capabilities(self) -> Capabilities:
+        """Those of the class, unless a setting changes them."""
+        return self.default_capabilities
+
     def check(self, model: StateSpaceModel) -> None:  # noqa: B027
-        """Raise, naming a method that would work, if the model lacks what this one needs."""
+        """Raise if a setting does not suit the model, in a way that `capabilities` cannot say."""
+
+    def make_workspace(self, context: Context[None]) -> Any:  # noqa: B027
+        """What it derives from the model alone, to be found as `context.workspace`.
+
+        A workspace is never saved, and is made anew whenever the model may have changed.
+        """
+
+    @abc.abstractmethod
+    def start(self, context: Context) -> State:
+        """The state at step 0."""
+
+    @abc.abstractmethod
+    def update_window(
+        self, context: Context, state: Any, readings: Sequence[Reading]
+    ) -> tuple[State, list[Analysis]]:
+        """The state after the last reading, and an analysis for each new reading."""
 
     def ensemble_size(self) -> int:
         """How many states it advances in each experiment, to judge memory and compilation by."""
-        return getattr(self, "particles", 1)
+        return 1
+
+    def working_size(self, model: StateSpaceModel, gap: int) -> int:
+        """About how many numbers it holds for each experiment, with readings `gap` apart."""
+        return 16 * self.ensemble_size() * model.dynamics.state_dim
 
     def fewest_particles(self) -> dict[str, float]:
         """For each effective size that it may report, the value under which to warn."""
         names = "ess", "guide_ess", "parent_ess", "ancestor_ess"
-        return dict.fromkeys(names, too_few(self.ensemble_size()))
+        return dict.fromkeys(names, collapse_threshold(self.ensemble_size()))
 
     def remedies(self) -> dict[str, str]:
         """What to try, for the kinds of trouble where `REMEDIES` does not fit this method."""
@@ -104,46 +113,41 @@ class Method(abc.ABC):
     def remedy(self, kind: str) -> str:
         return (REMEDIES | self.remedies())[kind]
 
-    def working_size(self, model: StateSpaceModel, gap: int) -> int:
-        """About how many numbers it holds for each experiment, with readings `gap` apart."""
-        return 16 * self.ensemble_size() * model.dynamics.state_dim
 
-    @abc.abstractmethod
-    def start(self, context: Context) -> Any:
-        """The state at step 0: a named tuple of tensors."""
+class EnsembleMethod(Method):
+    """A method with the setting `particles`."""
+
+    particles: int
+
+    def ensemble_size(self) -> int:
+        return self.particles
 
 
 class Filter(Method):
+    """A method whose analysis of a reading is conditioned on no later one."""
+
+    window = 1
+
+    def update_window(
+        self, context: Context, state: Any, readings: Sequence[Reading]
+    ) -> tuple[State, list[Analysis]]:
+        analyses = []
+        for reading in readings:
+            state, analysis = self.update(context, state, reading)
+            analyses.append(analysis)
+        return state, analyses
+
     @abc.abstractmethod
-    def update(self, context: Context, state: Any, reading: Reading) -> tuple[Any, Analysis]:
+    def update(self, context: Context, state: Any, reading: Reading) -> tuple[State, Analysis]:
         """Move from step `reading.start` to `reading.step`, and take in the values."""
 
 
 class Smoother(Method):
-    """A method that takes `window` observations at once; None stands for the whole record."""
+    """A method with the setting `window`, whose analyses are conditioned on the whole window."""
 
-    window: int | None
-
-    @abc.abstractmethod
-    def update(
-        self, context: Context, state: Any, readings: Sequence[Reading]
-    ) -> tuple[Any, list[Analysis]]:
-        """One analysis for each reading, conditioned on all of them."""
-
-
-def gaussian_observation(method: Method, model: StateSpaceModel) -> GaussianObservation:
-    """The model's observation, for a method that can only work with Gaussian errors."""
-    if not isinstance(model.observation, GaussianObservation):
-        raise ValueError(
-            f"{type(method).__name__} needs a GaussianObservation, but the model has a "
-            f"{type(model.observation).__name__}. SIR and ImplicitFilter work with any"
-        )
-    return model.observation
-
-
-def check_window(window: int | None) -> None:
-    if window is not None:
-        check_integer("window", window)
+    def check_window(self) -> None:
+        if self.window is not None:
+            check_integer("window", self.window)
 
 
 def spread_over_window(

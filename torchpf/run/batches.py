@@ -1,33 +1,134 @@
-"""A batch too large for memory runs as several parts, which take each observation in turn.
+"""A batch too large for memory runs as several chunks, which take each observation in turn.
 
-A method's working memory is many times its ensemble, and only one part needs it at a time.
+A method's working memory is many times its ensemble, and only one chunk needs it at a time.
 """
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Analysis, Method
+from torchpf.methods.base import Method
+from torchpf.methods.context import Analysis
 from torchpf.results.result import Result
-from torchpf.run.assimilation import Assimilation
+from torchpf.run.engine import Engine, Listener, Outline
+from torchpf.run.preparation import PreparedRun
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Reading
+from torchpf.statespace.observations import Observations, Reading
 from torchpf.statespace.priors import Gaussian, batch_of
 from torchpf.support.errors import AssimilationError
-from torchpf.support.memory import device_memory
+from torchpf.support.memory import check_fits, device_memory
 from torchpf.support.modules import Module, common_format, shallow_copy
 
 SHARE_OF_MEMORY = 0.5
 
-Analysed = list[tuple[Reading, Analysis]]
+
+class BatchChunks:
+    """The engines that together cover a batch: nearly always just one.
+
+    Args:
+        saved: a `state_dict` to go on from, with its own seed and size of chunks.
+
+    Attributes:
+        size: the most experiments in one chunk.
+    """
+
+    def __init__(
+        self,
+        run: PreparedRun,
+        observations: Observations,
+        seed: int,
+        saved: dict[str, Any] | None = None,
+    ) -> None:
+        self.batch, steps = observations.batch, observations.steps.tolist()
+        experiments, self.size = math.prod(self.batch), math.prod(self.batch)
+        if saved or run.population.whole:
+            self.size = saved["size"] if saved else chunk_size(run.model, run.method, steps)
+        self._is_split = experiments > self.size
+        _check_ensembles_fit(run, observations, self._is_split)
+        outline = Outline(self.batch, observations.values.shape[-1], steps[0])
+        if not self._is_split:
+            whole = Engine.resumed(run, saved["runs"][0]) if saved else Engine(run, outline, seed)
+            self.engines = [whole]
+            return
+        self.engines = []
+        for index in range(math.ceil(experiments / self.size)):
+            rows = self._rows(index)
+            own = dataclasses.replace(run, model=_rows_of(run.model, self.batch, rows))
+            if saved:
+                self.engines.append(Engine.resumed(own, saved["runs"][index], index))
+            else:
+                batch = (len(range(experiments)[rows]),)
+                self.engines.append(Engine(own, outline._replace(batch=batch), seed, index))
+
+    @property
+    def count(self) -> int:
+        """How many readings have been fed."""
+        return self.engines[0].count
+
+    def feed(self, reading: Reading, last: bool, listener: Listener | None) -> None:
+        """`Engine.feed`. From several chunks, the `listener` gets analyses without particles."""
+        if not self._is_split:
+            self.engines[0].feed([reading], last, listener)
+            return
+        heard = [self._feed_chunk(index, reading, last) for index in range(len(self.engines))]
+        for same_time in zip(*heard, strict=True):
+            readings, analyses = zip(*same_time, strict=True)
+            if listener is not None:
+                listener(readings[0], self._joined(analyses))
+
+    def _feed_chunk(
+        self, index: int, reading: Reading, last: bool
+    ) -> list[tuple[Reading, Analysis]]:
+        heard: list[tuple[Reading, Analysis]] = []
+
+        def keep_summary(reading: Reading, analysis: Analysis) -> None:
+            large: Any = dict.fromkeys(["particles", "parents", "covariance_factor", "path_mean"])
+            heard.append((reading, dataclasses.replace(analysis, **large)))
+
+        try:
+            self.engines[index].feed(
+                [reading.of_experiments(self._rows(index))], last, keep_summary
+            )
+        except AssimilationError as error:
+            if index == 0 and len(self.batch) == 1:
+                raise
+            raise AssimilationError(
+                f"counting from experiment {index * self.size} of the flattened batch, {error}"
+            ) from None
+        return heard
+
+    def result(self) -> Result:
+        results = [engine.result() for engine in self.engines]
+        return self._joined(results) if self._is_split else results[0]
+
+    def state_dict(self) -> dict[str, Any]:
+        runs = [engine.state_dict() for engine in self.engines]
+        return {"seed": self.engines[0].seed, "size": self.size, "runs": runs}
+
+    def _rows(self, index: int) -> slice:
+        return slice(index * self.size, (index + 1) * self.size)
+
+    def _joined(self, pieces: Sequence[Any]) -> Any:
+        """The chunks' results, or their analyses, as one for the whole batch."""
+
+        def join(tables: list[dict[str, Any]]) -> dict[str, Any]:
+            return {
+                name: torch.cat([table[name] for table in tables]).unflatten(0, self.batch)
+                for name, value in tables[0].items()
+                if isinstance(value, Tensor) and name != "steps"
+            }
+
+        diagnostics = join([each.diagnostics for each in pieces])
+        fields = join([vars(each) for each in pieces])
+        return dataclasses.replace(pieces[0], **fields, diagnostics=diagnostics)
 
 
-def part_size(model: StateSpaceModel, method: Method, steps: Sequence[int]) -> int:
+def chunk_size(model: StateSpaceModel, method: Method, steps: Sequence[int]) -> int:
     """How many experiments fit in memory at once. It reads sizes only, so that a seed repeats."""
     dtype, device = common_format(model)
     gap = max(stop - start for start, stop in itertools.pairwise([0, *steps]))
@@ -35,87 +136,17 @@ def part_size(model: StateSpaceModel, method: Method, steps: Sequence[int]) -> i
     return max(1, int(SHARE_OF_MEMORY * device_memory(device) / (numbers * dtype.itemsize)))
 
 
-class Parts:
-    """The runs that together cover the values `(*batch, T, k)`: nearly always just one."""
-
-    def __init__(
-        self,
-        whole: Assimilation,
-        values: Tensor,
-        size: int,
-        another: Callable[[StateSpaceModel], Assimilation],
-    ) -> None:
-        self.batch, self.size = tuple(values.shape[:-2]), size
-        self.runs, self.values = [whole], [values]
-        if math.prod(self.batch) > size:
-            self.runs, self.values = [], list(values.flatten(0, -3).split(size))
-            for index in range(len(self.values)):
-                rows = slice(index * size, (index + 1) * size)
-                run = another(_rows_of(whole.model, self.batch, rows))
-                run._stream_name += f" part {index}"
-                self.runs.append(run)
-
-    def begin(self, step: int) -> None:
-        for run, values in zip(self.runs, self.values, strict=True):
-            run._begin(tuple(values.shape[:-2]), values.shape[-1], step)
-
-    def feed(self, number: int, step: int, last: bool) -> list[Analysed]:
-        """What each part makes of the observation `number`."""
-        done: list[Analysed] = []
-        for run, values in zip(self.runs, self.values, strict=False):
-            try:
-                done.append(run._feed(values[..., number : number + 1, :], step, last))
-            except AssimilationError as error:
-                if not done and (len(self.runs) == 1 or len(self.batch) == 1):
-                    raise
-                first = len(done) * self.size
-                raise AssimilationError(
-                    f"counting from experiment {first} of the flattened batch, {error}"
-                ) from None
-        return done
-
-    @property
-    def count(self) -> int:
-        """How many observations have been fed."""
-        return self.runs[0]._count
-
-    def analysed(self) -> tuple[int, Tensor | None]:
-        """The first step not yet analysed, and each experiment's log-likelihood before it."""
-        records = [run._record for run in self.runs]
-        terms = [record.series().get("log_likelihood_terms") for record in records]
-        sums = [each.sum(-1).reshape(-1) for each in terms if each is not None]
-        return max(records[0].steps, default=-1) + 1, torch.cat(sums) if sums else None
-
-    def state_dict(self) -> dict[str, Any]:
-        runs = [run.state_dict() for run in self.runs]
-        return {"seed": self.runs[0].seed, "size": self.size, "runs": runs}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        for run, state in zip(self.runs, state_dict["runs"], strict=True):
-            run.load_state_dict(state)
-
-    def result(self) -> Result:
-        results = [run._result() for run in self.runs]
-        if len(results) == 1:
-            return results[0]
-
-        def joined(tensors: list[Tensor]) -> Tensor:
-            return torch.cat(tensors).unflatten(0, self.batch)
-
-        fields: dict[str, Any] = {
-            name: joined([getattr(each, name) for each in results])
-            for name, value in vars(results[0]).items()
-            if isinstance(value, Tensor) and name != "steps"
-        }
-        fields["diagnostics"] = {
-            name: joined([each.diagnostics[name] for each in results])
-            for name in results[0].diagnostics
-        }
-        return dataclasses.replace(results[0], **fields)
+def _check_ensembles_fit(run: PreparedRun, observations: Observations, split: bool) -> None:
+    """A method checks only the one ensemble that it is working on."""
+    kept = len(observations) if "particles" in run.keep else 0
+    if kept or split:
+        numbers = (3 + 2 * kept) * run.ensemble_numbers(observations.batch)
+        remedy = 'Run fewer experiments at a time, lower particles, or do not keep "particles".'
+        check_fits("holding the ensembles of this run", numbers, run.like, remedy)
 
 
 def _rows_of(module: Module, batch: tuple[int, ...], rows: slice) -> Module:
-    """A Gaussian prior may have a mean for each experiment, and a part needs its own."""
+    """A Gaussian prior may have a mean for each experiment, and a chunk needs its own."""
     if not batch_of(module):
         return module
     twin = shallow_copy(module)

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from torchpf.run.identity.run_identity import RunIdentity
 from torchpf.run.identity.settings import differences
+from torchpf.run.preparation import PreparedRun
 from torchpf.run.sharding import ShardedPopulation
+from torchpf.statespace.observations import Observations
 from torchpf.support.files import PathLike, read_archive, write_archive
 
 # A checkpoint is due after a tenth of the time run so far, and a minute at most, unless writing
@@ -88,3 +90,11 @@ class ShardedCheckpoint(Checkpoint):
         self.path = self._paths[0]
         super().write(state, visited)
         self._paths.reverse()
+
+
+def checkpoint_for(path: PathLike, run: PreparedRun, observations: Observations) -> Checkpoint:
+    options = {"ranks": run.population.size, "keep": sorted(run.keep), "on_failure": run.on_failure}
+    identity = RunIdentity(run.model, observations, run.method, **options)
+    if isinstance(run.population, ShardedPopulation):
+        return ShardedCheckpoint(path, identity, run.population)
+    return Checkpoint(path, identity)

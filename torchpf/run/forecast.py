@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 
 import torch
@@ -13,13 +12,13 @@ from torchpf.numerics.random import RandomStream, resolve_seed
 from torchpf.numerics.weights import weigh
 from torchpf.results.marginals import as_levels, weighted_quantile
 from torchpf.results.result import Result
-from torchpf.run.assimilation import as_keep
+from torchpf.run.preparation import as_keep
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import as_steps
 from torchpf.statespace.propagation import Propagator
 from torchpf.statespace.randomness import DrawWatch, warn_of_eager_step
 from torchpf.support.checks import check_integer, check_type
-from torchpf.support.errors import AssimilationWarning
+from torchpf.support.errors import warn_caller
 from torchpf.support.memory import check_fits
 from torchpf.support.modules import common_format, evaluating
 
@@ -99,11 +98,9 @@ def forecast(
             history += [(state, log_weights)] * keep_all
     mean, variance, quantiles = (torch.stack(each, -2) for each in zip(*series, strict=True))
     if lost := int((alive & ~(log_weights > -math.inf)).sum()):
-        warnings.warn(
+        warn_caller(
             f"{lost:,} of {int(alive.sum()):,} particles overflowed and were left out of the "
-            "forecast. Check the model's stability; a shorter dt may help",
-            AssimilationWarning,
-            stacklevel=3,
+            "forecast. Check the model's stability; a shorter dt may help"
         )
     kept = [torch.stack(each, axis) for each in zip(*history, strict=True)]
     return Forecast(

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Analysis
-from torchpf.run.batches import Analysed
+from torchpf.methods.context import Analysis
+from torchpf.statespace.observations import Reading
 
 # A longer record is thinned, as logging an observation can cost more than assimilating it.
 MOST_POINTS, MOST_HISTOGRAMS, FLUSH_SECONDS = 500, 20, 2.0
@@ -53,7 +53,7 @@ class Monitor:
         self.stride = math.ceil(count / MOST_POINTS)
         self.histogram_stride = self.stride * math.ceil(count / self.stride / MOST_HISTOGRAMS)
         self.total: Tensor | None = None  # the log-likelihood (experiments,) at the last point
-        self.terms: list[list[Any]] = []  # those since then: for each observation, each part's
+        self.terms: list[Tensor] = []  # its terms since then
         self.flush_at = 0.0
 
     def resume(self, step: int, log_likelihood: Tensor | None) -> None:
@@ -63,22 +63,21 @@ class Monitor:
             from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 
             restart = Event(session_log=SessionLog(status=SessionLog.START))
-            file = writer if hasattr(writer, "add_event") else writer._get_file_writer()
+            # A SummaryWriter has no public way to write an event of this kind.
+            file = writer if hasattr(writer, "add_event") else writer._get_file_writer()  # noqa: SLF001
             file.add_event(restart, step)
 
-    def observe(self, parts: list[Analysed], flush: bool) -> None:
-        for index, (reading, first) in enumerate(parts[0]):
-            analyses = [part[index][1] for part in parts]
-            if first.log_likelihood is not None:
-                self.terms.append([each.log_likelihood for each in analyses])
-            last = reading.number == self.count - 1
-            if last or reading.number % self.stride == 0:
-                metrics = self._metrics(analyses, reading.number)
-                for logger in self.loggers:
-                    logger.log_metrics(dict(metrics), reading.step)
-            if last or reading.number % self.histogram_stride == 0:
-                self._histogram(first, reading.step)
-        if flush or time.monotonic() >= self.flush_at:
+    def observe(self, reading: Reading, analysis: Analysis) -> None:
+        if analysis.log_likelihood is not None:
+            self.terms.append(analysis.log_likelihood.detach().reshape(-1))
+        last = reading.number == self.count - 1
+        if last or reading.number % self.stride == 0:
+            metrics = self._metrics(analysis, reading.number)
+            for logger in self.loggers:
+                logger.log_metrics(dict(metrics), reading.step)
+        if last or reading.number % self.histogram_stride == 0:
+            self._histogram(analysis, reading.step)
+        if last or time.monotonic() >= self.flush_at:
             self.flush()
 
     def flush(self) -> None:
@@ -88,23 +87,20 @@ class Monitor:
         self.flush_at = time.monotonic() + FLUSH_SECONDS
 
     @torch.no_grad()
-    def _metrics(self, analyses: list[Analysis], number: int) -> dict[str, float]:
-        first, curves = analyses[0], {}
+    def _metrics(self, analysis: Analysis, number: int) -> dict[str, float]:
+        curves = {}
         if self.truth is not None:
-            mean = _joined([each.mean for each in analyses]).view(-1, first.mean.shape[-1])
-            curves["error"] = rms_error(mean, self.truth[..., number, :].reshape(len(mean), -1))
-        if first.variance is not None:
-            variance = _joined([each.variance for each in analyses])
-            curves["spread"] = variance.view(-1, first.variance.shape[-1]).mean(-1).sqrt()
-        if first.ess is not None:
-            curves["ess"] = _joined([each.ess for each in analyses])
+            curves["error"] = rms_error(analysis.mean, self.truth[..., number, :])
+        if analysis.variance is not None:
+            curves["spread"] = analysis.variance.mean(-1).sqrt()
+        if analysis.ess is not None:
+            curves["ess"] = analysis.ess
         if self.terms:
-            added = _joined([torch.stack(own).sum(0) for own in zip(*self.terms, strict=True)])
+            added = torch.stack(self.terms).sum(0)
             self.total, self.terms = added if self.total is None else self.total + added, []
             curves["log_likelihood"] = self.total
-        for name in first.diagnostics:
-            curves[name] = _joined([each.diagnostics[name] for each in analyses])
-        means = [curve.to(first.mean.dtype).nanmean() for curve in curves.values()]
+        curves |= analysis.diagnostics
+        means = [curve.to(analysis.mean.dtype).nanmean() for curve in curves.values()]
         return dict(zip(curves, torch.stack(means).tolist(), strict=True)) if means else {}
 
     def _histogram(self, analysis: Analysis, step: int) -> None:
@@ -116,9 +112,3 @@ class Monitor:
         decades = (log_weights.cpu().double() - equal) / math.log(10)
         for writer in self.writers:
             writer.add_histogram("log10_weights", decades.nan_to_num(-10).clamp_min(-10), step, 40)
-
-
-def _joined(tensors: list[Any]) -> Tensor:
-    if len(tensors) == 1:
-        return tensors[0].detach().reshape(-1)
-    return torch.cat([tensor.detach().reshape(-1) for tensor in tensors])

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Analysis
+from torchpf.methods.context import Analysis
 from torchpf.results.result import Result
 
 SERIES = {
@@ -32,6 +32,9 @@ class Record:
     loose: dict[str, list[Tensor]] = dataclasses.field(default_factory=dict)
     latest: dict[str, Tensor] = dataclasses.field(default_factory=dict)
     resumed: bool = False  # nothing has been appended since it was loaded
+
+    def __len__(self) -> int:
+        return len(self.steps)
 
     def append(self, step: int, analysis: Analysis) -> None:
         fields = SERIES | HISTORY if "particles" in self.keep else SERIES
@@ -73,6 +76,9 @@ class Record:
         }
         return {name: parts[0] for name, parts in self.packed.items()}
 
+    def detach(self) -> None:
+        self.packed, self.loose, self.latest = detached([self.packed, self.loose, self.latest])
+
     def state_dict(self) -> dict[str, Any]:
         return {"steps": list(self.steps), "series": self.series(), "latest": dict(self.latest)}
 
@@ -98,3 +104,12 @@ class Record:
         fields: dict[str, Any] = series | self.latest
         steps = torch.tensor(self.steps, device="cpu")
         return Result(steps=steps, failed=failed, seed=seed, diagnostics=diagnostics, **fields)
+
+
+def detached(value: Any, device: torch.device | None = None) -> Any:
+    """Nested dicts and lists, with their tensors cut off from autograd and moved to `device`."""
+    if isinstance(value, dict):
+        return {name: detached(each, device) for name, each in value.items()}
+    if isinstance(value, list):
+        return [detached(each, device) for each in value]
+    return value.detach().to(device) if isinstance(value, Tensor) else value

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchpf.compilation.compiler import as_compiler
 from torchpf.numerics.random import RandomStream, resolve_seed
-from torchpf.run.assimilation import as_keep
+from torchpf.run.preparation import as_keep
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations, as_steps
 from torchpf.statespace.propagation import Propagator

@@ -1,6 +1,6 @@
 """Observed values, and the model steps at which they fall."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,12 +80,27 @@ class Observations:
 
 
 class Reading(NamedTuple):
-    """One observation time, as a method meets it."""
+    """One observation time, as a method meets it. It carries all that differs by experiment.
+
+    Checkpoints hold its fields by position, so a new one goes last and has a default.
+    """
 
     values: Tensor  # (*batch, 1, k), to broadcast against particles
     start: int  # the step of the previous observation, or 0
     step: int
     number: int  # its position in the record
+
+    def of_experiments(self, rows: slice) -> "Reading":
+        """The reading for these rows of the flattened batch."""
+        return self._replace(values=self.values.flatten(0, -3)[rows])
+
+
+def readings_of(observations: Observations, like: Tensor, first: int = 0) -> Iterator[Reading]:
+    """The record from observation `first` on, in the dtype and on the device of `like`."""
+    values, steps = observations.values.to(like), observations.steps.tolist()
+    for number in range(first, len(steps)):
+        start = steps[number - 1] if number else 0
+        yield Reading(values[..., number : number + 1, :], start, steps[number], number)
 
 
 def check_no_infinity(values: Tensor) -> None:

@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,17 +16,18 @@ from torchpf.numerics.generators import (
 )
 from torchpf.statespace.dynamics import Dynamics
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.support.errors import AssimilationWarning
+from torchpf.support.errors import warn_caller
+
+NEEDS_FIXED_STEP = (
+    "needs a step that is a fixed function of the state and the noise, but this one draws its own "
+    "random numbers. Give the noise as noise_cov, or take it from the argument of Dynamics.forward"
+)
 
 
 def check_not_random(name: str, dynamics: Dynamics) -> None:
-    """Refuse a random step on behalf of `name`, which needs derivatives or a fixed function."""
+    """Refuse a random step on behalf of `name`."""
     if dynamics.random:
-        raise ValueError(
-            f"{name} needs a step that is a fixed function of the state and the noise, but this "
-            "one draws its own random numbers. SIR, BootstrapSmoother and EnKF work with it. Or "
-            "give the noise as noise_cov, or take it from the argument of Dynamics.forward"
-        )
+        raise ValueError(f"{name} {NEEDS_FIXED_STEP}")
 
 
 def check_replayable(dynamics: Dynamics) -> None:
@@ -41,10 +41,10 @@ def check_replayable(dynamics: Dynamics) -> None:
 
 def warn_of_eager_step(dynamics: Dynamics, compile: bool | str) -> None:
     if dynamics.random and compile is True:
-        warnings.warn(
+        warn_caller(
             "a step that draws its own random numbers runs eagerly, since compiled code would draw "
             'other numbers. Pass compile=False or "auto" to skip this warning.',
-            stacklevel=3,
+            UserWarning,
         )
 
 
@@ -96,11 +96,9 @@ class DrawWatch:
         threaded = threading.active_count() > 1
         if moved - self._shared:
             self._warned = True
-            warnings.warn(
+            warn_caller(
                 "the model drew random numbers that the seed does not control, so replayed paths "
                 "and the results of methods that need derivatives are wrong. Pass random=True to "
                 "its dynamics, and draw only in the step, from the global generator of torch or "
                 "NumPy" + ". If another thread made the draws, nothing is wrong" * threaded,
-                AssimilationWarning,
-                stacklevel=3,
             )

@@ -41,15 +41,15 @@ class Steps(NamedTuple):
         return self.whiten(later - self.forecast(earlier))
 
 
-def curvature_blocks(moves: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
-    """The blocks that the steps give their earlier states: on the diagonal, and beside it.
+def curvature_blocks(jacobians: Tensor, whitening: Tensor) -> tuple[Tensor, Tensor]:
+    """A^T A and -A^T W of `path_curvature.py`, for each step.
 
     Args:
-        moves: `(r, d, d, N)`, the Jacobians of the whitened forecasts.
-        root: `(d, d)`, the matrix that whitens.
+        jacobians: `(r, d, d, N)`, those of the whitened forecasts.
+        whitening: `(d, d)`, the matrix that whitens.
     """
-    later = -root[None, ..., None].expand_as(moves)
-    return product(transposed(moves), moves), product(transposed(moves), later)
+    later = -whitening[None, ..., None].expand_as(jacobians)
+    return product(transposed(jacobians), jacobians), product(transposed(jacobians), later)
 
 
 def run_kernel(compiler: Compiler, kernel: Any, steps: Steps, path: Tensor, *others: Tensor) -> Any:
@@ -79,11 +79,13 @@ def slopes_kernel(steps: Steps, earlier: Tensor, later: Tensor) -> tuple[Tensor,
     )
 
 
-def moves_kernel(steps: Steps, earlier: Tensor, later: Tensor, root: Tensor) -> tuple[Tensor, ...]:
+def curvature_kernel(
+    steps: Steps, earlier: Tensor, later: Tensor, whitening: Tensor
+) -> tuple[Tensor, ...]:
     """`curvature_blocks`, from the states."""
     forecast, pull_back = torch.func.vjp(steps.forecast, _rows_first(earlier))[:2]
-    rows = [_rows_last(pull_back(row.to(later.dtype).expand_as(forecast))[0]) for row in root]
-    return curvature_blocks(torch.stack(rows, 1).double(), root)
+    rows = [_rows_last(pull_back(row.to(later.dtype).expand_as(forecast))[0]) for row in whitening]
+    return curvature_blocks(torch.stack(rows, 1).double(), whitening)
 
 
 class CompiledSum(torch.autograd.Function):

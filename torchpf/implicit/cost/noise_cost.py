@@ -12,20 +12,20 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchpf.implicit.cost.window import Evaluation, WindowCost, fitting_step
+from torchpf.implicit.cost.window import Evaluation, Footprint, WindowCost, fitting_step
 from torchpf.numerics.autodiff import jacobian, push_forward, value_and_gradient
 from torchpf.numerics.linalg.curvature import Curvature, GramCurvature
 
-CHECKPOINT_ABOVE = 2**21  # a path of more numbers is recomputed in pieces for its gradient
-NUDGE = 2.0**-16  # of a variable, for forward differences
+CHECKPOINT_ABOVE = 2**21  # numbers in a path, beyond which it uses gradient checkpointing
+DIFFERENCE_STEP = 2.0**-16  # of a variable, for forward differences
 DIFFERENCE_ERROR = 0.03  # allowed in an entry of J, next to the identity in the curvature
-LOOSENESS = 10.0
+LOOSENESS = 10.0  # the prior is widened so many times for a first guess
 
 
 @dataclasses.dataclass(frozen=True)
 class NoiseCost(WindowCost):
     noisy: bool = True  # without, the model is taken as perfect: the strong constraint
-    segment: int = 0  # if positive, autograd keeps only every so-manieth state
+    segment: int = 0  # if positive, the steps between two gradient checkpoints
     differences: bool = True  # whether J may come from finite differences
 
     @property
@@ -33,22 +33,18 @@ class NoiseCost(WindowCost):
         return self.propagator.dynamics.noise_dim if self.noisy else 0
 
     @property
-    def length(self) -> int:
-        return self.steps[-1] - self.first
-
-    @property
     def size(self) -> int:
-        return self.start.size + self.length * self.noise_dim
+        return self.start.size + self.length_in_steps * self.noise_dim
 
-    def footprint(self) -> tuple[int, int, int]:
+    def footprint(self) -> Footprint:
         dim, observed = self.start.centre.shape[-1], self.values[0].numel()
         # Each step is an operation of its own, so chunks may be far larger than the cache.
-        value = dim + observed + (self.size + dim * self.length) // 8
+        value = dim + observed + (self.size + dim * self.length_in_steps) // 8
         if self._by_differences():
             working = (self.size + 1) * (len(self.steps) * dim + observed)
         else:
             working = value + observed * self.size
-        return value, working, observed * self.size + min(observed, self.size) ** 2
+        return Footprint(value, working, observed * self.size + min(observed, self.size) ** 2)
 
     def from_noise(self, noise: Tensor) -> Tensor:
         return noise
@@ -57,9 +53,9 @@ class NoiseCost(WindowCost):
         if not self.curved:
             return noise
         steps = []
-        for cost, point in self.chunks(noise, self.footprint()[1]):
+        for cost, point in self.chunks(noise, self.footprint().working):
             gradient = cost.value_and_gradient(point)[1] - point
-            steps.append(fitting_step(cost._slopes(point), gradient, LOOSENESS))
+            steps.append(fitting_step(cost.misfit_jacobian(point), gradient, LOOSENESS))
         return noise + torch.cat(steps)
 
     def evaluate(self, point: Tensor, keep_path: bool = False) -> Evaluation:
@@ -72,7 +68,7 @@ class NoiseCost(WindowCost):
 
     def _states(self, point: Tensor, keep_path: bool = False) -> tuple[Tensor, Tensor | None]:
         variables, noise = point.split([self.start.size, self.size - self.start.size], -1)
-        whitened_increments = noise.unflatten(-1, (self.length, self.noise_dim))
+        whitened_increments = noise.unflatten(-1, (self.length_in_steps, self.noise_dim))
         stops = range(self.first, self.steps[-1] + 1) if keep_path else self.steps
         marks = range(self.first, self.steps[-1], self.segment) if self.segment else ()
         edges = sorted({self.first, *stops, *marks})
@@ -99,28 +95,28 @@ class NoiseCost(WindowCost):
         if self.noise_dim == 0:
             return self.propagator.advance(state, start, stop, noisy=False)
         steps = torch.arange(start, stop, device=state.device)
-        for kick, step in zip(whitened_increments.unbind(-2), steps, strict=True):
-            state = self.propagator.dynamics.advance(state, kick, step)
+        for noise, step in zip(whitened_increments.unbind(-2), steps, strict=True):
+            state = self.propagator.dynamics.advance(state, noise, step)
         return state
 
-    def _value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        numbers = point.shape[1] * self.start.centre.shape[-1] * self.length
-        segment = math.isqrt(self.length) if numbers > CHECKPOINT_ABOVE else 0
+    def chunk_value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        numbers = point.shape[1] * self.start.centre.shape[-1] * self.length_in_steps
+        segment = math.isqrt(self.length_in_steps) if numbers > CHECKPOINT_ABOVE else 0
         return value_and_gradient(dataclasses.replace(self, segment=segment).value, point)
 
-    def _curvature(self, point: Tensor) -> Curvature:
-        return GramCurvature.of(self._slopes(point))
+    def chunk_curvature(self, point: Tensor) -> Curvature:
+        return GramCurvature.of(self.misfit_jacobian(point))
 
     def exact_curvature(self, point: Tensor) -> Curvature:
         return dataclasses.replace(self, differences=False).curvature(point)
 
     def _by_differences(self) -> bool:
         """Whether J is cheaper by columns than by rows, whose steps cost twice as much."""
-        columns = self.start.size + self.noise_dim * (self.length + 1) / 2 + 1
+        columns = self.start.size + self.noise_dim * (self.length_in_steps + 1) / 2 + 1
         allowed = self.values.dtype == torch.float64 and self.differences
         return allowed and columns <= 2 * self.values[0].numel()
 
-    def _slopes(self, point: Tensor) -> Tensor:
+    def misfit_jacobian(self, point: Tensor) -> Tensor:
         """J `(N, T K, n)`."""
         if self._by_differences():
             states, responses = self._responses(point)
@@ -143,13 +139,15 @@ class NoiseCost(WindowCost):
         A variable's own run branches off at its step, which halves the work.
         """
         opening, width = self.start.size, self.noise_dim
-        nudges = NUDGE * torch.eye(max(opening, width), dtype=point.dtype, device=point.device)
+        offsets = DIFFERENCE_STEP * torch.eye(
+            max(opening, width), dtype=point.dtype, device=point.device
+        )
         # The second run goes backwards along a mix of all the variables.
         mix = torch.arange(self.size, dtype=point.dtype, device=point.device).cos() / self.size**0.5
-        pair = torch.cat([point, point - NUDGE * mix], 1)
-        nudged = point[..., :opening] + nudges[:opening, :opening]
-        runs = self.start.state(torch.cat([pair[..., :opening], nudged], 1))
-        whitened_increments = pair[..., opening:].unflatten(-1, (self.length, width))
+        pair = torch.cat([point, point - DIFFERENCE_STEP * mix], 1)
+        shifted = point[..., :opening] + offsets[:opening, :opening]
+        runs = self.start.state(torch.cat([pair[..., :opening], shifted], 1))
+        whitened_increments = pair[..., opening:].unflatten(-1, (self.length_in_steps, width))
         responses = point.new_zeros(len(point), self.size + 1, len(self.steps), runs.shape[-1])
         states, now = [], self.first
         for number, stop in enumerate(self.steps):
@@ -159,13 +157,15 @@ class NoiseCost(WindowCost):
                 ]
                 taken = both[:, :1].expand(-1, runs.shape[1] + width, -1, -1).clone()
                 taken[:, 1] = both[:, 1]
-                taken[:, runs.shape[1] :, 0] += nudges[:width, :width]
+                taken[:, runs.shape[1] :, 0] += offsets[:width, :width]
                 runs = torch.cat([runs, runs[:, :1].expand(-1, width, -1)], 1)
                 runs = self._advance(runs, taken, step)
-            responses[:, : runs.shape[1] - 1, number] = (runs[:, 1:] - runs[:, :1]) / NUDGE
+            responses[:, : runs.shape[1] - 1, number] = (
+                runs[:, 1:] - runs[:, :1]
+            ) / DIFFERENCE_STEP
             states.append(runs[:, :1])
             now = stop
         observed, (backward, forward) = torch.stack(states, -2), responses.tensor_split([1], 1)
         truncation = backward + torch.einsum("j,njtd->ntd", mix, forward)[:, None]
-        rounding = observed * (torch.finfo(point.dtype).eps / NUDGE)
+        rounding = observed * (torch.finfo(point.dtype).eps / DIFFERENCE_STEP)
         return observed, torch.cat([forward, truncation, rounding], 1)

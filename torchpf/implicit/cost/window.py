@@ -1,7 +1,14 @@
 """The cost F of a window of steps: minus the log of the path's density times the likelihood.
 
+    F = |u|^2 / 2  +  sum over the steps of |w_n|^2 / 2  -  sum over the readings of log p(y | x)
+
+up to a constant. Here x_0 = centre + G u is the window's first state (`start.py`), and
+x_(n+1) = dynamics(x_n, w_n, n). The first two terms are `Evaluation.prior`, and the last is
+`Evaluation.misfit`. A prior that is not Gaussian adds `Start.excess` to the misfit.
+
 4D-Var minimises F. The implicit filter and smoother minimise it too, and then sample around the
-minimum. A subclass chooses the variables: the states of the path, or the noise that drives it.
+minimum. A subclass chooses the variables: `NoiseCost` takes u and the w_n, and `PathCost` takes u
+and the x_n. Shapes: N problems, S points for each, n variables, T readings.
 """
 
 import abc
@@ -40,6 +47,14 @@ class Evaluation(NamedTuple):
     path: Tensor | None  # (N, S, steps + 1, d)
 
 
+class Footprint(NamedTuple):
+    """How many numbers each problem takes."""
+
+    value: int  # to evaluate F at one point
+    working: int  # to make its curvature
+    factor: int  # to hold that
+
+
 @dataclasses.dataclass(frozen=True)
 class WindowCost(Cost):
     """N windows over the same steps, each with its own start and observed values."""
@@ -70,11 +85,15 @@ class WindowCost(Cost):
         """Such a run `(N, 1, n)`, moved to meet the observations. `run` is it, if already made."""
 
     @abc.abstractmethod
-    def footprint(self) -> tuple[int, int, int]:
-        """The numbers, for each problem, that a value, a curvature's making and its factor take."""
+    def footprint(self) -> Footprint: ...
 
     @abc.abstractmethod
-    def _curvature(self, point: Tensor) -> Curvature: ...
+    def chunk_curvature(self, point: Tensor) -> Curvature:
+        """`curvature`, for problems that fit the workspace together."""
+
+    @property
+    def length_in_steps(self) -> int:
+        return self.steps[-1] - self.first
 
     def log_prior_constant(self) -> Tensor | float:
         """The density of a free run is exp(this - prior)."""
@@ -95,7 +114,7 @@ class WindowCost(Cost):
 
     def numbers_advanced(self) -> int:
         """By one run through the window: a measure of its cost."""
-        return self.start.centre.shape[-1] * max(1, self.steps[-1] - self.first)
+        return self.start.centre.shape[-1] * max(1, self.length_in_steps)
 
     def observed_count(self) -> Tensor:
         """`(N, 1)`: the number of components that are not missing."""
@@ -107,7 +126,7 @@ class WindowCost(Cost):
 
     def prior_and_misfit(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The two terms of F, each `(N, S)`."""
-        chunks = self.chunks(point, self.footprint()[0] * point.shape[1])
+        chunks = self.chunks(point, self.footprint().value * point.shape[1])
         priors, misfits = zip(*(cost.evaluate(at)[:2] for cost, at in chunks), strict=True)
         return torch.cat(priors), torch.cat(misfits)
 
@@ -122,9 +141,9 @@ class WindowCost(Cost):
             return True
         if not isinstance(self.observation, GaussianObservation) or is_transformed(self.start):
             return False
-        steps = self.steps[-1] - self.first
-        lone_step = steps == 1 and not self.start.size and additive_part(self.propagator.dynamics)
-        if self.has_least_squares_misfit() and (steps == 0 or lone_step):
+        steps = self.length_in_steps
+        one_step = steps == 1 and not self.start.size and additive_part(self.propagator.dynamics)
+        if self.has_least_squares_misfit() and (steps == 0 or one_step):
             return True
         return is_affine(self._residuals, self.values.new_zeros(len(self.values), 1, self.size))
 
@@ -147,11 +166,14 @@ class WindowCost(Cost):
             yield self.select(slice(first, first + size)), point[first : first + size]
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        chunks = self.chunks(point, self.footprint()[0] * point.shape[1])
-        values, gradients = zip(*(cost._value_and_gradient(at) for cost, at in chunks), strict=True)
+        chunks = self.chunks(point, self.footprint().value * point.shape[1])
+        values, gradients = zip(
+            *(cost.chunk_value_and_gradient(at) for cost, at in chunks), strict=True
+        )
         return torch.cat(values), torch.cat(gradients)
 
-    def _value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
+    def chunk_value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """`value_and_gradient`, for problems that fit the workspace together."""
         return value_and_gradient(self.value, point)
 
     def check_curvature_fits(self) -> None:
@@ -162,8 +184,8 @@ class WindowCost(Cost):
     def curvature(self, point: Tensor) -> Curvature:
         if not self.curved:
             return IdentityCurvature(point.new_zeros(len(point)))
-        chunks = self.chunks(point, self.footprint()[1])
-        first, *others = (cost._curvature(at) for cost, at in chunks)
+        chunks = self.chunks(point, self.footprint().working)
+        first, *others = (cost.chunk_curvature(at) for cost, at in chunks)
         return first.joined(others) if others else first
 
     def exact_curvature(self, point: Tensor) -> Curvature:
@@ -188,7 +210,7 @@ class WindowCost(Cost):
 
 
 def fitting_step(slopes: Tensor, gradient: Tensor, looseness: float) -> Tensor:
-    """The Newton step `(N, 1, n)` on a misfit, under a prior whose deviation is `looseness`.
+    """The Newton step `(N, 1, n)` on a misfit, under a prior of standard deviation `looseness`.
 
     `slopes` `(N, K, n)` is the Jacobian of the misfit's curvature terms.
     """

@@ -1,11 +1,16 @@
-"""The ensemble Kalman filter with perturbed observations."""
+"""The ensemble Kalman filter with perturbed observations (Burgers, van Leeuwen & Evensen 1998).
+
+Member i becomes x_i + K (y + e_i - h(x_i)). The gain K comes from the ensemble's covariances, and
+the e_i are draws of the observation error, centred on zero. The cycle is in `ensemble_kalman.py`.
+"""
 
 import dataclasses
 
 from torch import Tensor
 
-from torchpf.methods.base import Context
-from torchpf.methods.ensemble.ensemble_kalman import Departures, EnsembleKalman, Rule
+from torchpf.methods.context import Context
+from torchpf.methods.ensemble.analysis import Departures, Rule
+from torchpf.methods.ensemble.ensemble_kalman import Draw, EnsembleKalman
 from torchpf.methods.ensemble.localization import boxed_evidence, update_locally
 from torchpf.numerics.linalg import ensemble_updates, stiff_updates
 from torchpf.numerics.linalg.ensemble_updates import Evidence, perturbed_update_and_evidence
@@ -30,9 +35,13 @@ class EnKF(EnsembleKalman):
     inflation: float = 1.0
     half_width: float | None = dataclasses.field(default=None, kw_only=True)
 
-    def draw(self, context: Context, reading: Reading) -> tuple[Rule, Tensor]:
-        shape = (*context.batch, self.particles, reading.values.shape[-1])
-        return _perturb, context.stream.child("perturbations").normal(reading.number, shape)
+    def update_rule(self, context: Context) -> tuple[Rule, Draw]:
+        stream, shape = context.stream.child("perturbations"), (*context.batch, self.particles)
+
+        def draw(reading: Reading) -> Tensor:
+            return stream.normal(reading.number, (*shape, reading.values.shape[-1]))
+
+        return _perturb, draw
 
 
 def _perturb(

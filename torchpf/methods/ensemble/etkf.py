@@ -1,12 +1,18 @@
-"""The ensemble transform Kalman filter, with the symmetric square root."""
+"""The ensemble transform Kalman filter, with the symmetric square root (Hunt et al. 2007).
+
+Let A hold the M members' anomalies, S those of their whitened predictions over sqrt(M - 1), and d
+the whitened innovation. With C = (I + S^T S)^-1, the mean moves by A C S^T d / sqrt(M - 1), and the
+anomalies become A C^(1/2). The cycle is in `ensemble_kalman.py`.
+"""
 
 import dataclasses
 import math
 
 from torch import Tensor
 
-from torchpf.methods.base import Context
-from torchpf.methods.ensemble.ensemble_kalman import Departures, EnsembleKalman, Rule
+from torchpf.methods.context import Context
+from torchpf.methods.ensemble.analysis import Departures, Rule
+from torchpf.methods.ensemble.ensemble_kalman import Draw, EnsembleKalman
 from torchpf.methods.ensemble.localization import boxed_evidence, update_locally
 from torchpf.numerics.linalg import ensemble_updates, stiff_updates
 from torchpf.numerics.linalg.ensemble_updates import Evidence, mean_preserving_rotations
@@ -25,9 +31,8 @@ class SquareRootFilter(EnsembleKalman):
         super().__post_init__()
         check_type("rotate", self.rotate, bool, "True or False")
 
-    def draw(self, context: Context, reading: Reading) -> tuple[Rule, Tensor | None]:
-        rotation = _rotation(context, self.particles, reading.number) if self.rotate else None
-        return _transform, rotation
+    def update_rule(self, context: Context) -> tuple[Rule, Draw]:
+        return _transform, _Rotations(context, self.particles) if self.rotate else lambda _: None
 
 
 def _transform(
@@ -42,18 +47,25 @@ def _transform(
     return updated if rotation is None else (rotation.mT @ updated.mT).mT, fit
 
 
-def _rotation(context: Context, members: int, number: int) -> Tensor:
-    """`(*batch, M, M)`. One small QR is all overhead, so later readings share the call."""
-    size = math.prod(context.batch) * members**2
-    count = max(1, min(64, 2**15 // size))
-    block, index = divmod(number, count)
-    if context.cache.get("rotation block") != block:
+class _Rotations:
+    """Random rotations `(*batch, M, M)`. A small QR is all overhead, so readings share the call."""
+
+    def __init__(self, context: Context, members: int) -> None:
+        size = math.prod(context.batch) * members**2
         check_fits("the random rotation", 10 * size, context.like, "Pass rotate=False.")
-        shape = (count, *context.batch, members - 1, members - 1)
-        normals = context.stream.child("rotations").normal(block, shape).double()
-        context.cache["rotations"] = mean_preserving_rotations(normals)
-        context.cache["rotation block"] = block
-    return context.cache["rotations"][index]
+        self._stream, self._length = (
+            context.stream.child("rotations"),
+            max(1, min(64, 2**15 // size)),
+        )
+        self._shape = (self._length, *context.batch, members - 1, members - 1)
+        self._block, self._rotations = -1, context.like
+
+    def __call__(self, reading: Reading) -> Tensor:
+        block, index = divmod(reading.number, self._length)
+        if block != self._block:
+            normals = self._stream.normal(block, self._shape).double()
+            self._block, self._rotations = block, mean_preserving_rotations(normals)
+        return self._rotations[index]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,3 +86,5 @@ class ETKF(SquareRootFilter):
     particles: int
     inflation: float = 1.0
     rotate: bool = False
+
+    half_width = None

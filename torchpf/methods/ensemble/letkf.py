@@ -1,7 +1,14 @@
-"""The local ensemble transform Kalman filter."""
+"""The local ensemble transform Kalman filter (Hunt, Kostelich & Szunyogh 2007).
+
+For each point of the state, all at once:
+
+1. Gather the observations within twice the half-width, and taper their precisions by distance.
+2. Solve the `ETKF`'s update for those alone, and apply it to the variables at that point.
+"""
 
 import dataclasses
 
+from torchpf.methods.base import Capabilities
 from torchpf.methods.ensemble.etkf import SquareRootFilter
 from torchpf.support.checks import check_positive
 
@@ -25,6 +32,8 @@ class LETKF(SquareRootFilter):
     half_width: float
     inflation: float = 1.0
     rotate: bool = False
+
+    default_capabilities = Capabilities(needs_gaussian_errors=True, needs_locations=True)
 
     def __post_init__(self) -> None:
         check_positive("half_width", self.half_width)

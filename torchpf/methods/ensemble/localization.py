@@ -9,108 +9,83 @@ whitened and tapered observations. One analysis of all the observations would in
 sampling errors of the whole domain, and collapse the parameter's spread.
 """
 
-import inspect
 import math
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Context, Method, gaussian_observation
+from torchpf.methods.context import Context
 from torchpf.numerics.linalg.ensemble_updates import Evidence
-from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observation.operators import Operator
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observations import Reading
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods, NeighbourSearch, Patches
-from torchpf.support.errors import AssimilationWarning
+from torchpf.support.errors import warn_caller
 
 CHUNK = {"cpu": 2**17, "cuda": 2**26}  # numbers gathered for one batch of local analyses
 
 
-def check_locations(method: Method, model: StateSpaceModel) -> None:
-    name, operator = type(method).__name__, gaussian_observation(method, model).operator
-    remedy = "ETKF, and EnKF without half_width, need none"
-    if model.dynamics.locations is None:
-        raise ValueError(
-            f"{name} localises, so give the dynamics locations=Locations(points, period). {remedy}"
-        )
-    if not operator.is_located:
-        raise ValueError(
-            f"{name} localises, so give the observation model locations=, one point for each "
-            f"value of its operator. {remedy}"
-        )
+class Localizer:
+    """Finds the observations near each point. Tables are kept while the sensors stay in place."""
 
-
-def find_neighbourhoods(
-    context: Context, reading: Reading, half_width: float, members: int
-) -> Neighbourhoods:
-    """The tables for one reading. They are kept for as long as the sensors stay where they are."""
-    if "neighbourhoods" in (cache := context.cache):
-        return cache["neighbourhoods"]
-    grid, operator = context.model.dynamics.locations, context.model.observation.operator
-    assert grid is not None and isinstance(operator, Operator)
-    if "search" not in cache:
+    def __init__(self, context: Context, half_width: float, members: int) -> None:
+        grid, observation = context.model.dynamics.locations, context.model.observation
+        assert grid is not None and isinstance(observation, GaussianObservation)
         numbers = CHUNK["cpu" if context.like.device.type == "cpu" else "cuda"]
         rows = numbers // (math.prod(context.batch) * members)
-        cache["search"] = NeighbourSearch(grid, half_width, rows)
-    points = operator.points(grid, reading.step)
-    if points is None or len(points) != reading.values.shape[-1]:
-        raise ValueError(f"the operator gives no location for some values at step {reading.step}")
-    if operator.is_fixed:
-        cache["neighbourhoods"] = cache["search"](points)
-        return cache["neighbourhoods"]
-    used = ~reading.values.isnan().reshape(-1, len(points)).all(0)
-    sensors = torch.cat([points.masked_fill(~used[:, None], 0), used[:, None]], -1)
-    if "sensors" not in cache or not torch.equal(sensors, cache["sensors"]):
-        cache["near sensors"], cache["sensors"] = cache["search"](points, used), sensors
-    return cache["near sensors"]
+        self._grid, self._operator = grid, observation.operator
+        self._search = NeighbourSearch(grid, half_width, rows)
+        self._tables: Neighbourhoods | None = None
+        self._sensors: Tensor | None = None  # the moving ones that the tables are for
+        self._warned = False
+
+    def neighbourhoods(self, reading: Reading) -> Neighbourhoods:
+        if self._tables is not None and self._operator.is_fixed:
+            return self._tables
+        points = self._operator.points(self._grid, reading.step)
+        if points is None or len(points) != reading.values.shape[-1]:
+            raise ValueError(
+                f"the operator gives no location for some values at step {reading.step}"
+            )
+        if self._operator.is_fixed:
+            self._tables = self._search(points)
+            return self._tables
+        used = _present(reading)
+        sensors = torch.cat([points.masked_fill(~used[:, None], 0), used[:, None]], -1)
+        if self._tables is None or self._sensors is None or not sensors.equal(self._sensors):
+            self._tables, self._sensors = self._search(points, used), sensors
+        return self._tables
+
+    def suits_one_graph(self, near: Neighbourhoods) -> bool:
+        """Whether one short compiled graph would serve every reading."""
+        return self._operator.is_fixed and len(near.patches) <= 2
+
+    def flag_unreached(self, reading: Reading, near: Neighbourhoods, checksum: Tensor) -> Tensor:
+        """`checksum`, or NaN if `warn_of_unreached` is due, so that one read tells of both."""
+        if self._warned or not len(near.unreached):
+            return checksum
+        return checksum.where(reading.values[..., near.unreached].isnan().all(), math.nan)
+
+    def warn_of_unreached(self, name: str, reading: Reading, near: Neighbourhoods) -> None:
+        """Warn once, for the method `name`, of values too far from every point to count."""
+        present = _present(reading)
+        if self._warned or not (ignored := present[near.unreached]).any():
+            return
+        self._warned = True
+        components, distances = near.unreached[ignored], near.distances[ignored]
+        warn_caller(
+            f"{name}: {len(components)} of the {int(present.sum())} values at step "
+            f"{reading.step} are out of range of every point of the state, and have no effect or "
+            f"almost none. The first is component {int(components[0])}, at a distance of "
+            f"{float(distances[0]):.4g} from the nearest point, while half_width is "
+            f"{self._search.half_width:g}. Check that the locations of the state and of "
+            "the observations have the same units and order of axes, or raise half_width"
+        )
 
 
-def flag_unreached(
-    context: Context, reading: Reading, near: Neighbourhoods | None, checksum: Tensor
-) -> Tensor:
-    """`checksum`, or NaN if `warn_of_unreached` is due, so that one read of the host tells both."""
-    if near is None or not len(near.unreached) or "warned of range" in context.cache:
-        return checksum
-    return checksum.where(reading.values[..., near.unreached].isnan().all(), math.nan)
-
-
-def warn_of_unreached(
-    method: Method, context: Context, reading: Reading, near: Neighbourhoods | None
-) -> None:
-    """Warn, once in a run, of values that are too far from every point to have an effect."""
-    if near is None or "warned of range" in context.cache:
-        return
-    present = ~reading.values.isnan().reshape(-1, reading.values.shape[-1]).all(0)
-    ignored = present[near.unreached]
-    if not ignored.any():
-        return
-    context.cache["warned of range"] = True
-    components, distances = near.unreached[ignored], near.distances[ignored]
-    warnings.warn(
-        f"{type(method).__name__}: {len(components)} of the {int(present.sum())} values at step "
-        f"{reading.step} are out of range of every point of the state, and have no effect or "
-        f"almost none. The first is component {int(components[0])}, at a distance of "
-        f"{float(distances[0]):.4g} from the nearest point, while half_width is "
-        f"{context.cache['search'].half_width:g}. Check that the locations of the state and of "
-        "the observations have the same units and order of axes, or raise half_width",
-        AssimilationWarning,
-        stacklevel=_caller_level(),
-    )
-
-
-def _caller_level() -> int:
-    """The `stacklevel` of the first caller outside the package."""
-    frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("torchpf."):
-        frame, level = frame.f_back, level + 1
-    return level
-
-
-def is_small_and_fixed(context: Context, near: Neighbourhoods) -> bool:
-    """Whether one short graph would serve every reading."""
-    return near is context.cache.get("neighbourhoods") and len(near.patches) <= 2
+def _present(reading: Reading) -> Tensor:
+    """A mask `(k,)` of the values that any experiment has."""
+    return ~reading.values.isnan().reshape(-1, reading.values.shape[-1]).all(0)
 
 
 def _rows(table: Tensor, indices: Tensor) -> Tensor:

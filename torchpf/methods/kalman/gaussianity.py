@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpf.implicit.cost.start import needs_transform
-from torchpf.methods.base import Analysis, Context
+from torchpf.methods.context import Analysis, Context
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import departure, weigh
 from torchpf.statespace.observation.likelihoods import GaussianObservation

@@ -1,7 +1,12 @@
-"""The Kalman filter in square-root form, linearised by autograd.
+"""The Kalman filter (Kalman 1960) in square-root form, linearised by autograd.
 
-The covariance is held as a factor S with P = S S^T, so it stays positive in float32 and may be
-singular. The update works in the columns of S, so its cost is linear in the observation's size.
+The state is mean + S u, for standard normal coordinates u. For each observation:
+
+1. `predict`: take the mean through the model, and push S and the noise through its Jacobian.
+2. `correct`: solve for u by least squares on the whitened residuals and the prior |u|^2.
+
+The covariance S S^T stays positive in float32, and may be singular. The update works in the columns
+of S, so its cost is linear in the observation's size.
 """
 
 import dataclasses
@@ -11,9 +16,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.base import Capabilities, Filter
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.kalman.gaussianity import prior_nonlinearity
 from torchpf.methods.kalman.linearization import (
+    KalmanWorkspace,
     Probes,
     advance_probes,
     draw_probes,
@@ -22,7 +29,7 @@ from torchpf.methods.kalman.linearization import (
 )
 from torchpf.numerics.autodiff import push_forward
 from torchpf.numerics.linalg.orthogonal import amplified_rounding, largest_rows_first
-from torchpf.statespace.model import StateSpaceModel
+from torchpf.numerics.random import RandomStream
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observations import Reading
 from torchpf.support.memory import check_fits
@@ -33,6 +40,13 @@ class Belief(NamedTuple):
 
     mean: Tensor  # (*batch, d)
     factor: Tensor  # (*batch, d, q)
+
+    def typical_states(self, count: int, stream: RandomStream) -> Tensor | None:
+        if self.mean.numel() == 0:
+            return None
+        noise = stream.normal(0, (count, self.factor.shape[-1]))
+        noise[0] = 0  # the mean is where an extended Kalman filter takes its derivatives
+        return (self.mean[..., None, :] + noise @ self.factor.mT).detach()
 
 
 class Prediction(NamedTuple):
@@ -57,25 +71,39 @@ class KalmanFilter(Filter):
     Pick it for a small, nearly linear model, or as the truth to test another method against.
     """
 
-    needs_derivatives = True
+    default_capabilities = Capabilities(
+        needs_derivatives=True, needs_gaussian_errors=True, suits_line_search=True
+    )
 
-    def check(self, model: StateSpaceModel) -> None:
-        gaussian_observation(self, model)
+    def make_workspace(self, context: Context[None]) -> KalmanWorkspace:
+        return KalmanWorkspace.of(context)
 
     def start(self, context: Context) -> Belief:
         return prior_belief(context)
 
-    def update(self, context: Context, state: Belief, reading: Reading) -> tuple[Belief, Analysis]:
-        prediction = predict(context, state, reading, "path" in context.keep)
+    def update(
+        self, context: Context[KalmanWorkspace], state: Belief, reading: Reading
+    ) -> tuple[Belief, Analysis]:
+        prediction = predict(context, state, reading, record=context.keep_path)
         state, correction = correct(context, prediction, reading)
         analysis = describe(state, correction)
-        if "path" in context.keep:
-            shift, means = correction.shift[..., None], [state.mean]
-            for earlier, link in reversed(prediction.history):
-                shift = link[..., : shift.shape[-2]] @ shift
-                means.append(earlier.mean + (earlier.factor @ shift)[..., 0])
-            analysis.path_mean = torch.stack(means[::-1], -2)
+        if context.keep_path:
+            analysis.path_mean = _smoothed_means(prediction, correction, state.mean)
         return state, analysis
+
+
+def _smoothed_means(prediction: Prediction, correction: Correction, last: Tensor) -> Tensor:
+    """`(*batch, steps + 1, d)`: carry the correction back through the steps before it."""
+    shift, means = correction.shift[..., None], [last]
+    for earlier, link in reversed(prediction.history):
+        shift = link[..., : shift.shape[-2]] @ shift
+        means.append(shifted_mean(earlier, shift))
+    return torch.stack(means[::-1], -2)
+
+
+def shifted_mean(belief: Belief, shift: Tensor) -> Tensor:
+    """The mean `(*batch, d)` if that of the coordinates is `shift` `(*batch, q, 1)`."""
+    return belief.mean + (belief.factor @ shift)[..., 0]
 
 
 def prior_belief(context: Context, remedy: str = "Use LETKF.") -> Belief:
@@ -88,7 +116,9 @@ def prior_belief(context: Context, remedy: str = "Use LETKF.") -> Belief:
     return Belief(prior.centre(context.batch), factor.expand(*context.batch, -1, -1))
 
 
-def predict(context: Context, belief: Belief, reading: Reading, record: bool = False) -> Prediction:
+def predict(
+    context: Context[KalmanWorkspace], belief: Belief, reading: Reading, record: bool = False
+) -> Prediction:
     """The belief at a reading, before its values are taken in."""
     history, probes = [], draw_probes(context, *belief, reading.number)
     for step in range(reading.start, reading.step):
@@ -130,7 +160,7 @@ def _rotation(matrix: Tensor, mode: str) -> tuple[Tensor, Tensor]:
 
 
 def correct(
-    context: Context, prediction: Prediction, reading: Reading
+    context: Context[KalmanWorkspace], prediction: Prediction, reading: Reading
 ) -> tuple[Belief, Correction]:
     observation, (mean, factor) = context.model.observation, prediction.belief
     assert isinstance(observation, GaussianObservation)

@@ -1,4 +1,10 @@
-"""The Kalman smoother: the filter forwards, then its corrections back along the same links."""
+"""The Kalman smoother, in the square-root form of the filter (Kalman 1960).
+
+For each window:
+
+1. Run the filter forwards, and keep each step's link from its new coordinates to its old ones.
+2. Go backwards along those links, with the mean and a root of the covariance of the coordinates.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,7 +12,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Analysis, Context, Smoother, check_window, gaussian_observation
+from torchpf.methods.base import Capabilities, Smoother
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.kalman.kalman_filter import (
     Belief,
     Correction,
@@ -14,9 +21,10 @@ from torchpf.methods.kalman.kalman_filter import (
     describe,
     predict,
     prior_belief,
+    shifted_mean,
 )
+from torchpf.methods.kalman.linearization import KalmanWorkspace
 from torchpf.numerics.linalg.covariance import compress_factor
-from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Reading
 
 
@@ -30,19 +38,19 @@ class KalmanSmoother(Smoother):
 
     window: int | None = None
 
-    needs_derivatives = True
+    default_capabilities = Capabilities(needs_derivatives=True, needs_gaussian_errors=True)
 
     def __post_init__(self) -> None:
-        check_window(self.window)
+        self.check_window()
 
-    def check(self, model: StateSpaceModel) -> None:
-        gaussian_observation(self, model)
+    def make_workspace(self, context: Context[None]) -> KalmanWorkspace:
+        return KalmanWorkspace.of(context)
 
     def start(self, context: Context) -> Belief:
         return prior_belief(context)
 
-    def update(
-        self, context: Context, state: Belief, readings: Sequence[Reading]
+    def update_window(
+        self, context: Context[KalmanWorkspace], state: Belief, readings: Sequence[Reading]
     ) -> tuple[Belief, list[Analysis]]:
         forward: list[tuple[list[tuple[Belief, Tensor]], Belief, Correction]] = []
         for reading in readings:
@@ -57,7 +65,7 @@ class KalmanSmoother(Smoother):
         for history, belief, correction in reversed(forward):
             analysis = describe(belief, correction)
             filtered = belief.factor.detach().square().sum(-1)
-            analysis.mean = _shifted(belief, shift)
+            analysis.mean = shifted_mean(belief, shift)
             analysis.variance = (belief.factor @ root).square().sum(-1)
             shrinkage = (filtered / analysis.variance.detach()).nan_to_num(0).amax(-1).sqrt()
             rounding = 10 * torch.finfo(root.dtype).eps * shrinkage
@@ -67,11 +75,7 @@ class KalmanSmoother(Smoother):
             for earlier, link in reversed(history):
                 seen, unseen = link.tensor_split([shift.shape[-2]], -1)
                 shift, root = seen @ shift, compress_factor(torch.cat([seen @ root, unseen], -1))
-                means.append(_shifted(earlier, shift))
+                means.append(shifted_mean(earlier, shift))
             analysis.path_mean = torch.stack(means[::-1], -2)
             analyses.append(analysis)
         return state, analyses[::-1]
-
-
-def _shifted(belief: Belief, shift: Tensor) -> Tensor:
-    return belief.mean + (belief.factor @ shift)[..., 0]

@@ -5,13 +5,14 @@ by its linearisation with the same noise. The diagnostic "nonlinearity" is the R
 the two, in standard deviations, in the worst component of the state or of the observation.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Context
+from torchpf.methods.context import Context
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.observations import Reading
 
@@ -19,28 +20,39 @@ FEWEST_PAIRS = 16  # of opposite draws
 NUMBERS = 64  # a small state gets more pairs, until one half holds this many numbers
 
 
+@dataclasses.dataclass(frozen=True)
+class KalmanWorkspace:
+    probe_stream: RandomStream  # the same in every run, as the filter does not depend on the seed
+
+    @staticmethod
+    def of(context: Context) -> "KalmanWorkspace":
+        return KalmanWorkspace(RandomStream("probes", context.like.dtype, context.like.device))
+
+
 class Probes(NamedTuple):
     states: Tensor  # (*batch, S, d), by the model
     coordinates: Tensor  # (*batch, S, q), by its linearisation: see `Belief`
 
 
-def _normals(context: Context, purpose: str, position: int, width: int) -> Tensor:
-    """`(*batch, S, width)`, the same in every run, since the filter does not depend on the seed."""
-    if "probes" not in context.cache:
-        context.cache["probes"] = RandomStream("probes", context.like.dtype, context.like.device)
+def _normals(context: Context[KalmanWorkspace], purpose: str, position: int, width: int) -> Tensor:
+    """Antithetic standard normals `(*batch, S, width)`."""
     pairs = max(FEWEST_PAIRS, NUMBERS // context.model.dynamics.state_dim)
-    half = context.cache["probes"].child(purpose).normal(position, (pairs, width))
+    half = context.workspace.probe_stream.child(purpose).normal(position, (pairs, width))
     return torch.cat([half, -half]).expand(*context.batch, -1, -1)
 
 
 @torch.no_grad()
-def draw_probes(context: Context, mean: Tensor, factor: Tensor, position: int) -> Probes:
+def draw_probes(
+    context: Context[KalmanWorkspace], mean: Tensor, factor: Tensor, position: int
+) -> Probes:
     coordinates = _normals(context, "start", position, factor.shape[-1])
     return Probes(mean[..., None, :] + coordinates @ factor.mT, coordinates)
 
 
 @torch.no_grad()
-def advance_probes(context: Context, probes: Probes, basis: Tensor, step: int) -> Probes:
+def advance_probes(
+    context: Context[KalmanWorkspace], probes: Probes, basis: Tensor, step: int
+) -> Probes:
     """`basis` `(*batch, q + p, q')` turns the coordinates and the noise into new coordinates."""
     dynamics = context.model.dynamics
     noise = _normals(context, "noise", step, dynamics.noise_dim)

@@ -1,27 +1,35 @@
-"""The bootstrap smoother: run the model from the prior, and weigh each path by all observations."""
+"""The bootstrap smoother: importance sampling of whole paths, with the model as the proposal.
+
+For each window:
+
+1. Resample the particles, if their weights have become uneven.
+2. Run each one through the window, with the model and its noise.
+3. Weigh each path by the likelihood of all the window's observations.
+"""
 
 import dataclasses
 from collections.abc import Sequence
 
 import torch
 
-from torchpf.methods.base import Analysis, Context, Smoother, check_window, spread_over_window
+from torchpf.methods.base import EnsembleMethod, Smoother, spread_over_window
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.cycle import (
     UNSTEERED_REMEDIES,
     Ensemble,
     draw_prior,
-    replay_mean,
     resample,
     summarize,
 )
 from torchpf.methods.particle.lineage import Lineage
+from torchpf.methods.particle.paths import FreeRun, path_mean
 from torchpf.numerics.weights import overflowed
 from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_integer
 
 
 @dataclasses.dataclass(frozen=True)
-class BootstrapSmoother(Smoother):
+class BootstrapSmoother(EnsembleMethod, Smoother):
     """Plain importance sampling of whole paths. It needs nothing of the model, and converges.
 
     Pick it as a check on short windows: every further observation thins its weights.
@@ -35,7 +43,7 @@ class BootstrapSmoother(Smoother):
 
     def __post_init__(self) -> None:
         check_integer("particles", self.particles)
-        check_window(self.window)
+        self.check_window()
 
     def remedies(self) -> dict[str, str]:
         shorter = "more particles, a shorter window, or ImplicitSmoother"
@@ -44,7 +52,7 @@ class BootstrapSmoother(Smoother):
     def start(self, context: Context) -> Ensemble:
         return draw_prior(context, self.particles)
 
-    def update(
+    def update_window(
         self, context: Context, state: Ensemble, readings: Sequence[Reading]
     ) -> tuple[Ensemble, list[Analysis]]:
         parents = resample(context, state, self.particles, 0.5, "systematic", readings[0].number)
@@ -60,12 +68,11 @@ class BootstrapSmoother(Smoother):
         weigh = context.population.weigh
         state, last = summarize(context, weigh(ensembles.pop(), log_weights), parents.lineage)
         analyses = []
-        while ensembles:  # the whole window has one set of weights, and so of relatives
+        while ensembles:  # the window has one set of weights, so its diagnostics are shared
             analyses.append(summarize(context, weigh(ensembles.pop(0), log_weights), Lineage())[1])
             analyses[-1].diagnostics = dict(last.diagnostics)
         analyses.append(last)
-        path = None
-        if "path" in context.keep:
-            span = readings[0].start, readings[-1].step
-            path = replay_mean(context, parents.particles, state.log_weights, *span)
+        last.parents, analyses[0].parents = None, parents.parents  # they were chosen at its start
+        run = FreeRun(parents.particles, readings[0].start, readings[-1].step)
+        path = path_mean(context, last, [run])
         return state, spread_over_window(analyses, readings, path)

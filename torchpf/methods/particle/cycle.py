@@ -1,4 +1,8 @@
-"""The steps that every particle method shares: draw, resample, weigh."""
+"""The steps that every particle filter shares.
+
+`draw_prior` starts an ensemble. Then, for each observation: `resample`, move in the method's own
+way, and `observe`, which multiplies the weights by the likelihood and summarises them.
+"""
 
 import functools
 import math
@@ -7,13 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Analysis, Context
+from torchpf.methods.base import EnsembleMethod, Filter
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.lineage import Lineage, count_lineage
+from torchpf.numerics.random import RandomStream
 from torchpf.numerics.resampling import RESAMPLERS, Uniform, take
 from torchpf.numerics.weights import Weighted, weigh, weighted_sum
 from torchpf.statespace.observation.likelihoods import GaussianObservation, ObservationModel
 from torchpf.statespace.observations import Reading
-from torchpf.statespace.propagation import LoneArguments, lone_step
 from torchpf.support.checks import check_choice, check_integer, check_number
 from torchpf.support.memory import check_fits
 
@@ -29,6 +34,9 @@ class Ensemble(NamedTuple):
     def lineage(self) -> Lineage:
         return Lineage(self.ancestors, self.parents)
 
+    def typical_states(self, count: int, stream: RandomStream) -> Tensor:
+        return evenly_spaced(self.particles, count)
+
 
 # What to try when a filter's particles, which cannot be moved far, miss the observations.
 UNSTEERED_REMEDIES = {
@@ -38,138 +46,101 @@ UNSTEERED_REMEDIES = {
 }
 
 
-def check_resampling(particles: int, resample_below: float, resampler: str) -> None:
-    check_integer("particles", particles)
-    check_number("resample_below", resample_below, 0, 1)
-    check_choice("resampler", resampler, RESAMPLERS)
+class ParticleFilter(EnsembleMethod, Filter):
+    """A filter on a weighted `Ensemble`, with the settings that `SIR` explains."""
 
+    resample_below: float
+    resampler: str
 
-def relaxed_by_kernel(limits: dict[str, float], kernel: float) -> dict[str, float]:
-    """With a kernel of width h, a child inherits only 1 - h^2 of the variance from its parent."""
-    return limits | {
-        name: limits[name] * (1 - kernel**2) for name in ("parent_ess", "ancestor_ess")
-    }
+    def __post_init__(self) -> None:
+        check_integer("particles", self.particles)
+        check_number("resample_below", self.resample_below, 0, 1)
+        check_choice("resampler", self.resampler, RESAMPLERS)
+
+    def start(self, context: Context) -> Ensemble:
+        return draw_prior(context, self.particles)
+
+    def resample_if_uneven(self, context: Context, state: Ensemble, reading: Reading) -> Ensemble:
+        """The parents of the particles that go on to the reading."""
+        settings = self.particles, self.resample_below, self.resampler
+        return resample(context, state, *settings, reading.number)
 
 
 def draw_prior(context: Context, particles: int, boost: int = 1) -> Ensemble:
     shape = (*context.batch, context.population.share(particles) * boost)
     particles *= boost
-    numbers = math.prod(shape) * (2 * context.model.prior.dim + 4)
-    check_fits(f"an ensemble of shape {shape}", numbers, context.like, "Lower particles.")
+    check_ensemble_fits(context, shape)
     states = context.model.prior.sample(context.stream.child("prior"), shape)
     log_weights = states.new_full(shape, -math.log(particles))
     return Ensemble(states, log_weights, states.new_full(context.batch, particles))
 
 
-def uniform_source(context: Context, purpose: str, position: int) -> Uniform:
-    return functools.partial(context.stream.child(purpose).uniform, position)
+def check_ensemble_fits(context: Context, shape: tuple[int, ...]) -> None:
+    numbers = math.prod(shape) * (2 * context.model.prior.dim + 4)
+    check_fits(f"an ensemble of shape {shape}", numbers, context.like, "Lower particles.")
 
 
 def resample(
-    context: Context,
-    ensemble: Ensemble,
-    count: int,
-    below: float,
-    resampler: str,
-    position: int,
-    jitter: float = 0.0,
+    context: Context, ensemble: Ensemble, count: int, below: float, resampler: str, position: int
 ) -> Ensemble:
-    """Resample the experiments whose ESS is under `below * count`; with `below=1`, all of them."""
-    where = ensemble.ess < below * count if below < 1 and context.batch else None
-    if below < 1 and not (ensemble.ess.item() < below * count if where is None else where.any()):
+    """Resample the experiments whose ESS is under `below * count`; with `below=1`, all of them.
+
+    If none is, `ensemble` itself is returned. `position` chooses the random numbers.
+    """
+    uneven = None  # a mask of the experiments, unless all are resampled
+    if below < 1 and context.batch:
+        uneven = ensemble.ess < below * count
+        if not uneven.any():
+            return ensemble
+    elif below < 1 and not ensemble.ess.item() < below * count:
         return ensemble
     ess = torch.full_like(ensemble.ess, count)
-    ess = ess if where is None else torch.where(where, ess, ensemble.ess)
+    ess = ess if uneven is None else torch.where(uneven, ess, ensemble.ess)
     uniform = uniform_source(context, "resampling", position)
     carried = [ensemble.particles, *ensemble.lineage.labels(context, ensemble.log_weights)]
     (particles, *labels), log_weights = context.population.resample(
-        carried, ensemble.log_weights, count, resampler, uniform, where
+        carried, ensemble.log_weights, count, resampler, uniform, uneven
     )
-    if jitter:
-        _, factor = context.population.factor(ensemble.particles, ensemble.log_weights.exp())
-        bandwidth = jitter * count ** (-1 / (particles.shape[-1] + 4))
-        shape = (*particles.shape[:-1], factor.shape[-1])
-        kicks = bandwidth * context.stream.child("jitter").normal(position, shape) @ factor.mT
-        copied = (
-            _duplicated(particles) if where is None else _duplicated(particles) & where[..., None]
-        )
-        particles = torch.where(copied[..., None], particles + kicks, particles)
     return Ensemble(particles, log_weights, ess, *labels)
-
-
-def sorted_along_principal_axis(ensemble: Ensemble) -> Ensemble:
-    """The ensemble in order along its longest axis, so that a few systematic draws span it."""
-    particles, weights = ensemble.particles.detach(), ensemble.log_weights.detach().exp()
-    anomalies = particles - weighted_sum(weights, particles)[..., None, :]
-    places = anomalies.square().sum(-1)
-    places = (weights * places == (weights * places).amax(-1, keepdim=True)).to(weights.dtype)
-    for _ in range(4):  # power iteration, from the particle that adds most to the variance
-        axis = torch.nn.functional.normalize(weighted_sum(weights * places, anomalies), dim=-1)
-        places = (anomalies @ axis[..., None])[..., 0]
-    order = places.argsort(dim=-1, stable=True)
-    log_weights = ensemble.log_weights.gather(-1, order)
-    ancestors = None if ensemble.ancestors is None else ensemble.ancestors.gather(-1, order)
-    return Ensemble(take(ensemble.particles, order), log_weights, ensemble.ess, ancestors)
-
-
-def repeats_previous(particles: Tensor) -> Tensor:
-    """`(*batch, M)`: which particles equal the one before them, as copies do after resampling."""
-    same = (particles[..., 1:, :] == particles[..., :-1, :]).all(-1)
-    return torch.cat([same.new_zeros(*same.shape[:-1], 1), same], -1)
-
-
-def _duplicated(particles: Tensor) -> Tensor:
-    repeated = repeats_previous(particles)
-    return repeated | repeated.roll(-1, -1)
-
-
-def _weigh_by_likelihood(
-    observation: ObservationModel, particles: Tensor, prior: Tensor, values: Tensor, step: Tensor
-) -> tuple[Weighted, Tensor]:
-    misfit = observation.misfit(particles, values, step)
-    return weigh(particles, prior + (observation.log_normalizer(values) - misfit)), misfit
-
-
-def _step_and_weigh(
-    observation: ObservationModel, move: LoneArguments, prior: Tensor, values: Tensor
-) -> tuple[Weighted, Tensor]:
-    return _weigh_by_likelihood(observation, lone_step(*move), prior, values, move[-1] + 1)
 
 
 def advance_and_observe(
     context: Context, parents: Ensemble, reading: Reading
 ) -> tuple[Ensemble, Analysis]:
     """Run the model freely up to the reading, and `observe` it."""
-    propagator, stretch = context.propagator, (parents.particles, reading.start, reading.step)
-    move = propagator.lone_arguments(_step_and_weigh, *stretch)
-    if move is None:
-        forecast = propagator.advance(*stretch)
-        return observe(context, forecast, parents.log_weights, reading, parents.lineage)
-    # One kernel for both, since calling one costs more than a step of a small ensemble.
-    arguments = context.model.observation, move, parents.log_weights, reading.values
-    own, misfit = context.compiler(_step_and_weigh, *arguments)
-    return _analysed(context, own, misfit, reading, parents.lineage)
+    likelihood = context.model.observation, reading.values, parents.log_weights
+    weighted, misfit = context.propagator.advance_then(
+        _weigh_by_likelihood, parents.particles, reading.start, reading.step, likelihood
+    )
+    return _summarize_fit(context, weighted, misfit, reading, parents.lineage)
 
 
 def observe(
-    context: Context,
-    particles: Tensor,
-    log_weights: Tensor,
-    reading: Reading,
-    lineage: Lineage = Lineage(),  # noqa: B008
+    context: Context, particles: Tensor, log_weights: Tensor, reading: Reading, lineage: Lineage
 ) -> tuple[Ensemble, Analysis]:
     """Multiply the weights by the likelihood of the reading, and summarise."""
-    observation, step = context.model.observation, context.step(reading.step)
-    own, misfit = context.compiler(
-        _weigh_by_likelihood, observation, particles, log_weights, reading.values, step
-    )
-    return _analysed(context, own, misfit, reading, lineage)
+    likelihood = context.model.observation, reading.values, log_weights
+    step = context.step(reading.step)
+    weighted, misfit = context.compiler(_weigh_by_likelihood, particles, step, *likelihood)
+    return _summarize_fit(context, weighted, misfit, reading, lineage)
 
 
-def _analysed(
-    context: Context, own: Weighted, misfit: Tensor, reading: Reading, lineage: Lineage
+def _weigh_by_likelihood(
+    particles: Tensor,
+    step: Tensor,
+    observation: ObservationModel,
+    values: Tensor,
+    log_weights: Tensor,
+) -> tuple[Weighted, Tensor]:
+    misfit = observation.misfit(particles, values, step)
+    return weigh(particles, log_weights + (observation.log_normalizer(values) - misfit)), misfit
+
+
+def _summarize_fit(
+    context: Context, weighted: Weighted, misfit: Tensor, reading: Reading, lineage: Lineage
 ) -> tuple[Ensemble, Analysis]:
-    ensemble, analysis = summarize(context, context.population.merge(own), lineage)
+    """`summarize` what this rank has weighed, with the diagnostic "misfit"."""
+    ensemble, analysis = summarize(context, context.population.merge(weighted), lineage)
     if isinstance(context.model.observation, GaussianObservation):
         # If the model is right, the posterior's squared residual is 1 for each component.
         squares = context.population.total((ensemble.log_weights.exp() * misfit).nansum(-1)) * 2
@@ -179,6 +150,7 @@ def _analysed(
 
 
 def summarize(context: Context, weighted: Weighted, lineage: Lineage) -> tuple[Ensemble, Analysis]:
+    """The filter's next state, and the analysis that the engine records."""
     ancestors, counts = count_lineage(context, weighted, lineage)
     analysis = Analysis(
         mean=weighted.mean,
@@ -187,15 +159,40 @@ def summarize(context: Context, weighted: Weighted, lineage: Lineage) -> tuple[E
         log_likelihood=weighted.log_total,
         particles=weighted.particles,
         log_weights=weighted.log_weights,
+        parents=lineage.parents,
         diagnostics={"lost": weighted.lost} | counts,
     )
     ess = weighted.ess.detach()
     return Ensemble(weighted.particles, weighted.log_weights, ess, ancestors), analysis
 
 
-def replay_mean(
-    context: Context, parents: Tensor, log_weights: Tensor, start: int, stop: int
-) -> Tensor:
-    """The mean `(*batch, steps + 1, d)` of the free paths from `parents`, under later weights."""
-    partial_sum = context.propagator.path_mean(parents, log_weights.exp(), start, stop)
-    return context.population.total(partial_sum)
+def uniform_source(context: Context, purpose: str, position: int) -> Uniform:
+    return functools.partial(context.stream.child(purpose).uniform, position)
+
+
+def evenly_spaced(particles: Tensor, count: int) -> Tensor:
+    """`count` of the particles `(*batch, M, d)`, from all along the ensemble."""
+    places = torch.arange(count, device=particles.device) * particles.shape[-2] // count
+    return particles.detach()[..., places, :]
+
+
+def sorted_along_principal_axis(ensemble: Ensemble) -> tuple[Ensemble, Tensor]:
+    """The sorted ensemble, which a few systematic draws span, and its order `(*batch, M)`."""
+    particles, weights = ensemble.particles.detach(), ensemble.log_weights.detach().exp()
+    anomalies = particles - weighted_sum(weights, particles)[..., None, :]
+    # Power iteration, from the particle that adds most to the variance.
+    contributions = weights * anomalies.square().sum(-1)
+    scores = (contributions == contributions.amax(-1, keepdim=True)).to(weights.dtype)
+    for _ in range(4):
+        axis = torch.nn.functional.normalize(weighted_sum(weights * scores, anomalies), dim=-1)
+        scores = (anomalies @ axis[..., None])[..., 0]
+    order = scores.argsort(dim=-1, stable=True)
+    log_weights = ensemble.log_weights.gather(-1, order)
+    ancestors = None if ensemble.ancestors is None else ensemble.ancestors.gather(-1, order)
+    return Ensemble(take(ensemble.particles, order), log_weights, ensemble.ess, ancestors), order
+
+
+def repeats_previous(particles: Tensor) -> Tensor:
+    """`(*batch, M)`: which particles equal the one before them, as copies do after resampling."""
+    same = (particles[..., 1:, :] == particles[..., :-1, :]).all(-1)
+    return torch.cat([same.new_zeros(*same.shape[:-1], 1), same], -1)

@@ -1,8 +1,13 @@
 """Guided SIR (van Leeuwen 2003): resample on the way, by how well each particle is heading.
 
-At each stage a particle gets a score, a softened likelihood of the coming observation. Its weight
-is multiplied by the new score and divided by that of the stage before. The last score is the true
-likelihood, so the others cancel: a poor guide wastes particles, but does not change the posterior.
+The interval up to an observation is cut into stages. At each:
+
+1. Score every particle by a tempered likelihood of the coming observation.
+2. Multiply its weight by that score, divide by the score of the stage before, and resample.
+3. Run the model to the next stage.
+
+The last score is the true likelihood, so the others cancel: a poor guide wastes particles, but does
+not change the posterior.
 """
 
 import dataclasses
@@ -12,17 +17,17 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Analysis, Context, Filter
+from torchpf.methods.base import Capabilities
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.cycle import (
     UNSTEERED_REMEDIES,
     Ensemble,
-    check_resampling,
-    draw_prior,
+    ParticleFilter,
     observe,
-    replay_mean,
     uniform_source,
 )
-from torchpf.methods.particle.lineage import Lineage
+from torchpf.methods.particle.lookahead import resample_by_lookahead
+from torchpf.methods.particle.paths import Choice, FreeRun, path_mean, places_in_ensemble
 from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_choice, check_number, check_positive, check_type
 
@@ -34,7 +39,7 @@ SCHEDULES = {
 
 
 @dataclasses.dataclass(frozen=True)
-class GuidedSIR(Filter):
+class GuidedSIR(ParticleFilter):
     """`SIR` that drops unpromising particles between observations. It converges to the posterior.
 
     Pick it when observations lie many steps apart, the model has noise, and derivatives are not to
@@ -64,13 +69,13 @@ class GuidedSIR(Filter):
     resample_below: float = 0.5
     resampler: str = "systematic"
 
-    shardable = True
+    default_capabilities = Capabilities(shardable=True)
 
     def __post_init__(self) -> None:
-        check_resampling(self.particles, self.resample_below, self.resampler)
+        super().__post_init__()
         check_choice("guide", self.guide, SCHEDULES)
-        for name in "fractions", "inflations":
-            if (given := getattr(self, name)) is not None:
+        for name, given in {"fractions": self.fractions, "inflations": self.inflations}.items():
+            if given is not None:
                 check_type(name, given, Iterable, "a list of numbers")
                 listed = given.tolist() if hasattr(given, "tolist") else given
                 object.__setattr__(self, name, tuple(listed))
@@ -105,48 +110,45 @@ class GuidedSIR(Filter):
     def remedies(self) -> dict[str, str]:
         return UNSTEERED_REMEDIES
 
-    def start(self, context: Context) -> Ensemble:
-        return draw_prior(context, self.particles)
-
     def update(
         self, context: Context, state: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis]:
-        population, stages = context.population, self._stages(reading)
-        particles, log_weights = state.particles, state.log_weights
-        score, log_total = torch.zeros_like(log_weights), torch.zeros_like(state.ess)
-        sizes, losses, legs = [], [], []
-        labels = state.lineage.labels(context, log_weights)
+        stages = self._stages(reading)
         stops = [step for step, _ in stages[1:]] + [reading.step]
+        particles, log_weights, lineage = state.particles, state.log_weights, state.lineage
+        score, log_total = torch.zeros_like(log_weights), torch.zeros_like(state.ess)
+        sizes, losses = [], []
+        runs: list[FreeRun] = []
         for stage, ((step, inflation), stop) in enumerate(zip(stages, stops, strict=True)):
-            log_weights = log_weights - score
             if inflation < math.inf:
                 expected = self._log_likelihood(context, particles, step, reading)
                 score = self._floored(context, expected / inflation, log_weights.detach())
-            weighted = population.weigh(particles, log_weights + score)
-            log_total = log_total + weighted.log_total
-            sizes.append(weighted.ess.detach())
-            losses.append(weighted.lost)
-            needed = weighted.ess < self.resample_below * self.particles
-            (particles, score, ancestors, *labels), log_weights = population.resample(
-                [weighted.particles, score, self._numbers(context, score), *labels],
-                weighted.log_weights,
-                self.particles,
-                self.resampler,
-                uniform_source(context, f"resampling at stage {stage}", reading.number),
-                needed if self.resample_below < 1 else None,
+            chosen = resample_by_lookahead(
+                context,
+                self,
+                particles,
+                log_weights,
+                score,
+                lineage=lineage,
+                uniform=uniform_source(context, f"resampling at stage {stage}", reading.number),
+                always=self.resample_below == 1,
+                carried=[places_in_ensemble(context, self.particles)],
             )
-            if "path" in context.keep:
-                legs.append((particles, ancestors, step, stop))
-            particles = context.propagator.advance(particles, step, stop)
-        state, analysis = observe(
-            context, particles, log_weights - score, reading, Lineage(*labels)
-        )
+            log_weights = chosen.log_weights - chosen.lookahead_log_likelihood
+            lineage, log_total = chosen.lineage, log_total + chosen.candidates.log_total
+            sizes.append(chosen.candidates.ess.detach())
+            losses.append(chosen.candidates.lost)
+            if context.keep_path:  # each run holds an ensemble
+                if runs:
+                    runs[-1] = runs[-1]._replace(choice=Choice(chosen.carried[0], self.particles))
+                runs.append(FreeRun(chosen.particles, step, stop))
+            particles = context.propagator.advance(chosen.particles, step, stop)
+        state, analysis = observe(context, particles, log_weights, reading, lineage)
         assert analysis.log_likelihood is not None
         analysis.log_likelihood = analysis.log_likelihood + log_total
         analysis.diagnostics["lost"] = sum(losses, analysis.diagnostics["lost"])
         analysis.diagnostics["guide_ess"] = torch.stack(sizes).amin(0)
-        if legs:
-            analysis.path_mean = self._path_mean(context, legs, state.log_weights)
+        analysis.path_mean = path_mean(context, analysis, runs)
         return state, analysis
 
     @torch.no_grad()  # the scores cancel, and so would their gradients
@@ -160,7 +162,7 @@ class GuidedSIR(Filter):
         return observation.log_prob(particles, reading.values, context.step(reading.step))
 
     def _floored(self, context: Context, score: Tensor, log_weights: Tensor) -> Tensor:
-        """Log-scores of mean one, mixed with a constant: what looks hopeless may still arrive."""
+        """A defensive mixture of the scores, scaled to mean one, with a constant. In logs."""
         unused = torch.zeros_like(score)[..., None]
         before, after = (
             context.population.weigh(unused, each).log_total[..., None]
@@ -168,23 +170,3 @@ class GuidedSIR(Filter):
         )
         relative = (score - after + before).nan_to_num(-math.inf, -math.inf, -math.inf)
         return torch.logaddexp(relative + math.log1p(-FLOOR), score.new_tensor(math.log(FLOOR)))
-
-    def _numbers(self, context: Context, like: Tensor) -> Tensor:
-        """The place in the whole ensemble of each particle that is held here."""
-        first = context.population.offset(self.particles)
-        return torch.arange(first, first + like.shape[-1], device=like.device).expand_as(like)
-
-    def _path_mean(
-        self, context: Context, legs: list[tuple[Tensor, Tensor, int, int]], log_weights: Tensor
-    ) -> Tensor:
-        """Replay the legs from last to first, handing each final weight to its ancestor."""
-        means: list[Tensor] = []
-        for particles, ancestors, start, stop in reversed(legs):
-            mean = replay_mean(context, particles, log_weights, start, stop)
-            means.append(mean[..., :-1, :] if means else mean)
-            weights = log_weights.new_zeros(*context.batch, self.particles)
-            weights = context.population.total(
-                weights.scatter_add(-1, ancestors, log_weights.exp())
-            )
-            log_weights = weights.gather(-1, self._numbers(context, log_weights)).log()
-        return torch.cat(means[::-1], -2)

@@ -1,28 +1,34 @@
 """The homogenized hybrid particle filter (Lingala, Sri Namachchivaya, Perkowski & Yeong 2012).
 
 Its particles follow the homogenized dynamics of a slow/fast model, and are weighed against the real
-observations. Each carries its fast variables along, only to average over them.
+observations. Each carries its fast variables along, only to average over them. In each macro step:
+
+1. Forecast the slow variables without noise, with the drift averaged over the last burst.
+2. Near the observation, find the law of the slow noise given it, and resample by look-ahead.
+3. Draw that noise, and multiply the weight by the model's density of it over the proposal's.
+4. Run a burst of the fast variables at the new slow state.
 """
 
-import copy
 import dataclasses
 import itertools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpf.compilation.compiler import Compiler
-from torchpf.methods.base import Analysis, Context, Filter
+from torchpf.methods.base import Capabilities
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.cycle import (
     Ensemble,
-    check_resampling,
-    draw_prior,
+    ParticleFilter,
     observe,
-    relaxed_by_kernel,
     uniform_source,
 )
+from torchpf.methods.particle.kernel_smoothing import relaxed_by_kernel
 from torchpf.methods.particle.lineage import Lineage
-from torchpf.methods.particle.macro_proposal import MacroStep, Proposal
+from torchpf.methods.particle.lookahead import resample_by_lookahead
+from torchpf.methods.particle.macro_proposal import MacroStep
 from torchpf.multiscale.averaging import Homogenized
 from torchpf.multiscale.homogenization import homogenize
 from torchpf.multiscale.slow_fast import SlowFast
@@ -33,8 +39,13 @@ from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_choice, check_integer, check_number
 
 
+class Workspace(NamedTuple):
+    homogenized: StateSpaceModel
+    observing: Context  # of the model whose likelihood weighs the particles
+
+
 @dataclasses.dataclass(frozen=True)
-class HHPF(Filter):
+class HHPF(ParticleFilter):
     """A particle filter for the slow variables of a `SlowFast` model, which sets the averaging.
 
     Pick it when resolving the fast variables costs too much. Steps count micro steps, and results
@@ -60,28 +71,24 @@ class HHPF(Filter):
     resample_below: float = 0.5
     resampler: str = "systematic"
 
-    shardable = True
+    default_capabilities = Capabilities(needs_slow_fast=True, shardable=True)
 
     def __post_init__(self) -> None:
-        check_resampling(self.particles, self.resample_below, self.resampler)
+        super().__post_init__()
         check_choice("proposal", self.proposal, ("optimal", "control", "direct"))
         check_integer("lookahead", self.lookahead)
         check_number("kernel", self.kernel, 0, 1)
 
     def check(self, model: StateSpaceModel) -> None:
-        if not isinstance(model.dynamics, SlowFast):
-            raise ValueError(
-                f"HHPF needs SlowFast dynamics, but the model has {type(model.dynamics).__name__}. "
-                "SIR and ImplicitFilter work with any"
-            )
         if self.proposal != "direct" and not isinstance(model.observation, GaussianObservation):
             raise ValueError(
                 f"the {self.proposal} proposal needs a GaussianObservation, but the model has a "
-                f'{type(model.observation).__name__}. HHPF(proposal="direct") and SIR work with any'
+                f'{type(model.observation).__name__}. HHPF(proposal="direct") works with any'
             )
 
     def working_size(self, model: StateSpaceModel, gap: int) -> int:
-        return super().working_size(model, gap) * getattr(model.dynamics, "replicas", 1)
+        assert isinstance(model.dynamics, SlowFast)
+        return super().working_size(model, gap) * model.dynamics.replicas
 
     def fewest_particles(self) -> dict[str, float]:
         return relaxed_by_kernel(super().fewest_particles(), self.kernel)
@@ -90,24 +97,33 @@ class HHPF(Filter):
         wider = "more particles, a larger kernel, or a larger assumed_noise_cov"
         return {"collapse": wider, "ancestors": wider, "breakdown": wider}
 
-    def start(self, context: Context) -> Ensemble:
-        model = context.cache["homogenized"] = homogenize(context.model)
-        return draw_prior(dataclasses.replace(context, model=model), self.particles)
+    def make_workspace(self, context: Context[None]) -> Workspace:
+        homogenized = homogenize(context.model)
+        # Sensors are averaged over a burst. A law without any sees the first replica.
+        averaged = isinstance(context.model.observation, AdditiveObservation)
+        model = homogenized if averaged else context.model
+        # Weighing is a small part of the work, and the slowest to compile.
+        return Workspace(
+            homogenized, dataclasses.replace(context, model=model, compiler=Compiler())
+        )
+
+    def start(self, context: Context[Workspace]) -> Ensemble:
+        return super().start(dataclasses.replace(context, model=context.workspace.homogenized))
 
     def update(
-        self, context: Context, state: Ensemble, reading: Reading
+        self, context: Context[Workspace], state: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis]:
-        model: StateSpaceModel = context.cache["homogenized"]
-        dynamics, states, log_weights = model.dynamics, state.particles, state.log_weights
+        dynamics = context.workspace.homogenized.dynamics
+        states, log_weights = state.particles, state.log_weights
+        lineage = Lineage(*state.lineage.labels(context, log_weights))
         assert isinstance(dynamics, Homogenized)
         # A gap that is no multiple of the macro step is cut into slightly shorter ones.
         gap, dim = reading.step - reading.start, dynamics.system.slow_dim
         count = -(-gap // dynamics.system.macro_steps)
         edges = [reading.start + gap * index // max(count, 1) for index in range(count + 1)]
-        path = states[..., None, : dim if "path" in context.keep else 0]
+        path = states[..., None, : dim if context.keep_path else 0]
         first_steered = 0 if self.proposal == "direct" else max(0, count - self.lookahead)
         lost = torch.zeros_like(state.ess, dtype=torch.long)
-        labels = state.lineage.labels(context, log_weights)
 
         for index, stop in enumerate(edges[1:]):
             step = MacroStep(context, dynamics, reading, edges[index:])
@@ -119,33 +135,30 @@ class HHPF(Filter):
                 step.steer(states, forecast, kernel) if steered else step.free(forecast, kernel)
             )
             if steered or index == 0:
-                # Parents are chosen by how well they will explain the reading, so that each good
-                # one has many different children. The weights divide that choice out again.
-                ahead = context.population.weigh(forecast, log_weights + proposal.promise)
-                carried = [states, forecast, path, proposal.mean, proposal.promise, *labels]
-                carried, log_weights = context.population.resample(
-                    carried,
-                    ahead.log_weights,
-                    self.particles,
-                    self.resampler,
-                    uniform_source(context, "resampling", stop),
-                    ahead.ess < self.resample_below * self.particles,
+                chosen = resample_by_lookahead(
+                    context,
+                    self,
+                    forecast,
+                    log_weights,
+                    proposal.lookahead_log_likelihood,
+                    lineage=lineage,
+                    uniform=uniform_source(context, "resampling", stop),
+                    carried=[states, forecast, path, proposal.mean],
                 )
-                states, forecast, path, mean, promise, *labels = carried
-                proposal = Proposal(mean, promise, proposal.curvature)
-                log_weights = log_weights + (ahead.log_total[..., None] - promise)
-                lost = torch.maximum(lost, ahead.lost)
+                states, forecast, path, mean = chosen.carried
+                proposal, lineage = proposal._replace(mean=mean), chosen.lineage
+                log_weights = chosen.corrected_log_weights()
+                lost = torch.maximum(lost, chosen.candidates.lost)
             noise, log_ratio = step.draw(proposal, narrowed=self.proposal == "optimal")
             states = step.finish(states, forecast, kernel, noise)
             log_weights = log_weights + log_ratio
-            if "path" in context.keep:
-                path = torch.cat([path, states[..., None, :dim]], -2)
+            path = torch.cat([path, states[..., None, : path.shape[-1]]], -2)
 
-        lineage = Lineage(*labels)
-        ensemble, analysis = _observe_slow(context, states, log_weights, reading, lineage, dim)
+        observing = context.workspace.observing
+        ensemble, analysis = _observe_slow(observing, states, log_weights, reading, lineage, dim)
         analysis.diagnostics["lost"] = torch.maximum(lost, analysis.diagnostics["lost"])
-        if "path" in context.keep:
-            analysis.path_mean = _path_mean(context, path, ensemble.log_weights, edges)
+        if context.keep_path:
+            analysis.path_mean = _interpolated_mean(context, path, ensemble.log_weights, edges)
         return ensemble._replace(particles=states), analysis
 
 
@@ -157,19 +170,19 @@ def _observe_slow(
     lineage: Lineage,
     dim: int,
 ) -> tuple[Ensemble, Analysis]:
-    """Weigh by the averaged sensors or, for a law without any, at the first replica."""
-    context = copy.copy(context)
-    context.compiler = Compiler()  # this small part of the work is the slowest to compile
-    if isinstance(context.model.observation, AdditiveObservation):
-        context.model = context.cache["homogenized"]
+    """`observe`, with the analysis cut down to the `dim` slow variables."""
     seen = states[..., : context.model.dynamics.state_dim]
     ensemble, analysis = observe(context, seen, log_weights, reading, lineage)
-    for name in ("mean", "variance", "particles"):
-        setattr(analysis, name, getattr(analysis, name)[..., :dim].clone())
+    assert analysis.variance is not None
+    analysis.mean, analysis.variance, analysis.particles = (
+        each[..., :dim].clone() for each in (analysis.mean, analysis.variance, ensemble.particles)
+    )
     return ensemble, analysis
 
 
-def _path_mean(context: Context, path: Tensor, log_weights: Tensor, edges: list[int]) -> Tensor:
+def _interpolated_mean(
+    context: Context, path: Tensor, log_weights: Tensor, edges: list[int]
+) -> Tensor:
     """The mean of paths `(*batch, M, edges, d)`, interpolated linearly to every micro step."""
     sums = weighted_sum(log_weights.exp(), path.flatten(-2).nan_to_num(0, 0, 0))
     means = context.population.total(sums).unflatten(-1, path.shape[-2:]).split(1, -2)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Context
+from torchpf.methods.context import Context
 from torchpf.numerics.resampling import take
 from torchpf.numerics.weights import Weighted, weighted_sum
 

@@ -1,19 +1,20 @@
 """One macro step of `HHPF`, with its slow noise steered towards the next observation.
 
-To look ahead, a particle coasts to the observation on its present averages, without new bursts. The
-response of the sensors to the noise is linearised at the ensemble's mean. Over the last macro step,
-with sensors H x + C, that is the optimal proposal. The weights are exact in any case.
+To look ahead, a particle is extrapolated to the observation with its present averages, without new
+bursts. The response of the sensors to the noise is linearised at the ensemble's mean. Over the last
+macro step, with sensors H x + C, that is the optimal proposal. The weights are exact in any case.
 """
 
 import dataclasses
 import itertools
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Context
+from torchpf.methods.context import Context
+from torchpf.methods.particle.kernel_smoothing import shrunk_kernels
+from torchpf.methods.particle.optimal_proposal import gaussian_log_ratio
 from torchpf.multiscale.averaging import Homogenized, HomogenizedState
 from torchpf.numerics.autodiff import jacobian
 from torchpf.numerics.linalg.curvature import GramCurvature
@@ -27,7 +28,7 @@ class Proposal(NamedTuple):
     """A Gaussian over the q standard normals of each particle's step."""
 
     mean: Tensor  # (*batch, M, q)
-    promise: Tensor  # (*batch, M): the log-likelihood that it predicts, up to a constant
+    lookahead_log_likelihood: Tensor  # (*batch, M): what it predicts, up to a constant
     curvature: GramCurvature | None  # its precision; None for the identity
 
 
@@ -50,10 +51,9 @@ class MacroStep:
 
     def smooth(self, forecast: Tensor, log_weights: Tensor, width: float) -> tuple[Tensor, Tensor]:
         """Centres and a `kernel` `(*batch, slow_dim, q)` that keep the forecast's moments."""
-        population = self.context.population
-        weighted = population.weigh(forecast, log_weights)
-        mean, factor = population.factor(weighted.particles, weighted.log_weights.exp())
-        return mean[..., None, :].lerp(forecast, math.sqrt(1 - width**2)), width * factor
+        weighted = self.context.population.weigh(forecast, log_weights)
+        kernels = shrunk_kernels(self.context, weighted.particles, weighted.log_weights, width)
+        return kernels.mean.lerp(forecast, kernels.shrinkage), kernels.factor
 
     def free(self, forecast: Tensor, kernel: Tensor | None) -> Proposal:
         shape = forecast.shape[:-1]
@@ -103,7 +103,7 @@ class MacroStep:
             noise, half_log_det = mean + curvature.color(draws), curvature.half_log_det[..., None]
         else:
             noise, half_log_det = mean + draws, self.context.like
-        return noise, (draws.square() - noise.square()).sum(-1) / 2 - half_log_det
+        return noise, gaussian_log_ratio(noise, draws, half_log_det)
 
     def finish(
         self, states: Tensor, forecast: Tensor, kernel: Tensor | None, noise: Tensor
@@ -123,7 +123,7 @@ class MacroStep:
         return slow if kernel is None else slow + noise[..., rank:] @ kernel.mT
 
     def _residuals(self, states: Tensor, slow: Tensor, noises: list[Tensor]) -> Tensor:
-        """The whitened misses of the reading, if `slow` coasts on from the end of this step."""
+        """The reading's whitened residuals, with `slow` extrapolated from the end of this step."""
         parts = self.dynamics.split(states)
         for index, (start, stop) in enumerate(itertools.pairwise(self.edges[1:])):
             slow = self.dynamics.coast(slow, parts, self.context.step(start), stop - start)

@@ -1,18 +1,27 @@
-"""A particle filter that nudges its particles towards the next observation (van Leeuwen 2010)."""
+"""A particle filter that nudges its particles towards the next observation (van Leeuwen 2010).
+
+For each observation y:
+
+1. Resample the particles, and run the model freely up to the onset.
+2. From there on, shift the mean of each step's noise down the gradient of the misfit to y.
+3. Take the last step by the optimal proposal, or to where the weights are equal.
+4. Multiply each weight by p(y | x), and by the model's density of its noise over the proposal's.
+"""
 
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from torchpf.implicit.free_runs import DEFENSIVE_SHARE
-from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.base import Capabilities
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.cycle import (
     Ensemble,
-    check_resampling,
-    draw_prior,
+    ParticleFilter,
     observe,
     resample,
     uniform_source,
@@ -25,10 +34,13 @@ from torchpf.methods.particle.optimal_proposal import (
     proposal_draws,
     unsteered_diagnostics,
 )
+from torchpf.methods.particle.paths import FreeRun, path_mean
+from torchpf.methods.requirements import alternatives
 from torchpf.numerics.autodiff import gradient
 from torchpf.numerics.weights import weighted_sum
-from torchpf.statespace.dynamics import AdditiveDynamics, additive_part
+from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_number, check_type
 
@@ -36,7 +48,7 @@ PERTURBATION = 1e-3  # of the proposal's spread, after the equal-weights move
 
 
 @dataclasses.dataclass(frozen=True)
-class NudgingFilter(Filter):
+class NudgingFilter(ParticleFilter):
     """Late in each interval the model noise gets a pull towards the observation.
 
     It needs additive model noise and Gaussian observation errors, but no adjoint of the model. The
@@ -63,56 +75,45 @@ class NudgingFilter(Filter):
     resample_below: float = 0.5
     resampler: str = "systematic"
 
+    default_capabilities = Capabilities(
+        needs_gaussian_errors=True, needs_additive_noise=True, shardable=True
+    )
+
     def __post_init__(self) -> None:
-        check_resampling(self.particles, self.resample_below, self.resampler)
+        super().__post_init__()
         check_number("strength", self.strength, low=0)
         check_number("onset", self.onset, 0, 1)
         check_type("equal_weights", self.equal_weights, bool, "True or False")
         check_number("retained", self.retained, 0, 1)
 
-    @property
-    def shardable(self) -> bool:  # type: ignore[override]
-        return not self.equal_weights
-
-    @property
-    def differentiable(self) -> bool:  # type: ignore[override]
-        return not self.equal_weights
+    def capabilities(self) -> Capabilities:
+        if not self.equal_weights:
+            return self.default_capabilities
+        return dataclasses.replace(self.default_capabilities, differentiable=False, shardable=False)
 
     def check(self, model: StateSpaceModel) -> None:
-        gaussian_observation(self, model)
-        if additive_part(model.dynamics) is None or model.dynamics.noise_dim == 0:
+        if model.dynamics.noise_dim == 0:
             raise ValueError(
-                "NudgingFilter pulls through additive noise, as in a Stepper or an SDE with a "
-                "noise_cov above zero. ImplicitFilter and SIR work with any dynamics"
+                "NudgingFilter pulls through additive noise, so it needs a noise_cov above zero. "
+                + alternatives(self, model)
             )
 
     def remedies(self) -> dict[str, str]:
         return STEERED_REMEDIES
 
-    def start(self, context: Context) -> Ensemble:
-        return draw_prior(context, self.particles)
-
     def update(
         self, context: Context, state: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis]:
-        parents, diagnostics = state, unsteered_diagnostics(context)
+        parents, diagnostics, runs = state, unsteered_diagnostics(context), []
         particles, log_weights = state.particles, state.log_weights
         if reading.step > reading.start:
             below = 1 if self.equal_weights else self.resample_below
             parents = resample(
                 context, state, self.particles, below, self.resampler, reading.number
             )
-            particles, log_weights = parents.particles, parents.log_weights
-            onset = reading.start + math.floor(self.onset * (reading.step - reading.start))
-            onset = min(onset, reading.step - 1)
-            particles = context.propagator.advance(particles, reading.start, onset)
-            free, log_ratio = self._free(context, particles, reading), torch.zeros_like(log_weights)
-            for step in range(onset, reading.step - 1):
-                particles, term = self._nudge(context, particles, free, reading, step, onset)
-                log_ratio = log_ratio + term
-            if free is not None:
-                log_ratio = defensive_log_ratio(log_ratio, context.like + DEFENSIVE_SHARE)
-            log_weights = log_weights + log_ratio
+            runs = [FreeRun(parents.particles, reading.start, self._onset(reading))]
+            particles, log_ratio = self._approach(context, runs[0], reading)
+            log_weights = parents.log_weights + log_ratio
             if self.equal_weights:
                 particles, log_ratio = self._equalize(context, particles, log_weights, reading)
             else:
@@ -123,33 +124,42 @@ class NudgingFilter(Filter):
             analysis.log_likelihood = None
         else:
             analysis.diagnostics |= diagnostics
-        if "path" in context.keep:
-            analysis.path_mean = analysis.mean[..., None, :]
-            if reading.step > reading.start:
-                earlier = self._replay(
-                    context, parents.particles, state.log_weights, reading, onset
-                )
-                analysis.path_mean = torch.cat([earlier, analysis.path_mean], -2)
+        steered = self._replay(context, runs, state.log_weights, reading, analysis.mean)
+        analysis.path_mean = path_mean(context, analysis, runs, steered=steered)
         return state, analysis
+
+    def _onset(self, reading: Reading) -> int:
+        """The step from which the particles are pulled."""
+        onset = reading.start + math.floor(self.onset * (reading.step - reading.start))
+        return min(onset, reading.step - 1)
+
+    def _approach(self, context: Context, run: FreeRun, reading: Reading) -> tuple[Tensor, Tensor]:
+        """The particles at the step before the reading, and the log of model over proposal."""
+        particles = context.propagator.advance(run.origins, run.start, run.stop)
+        free, log_ratio = (
+            self._free(context, particles, reading),
+            torch.zeros_like(particles[..., 0]),
+        )
+        for step in range(run.stop, reading.step - 1):
+            particles, term = self._nudge(context, particles, free, reading, step)
+            log_ratio = log_ratio + term
+        if free is not None:
+            log_ratio = defensive_log_ratio(log_ratio, context.like + DEFENSIVE_SHARE)
+        return particles, log_ratio
 
     def _free(self, context: Context, particles: Tensor, reading: Reading) -> Tensor | None:
         """A mask `(*batch, M)` of the particles that are not pulled; None if all of them are."""
-        if self.equal_weights or gaussian_observation(self, context.model).operator.linear:
+        assert isinstance(context.model.observation, GaussianObservation)
+        if self.equal_weights or context.model.observation.operator.linear:
             return None
         uniform = uniform_source(context, "unpulled", reading.number)
         return uniform(particles.shape[:-1]) < DEFENSIVE_SHARE
 
     def _nudge(
-        self,
-        context: Context,
-        particles: Tensor,
-        free: Tensor | None,
-        reading: Reading,
-        step: int,
-        onset: int,
+        self, context: Context, particles: Tensor, free: Tensor | None, reading: Reading, step: int
     ) -> tuple[Tensor, Tensor]:
         """The particles one step later, and the log of the model's density over the pulled one."""
-        model, compiler = context.model, context.compiler
+        model, compiler, onset = context.model, context.compiler, self._onset(reading)
         forecast = context.propagator.advance(particles, step, step + 1, noisy=False)
         shape = (*forecast.shape[:-1], model.dynamics.noise_dim)
         draws = context.stream.child("nudging").normal(step, shape)
@@ -169,9 +179,9 @@ class NudgingFilter(Filter):
         best, _ = optimal_noise(context, forecast, reading, torch.zeros_like(draws))
         scatter = optimal_noise(context, forecast, reading, draws)[0] - best
         goal = reading.values, context.step(reading.step)
-        misses = functools.partial(_residuals, context.model, forecast, *goal)
-        unmoved = misses(torch.zeros_like(best)).square().sum(-1) / 2
-        least = (misses(best).square().sum(-1) + best.square().sum(-1)) / 2
+        residuals_at = functools.partial(_residuals, context.model, forecast, *goal)
+        unmoved = residuals_at(torch.zeros_like(best)).square().sum(-1) / 2
+        least = (residuals_at(best).square().sum(-1) + best.square().sum(-1)) / 2
         costs = (least - log_weights).nan_to_num(math.inf, math.inf)
         ranks = (costs.isfinite().sum(-1, keepdim=True) * self.retained).round().long().clamp_min(1)
         slack = costs.sort().values.gather(-1, ranks - 1) - costs
@@ -181,22 +191,26 @@ class NudgingFilter(Filter):
         noise = best * torch.where(sides, 1 + stretch, 1 - stretch)[..., None]
         log_ratio = (noise.square().sum(-1) / -2).masked_fill(slack < 0, -math.inf)
         # With nothing observed there is nothing to equalise: the step is a plain forecast.
-        blind = reading.values.isnan().all(-1)
-        noise = torch.where(blind[..., None], draws, noise + PERTURBATION * scatter)
-        return forecast + dynamics.increment(noise), log_ratio.masked_fill(blind, 0)
+        unobserved = reading.values.isnan().all(-1)
+        noise = torch.where(unobserved[..., None], draws, noise + PERTURBATION * scatter)
+        return forecast + dynamics.increment(noise), log_ratio.masked_fill(unobserved, 0)
 
     def _replay(
-        self, context: Context, parents: Tensor, log_weights: Tensor, reading: Reading, onset: int
-    ) -> Tensor:
-        """The mean of the paths under their final weights, up to the step before the reading."""
-        weights = log_weights.exp()
-        sums = [context.propagator.path_mean(parents, weights, reading.start, onset)]
-        particles = context.propagator.advance(parents, reading.start, onset)
-        free = self._free(context, particles, reading)
-        for step in range(onset, reading.step - 1):
-            particles, _ = self._nudge(context, particles, free, reading, step, onset)
-            sums.append(weighted_sum(weights, particles.nan_to_num(0, 0, 0))[..., None, :])
-        return context.population.total(torch.cat(sums, -2))
+        self,
+        context: Context,
+        runs: list[FreeRun],
+        log_weights: Tensor,
+        reading: Reading,
+        last: Tensor,
+    ) -> Iterator[Tensor]:
+        """The mean under the final weights after each nudged step, and then the `last` mean."""
+        for origins, start, onset, _ in runs:
+            particles = context.propagator.advance(origins, start, onset)
+            free, weights = self._free(context, particles, reading), log_weights.exp()
+            for step in range(onset, reading.step - 1):
+                particles = self._nudge(context, particles, free, reading, step)[0]
+                yield context.population.total(weighted_sum(weights, particles.nan_to_num(0, 0, 0)))
+        yield last
 
 
 def _residuals(
@@ -218,18 +232,20 @@ def _pulled(
 ) -> tuple[Tensor, Tensor]:
     """Add noise whose mean goes down the misfit. `damping` is `rate` times the steps left."""
     assert isinstance(model.dynamics, AdditiveDynamics)
-    misses = functools.partial(_residuals, model, forecast.detach(), values, step)
+    residuals_at = functools.partial(_residuals, model, forecast.detach(), values, step)
     if torch.compiler.is_compiling():  # it traces torch.func, but not plain autograd
-        residuals, pull_back, *_ = torch.func.vjp(misses, torch.zeros_like(draws))
+        residuals, pull_back, *_ = torch.func.vjp(residuals_at, torch.zeros_like(draws))
         slope = pull_back(residuals)[0]
     else:
         with torch.enable_grad():
-            residuals = misses(zero := torch.zeros_like(draws, requires_grad=True))
+            residuals = residuals_at(zero := torch.zeros_like(draws, requires_grad=True))
         slope = gradient(residuals, zero, residuals.detach())
     with torch.no_grad():
         # A step of slope / stiffness would reach the observation at once.
         direction = slope / torch.linalg.vector_norm(slope, dim=-1, keepdim=True)
-        stiffness = (misses(-direction) - residuals).square().sum(-1, keepdim=True).nan_to_num(0)
+        stiffness = (
+            (residuals_at(-direction) - residuals).square().sum(-1, keepdim=True).nan_to_num(0)
+        )
         pull = slope * (-rate / (1 + damping * stiffness))
     noise = draws + (pull if free is None else pull.masked_fill(free[..., None], 0))
     log_ratio = -(pull * torch.sub(noise, pull, alpha=0.5)).sum(-1)

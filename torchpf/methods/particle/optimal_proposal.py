@@ -1,4 +1,12 @@
-"""The optimal proposal: draw the last step's noise given the observation, in closed form."""
+"""The optimal proposal (Doucet, Godsill & Andrieu 2000), for the last step to an observation.
+
+For each observation y:
+
+1. Resample the particles, if their weights have become uneven.
+2. Run the model freely up to the step before y.
+3. Draw the last step's noise from its law given y: a Gaussian, by linear least squares.
+4. Multiply each weight by p(y | x), and by the model's density of that noise over the proposal's.
+"""
 
 import dataclasses
 import functools
@@ -9,23 +17,22 @@ import torch
 from torch import Tensor
 
 from torchpf.implicit.free_runs import DEFENSIVE_SHARE
-from torchpf.methods.base import Analysis, Context, Filter, gaussian_observation
+from torchpf.methods.base import Capabilities
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.cycle import (
     UNSTEERED_REMEDIES,
     Ensemble,
-    check_resampling,
-    draw_prior,
+    ParticleFilter,
     observe,
-    replay_mean,
-    resample,
     uniform_source,
 )
-from torchpf.methods.particle.lineage import Lineage
+from torchpf.methods.particle.lookahead import resample_by_lookahead
+from torchpf.methods.particle.paths import FreeRun, path_mean
 from torchpf.numerics.affinity import is_affine
 from torchpf.numerics.autodiff import gradient, jacobian
 from torchpf.numerics.linalg.covariance import DiagonalCovariance
 from torchpf.numerics.linalg.curvature import GramCurvature
-from torchpf.statespace.dynamics import AdditiveDynamics, additive_part
+from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observation.operators import Selection
@@ -40,7 +47,7 @@ STEERED_REMEDIES = UNSTEERED_REMEDIES | {
 
 
 @dataclasses.dataclass(frozen=True)
-class OptimalProposal(Filter):
+class OptimalProposal(ParticleFilter):
     """A particle filter whose last step before each observation is steered towards it.
 
     It needs additive model noise and Gaussian observation errors, and converges to the posterior.
@@ -62,30 +69,24 @@ class OptimalProposal(Filter):
     resampler: str = "systematic"
     adapted: bool = False
 
-    shardable = True
+    default_capabilities = Capabilities(
+        needs_gaussian_errors=True, needs_additive_noise=True, shardable=True
+    )
 
     def __post_init__(self) -> None:
-        check_resampling(self.particles, self.resample_below, self.resampler)
+        super().__post_init__()
         check_type("adapted", self.adapted, bool, "True or False")
 
     def check(self, model: StateSpaceModel) -> None:
-        observation = gaussian_observation(self, model)
-        if self.adapted and not observation.operator.linear:
+        assert isinstance(model.observation, GaussianObservation)
+        if self.adapted and not model.observation.operator.linear:
             raise ValueError(
                 "adapted=True needs a matrix or indices as the observation operator. "
                 "ImplicitFilter adapts with any"
             )
-        if additive_part(model.dynamics) is None:
-            raise ValueError(
-                "OptimalProposal needs additive noise, as in a Stepper or an SDE with noise_cov. "
-                "ImplicitFilter and SIR work with any dynamics"
-            )
 
     def remedies(self) -> dict[str, str]:
         return STEERED_REMEDIES
-
-    def start(self, context: Context) -> Ensemble:
-        return draw_prior(context, self.particles)
 
     def update(
         self, context: Context, state: Ensemble, reading: Reading
@@ -94,23 +95,23 @@ class OptimalProposal(Filter):
             state, analysis = observe(
                 context, state.particles, state.log_weights, reading, state.lineage
             )
-            analysis.path_mean = analysis.mean[..., None, :]
+            analysis.path_mean = path_mean(context, analysis, [], steered=[analysis.mean])
             analysis.diagnostics |= unsteered_diagnostics(context)
             return state, analysis
-        settings = self.particles, self.resample_below, self.resampler
-        parents = resample(context, state, *settings, reading.number)
+        parents = self.resample_if_uneven(context, state, reading)
         before = context.propagator.advance(parents.particles, reading.start, reading.step - 1)
         if self.adapted and context.model.dynamics.noise_dim:
-            state, analysis, shares = self._adapt(context, before, parents, reading)
+            state, analysis, log_weights_before = self._adapt(context, before, parents, reading)
         else:
             particles, log_ratio, diagnostics = optimal_step(context, before, reading)
             log_weights = parents.log_weights + log_ratio
             state, analysis = observe(context, particles, log_weights, reading, parents.lineage)
             analysis.diagnostics |= diagnostics
-            shares = state.log_weights
-        if "path" in context.keep:
-            free = replay_mean(context, parents.particles, shares, reading.start, reading.step - 1)
-            analysis.path_mean = torch.cat([free, analysis.mean[..., None, :]], -2)
+            log_weights_before = state.log_weights
+        run = FreeRun(parents.particles, reading.start, reading.step - 1)
+        analysis.path_mean = path_mean(
+            context, analysis, [run], steered=[analysis.mean], log_weights=log_weights_before
+        )
         return state, analysis
 
     def _adapt(
@@ -124,23 +125,27 @@ class OptimalProposal(Filter):
         mode, scatter, half_log_det = _optimal_law(context, forecast, reading, draws)
         with torch.no_grad():
             best = forecast + dynamics.increment(mode)
-            promise = context.model.observation.log_prob(best, reading.values, step)
-            promise = promise - mode.square().sum(-1) / 2
-        ahead = context.population.weigh(forecast, parents.log_weights + promise)
-        (forecast, mode, promise, *labels), log_weights = context.population.resample(
-            [forecast, mode, promise, *parents.lineage.labels(context, promise)],
-            ahead.log_weights,
-            self.particles,
-            self.resampler,
-            uniform_source(context, "adapting", reading.number),
+            lookahead = context.model.observation.log_prob(best, reading.values, step)
+            lookahead = lookahead - mode.square().sum(-1) / 2
+        chosen = resample_by_lookahead(
+            context,
+            self,
+            forecast,
+            parents.log_weights,
+            lookahead,
+            lineage=parents.lineage,
+            uniform=uniform_source(context, "adapting", reading.number),
+            always=True,
+            carried=[mode],
         )
-        noise = mode + scatter
-        log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - half_log_det
-        log_weights = log_weights + (ahead.log_total[..., None] - promise) + log_ratio
-        particles = forecast + dynamics.increment(noise)
-        state, analysis = observe(context, particles, log_weights, reading, Lineage(*labels))
-        analysis.diagnostics["lost"] = ahead.lost
-        return state, analysis, ahead.log_weights
+        noise = chosen.carried[0] + scatter
+        log_weights = chosen.corrected_log_weights() + gaussian_log_ratio(
+            noise, draws, half_log_det
+        )
+        particles = chosen.particles + dynamics.increment(noise)
+        state, analysis = observe(context, particles, log_weights, reading, chosen.lineage)
+        analysis.diagnostics["lost"] = chosen.candidates.lost
+        return state, analysis, chosen.candidates.log_weights
 
 
 class SteeredStep(NamedTuple):
@@ -160,10 +165,12 @@ def optimal_step(context: Context, before: Tensor, reading: Reading) -> SteeredS
     draws = proposal_draws(context, forecast, reading)
     residuals = functools.partial(_residuals, context, dynamics, forecast.detach(), reading=reading)
     if diagnostics and not is_affine(residuals, draws):
-        noise, log_ratio, diagnostics["nonlinearity"] = _defended(context, forecast, reading, draws)
+        noise, log_ratio, diagnostics["nonlinearity"] = _defensive_mixture(
+            context, forecast, reading, draws
+        )
     else:
         noise, half_log_det = optimal_noise(context, forecast, reading, draws)
-        log_ratio = (draws.square() - noise.square()).sum(-1) / 2 - half_log_det
+        log_ratio = gaussian_log_ratio(noise, draws, half_log_det)
     return SteeredStep(forecast + dynamics.increment(noise), log_ratio, diagnostics)
 
 
@@ -177,7 +184,7 @@ def unsteered_diagnostics(context: Context) -> dict[str, Tensor]:
 
 
 @torch.no_grad()
-def _defended(
+def _defensive_mixture(
     context: Context, forecast: Tensor, reading: Reading, draws: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The noise and log-ratio of a mixture of steered and free draws, and the nonlinearity.
@@ -205,6 +212,11 @@ def _defended(
     )
     nonlinearity = (errors / changes).nan_to_num(0, 0).amax(-1).sqrt()
     return noise, log_ratio, nonlinearity.masked_fill(fits >= SAFE_FREE_DRAWS, 0)
+
+
+def gaussian_log_ratio(noise: Tensor, draws: Tensor, half_log_det: Tensor) -> Tensor:
+    """log(model / proposal) of `noise`, which a Gaussian proposal made from standard `draws`."""
+    return (draws.square() - noise.square()).sum(-1) / 2 - half_log_det
 
 
 def defensive_log_ratio(log_ratio: Tensor, share: Tensor) -> Tensor:

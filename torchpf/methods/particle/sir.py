@@ -1,23 +1,30 @@
-"""Sequential importance resampling, the bootstrap filter: run the model, weigh, resample."""
+"""Sequential importance resampling: the bootstrap filter (Gordon, Salmond & Smith 1993).
+
+For each observation y:
+
+1. Resample the particles, if their weights have become uneven.
+2. Move each one to the time of y, with the model and its noise.
+3. Multiply each weight by the likelihood p(y | x). Their sum estimates p(y | earlier observations).
+"""
 
 import dataclasses
 
-from torchpf.methods.base import Analysis, Context, Filter
+from torchpf.methods.base import Capabilities
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.cycle import (
     UNSTEERED_REMEDIES,
     Ensemble,
+    ParticleFilter,
     advance_and_observe,
-    check_resampling,
-    draw_prior,
-    replay_mean,
-    resample,
 )
+from torchpf.methods.particle.kernel_smoothing import jittered
+from torchpf.methods.particle.paths import FreeRun, path_mean
 from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_number
 
 
 @dataclasses.dataclass(frozen=True)
-class SIR(Filter):
+class SIR(ParticleFilter):
     """The plain particle filter. It needs nothing of the model, and converges to the posterior.
 
     Pick it when the model is cheap and the observations are few or vague. Its particles ignore the
@@ -36,10 +43,10 @@ class SIR(Filter):
     resampler: str = "systematic"
     jitter: float = 0.0
 
-    shardable = True
+    default_capabilities = Capabilities(shardable=True)
 
     def __post_init__(self) -> None:
-        check_resampling(self.particles, self.resample_below, self.resampler)
+        super().__post_init__()
         check_number("jitter", self.jitter, low=0)
 
     def remedies(self) -> dict[str, str]:
@@ -47,19 +54,22 @@ class SIR(Filter):
         ancestors = f"more particles, {jitter}, or an ensemble Kalman filter"
         return UNSTEERED_REMEDIES | {"ancestors": ancestors}
 
-    def start(self, context: Context) -> Ensemble:
-        return draw_prior(context, self.particles)
-
     def update(
         self, context: Context, state: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis]:
-        parents = state
-        if reading.number:
-            settings = self.particles, self.resample_below, self.resampler
-            parents = resample(context, state, *settings, reading.number, self.jitter)
+        # The draws from the prior have equal weights already.
+        parents = self.resample_if_uneven(context, state, reading) if reading.number else state
+        if self.jitter and parents is not state:
+            parents = self._jittered(context, parents, state, reading)
         state, analysis = advance_and_observe(context, parents, reading)
-        if "path" in context.keep:
-            analysis.path_mean = replay_mean(
-                context, parents.particles, state.log_weights, reading.start, reading.step
-            )
+        run = FreeRun(parents.particles, reading.start, reading.step)
+        analysis.path_mean = path_mean(context, analysis, [run])
         return state, analysis
+
+    def _jittered(
+        self, context: Context, parents: Ensemble, before: Ensemble, reading: Reading
+    ) -> Ensemble:
+        bandwidth = self.jitter * self.particles ** (-1 / (parents.particles.shape[-1] + 4))
+        uneven = before.ess < self.resample_below * self.particles
+        where = uneven if self.resample_below < 1 and context.batch else None
+        return jittered(context, parents, before, bandwidth, reading.number, where)

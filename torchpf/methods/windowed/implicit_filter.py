@@ -1,7 +1,11 @@
 """The implicit particle filter (Atkins, Morzfeld & Chorin 2013; Morzfeld & Chorin 2012).
 
-Instead of running each particle blindly and hoping that it lands near the observation, it finds the
-most probable way to get there, by minimising F, and draws paths around that one.
+For each observation:
+
+1. Resample the particles, and take each as the parent of a path up to the observation.
+2. Find each parent's most probable path, by minimising F of `implicit/cost/window.py`.
+3. Map standard normals to paths around those minima.
+4. Weigh each path by its parent's weight times exp(-F), over the density that it was drawn from.
 """
 
 import dataclasses
@@ -12,22 +16,24 @@ from torch import Tensor
 from torchpf.implicit.cost.path_cost import PathCost
 from torchpf.implicit.cost.start import Start
 from torchpf.implicit.cost.variables import check_variables, search_size, window_cost
+from torchpf.implicit.cost.window import WindowCost
 from torchpf.implicit.maps import Map, QuadraticMap, RandomMap
 from torchpf.implicit.search import Search
-from torchpf.methods.base import Analysis, Context, Filter, too_few
+from torchpf.methods.base import Capabilities, collapse_threshold
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.cycle import (
     Ensemble,
-    check_resampling,
+    ParticleFilter,
     draw_prior,
     observe,
-    relaxed_by_kernel,
     repeats_previous,
-    replay_mean,
     resample,
     sorted_along_principal_axis,
     summarize,
 )
+from torchpf.methods.particle.kernel_smoothing import relaxed_by_kernel, shrunk_kernels
 from torchpf.methods.particle.lineage import Lineage
+from torchpf.methods.particle.paths import Choice, FreeRun, path_mean
 from torchpf.methods.windowed.sampler import (
     MOST_MODES,
     SAMPLER_REMEDIES,
@@ -44,7 +50,7 @@ from torchpf.support.checks import check_integer, check_number, check_positive, 
 
 
 @dataclasses.dataclass(frozen=True)
-class ImplicitFilter(Filter):
+class ImplicitFilter(ParticleFilter):
     """A particle filter that steers every step towards the coming observation.
 
     Pick it when observations are sharp or far apart, or particles dear. It needs the derivatives of
@@ -88,12 +94,11 @@ class ImplicitFilter(Filter):
     resampler: str = "systematic"
     explore: bool = True
 
-    shardable = True
-    needs_derivatives = True
+    default_capabilities = Capabilities(needs_derivatives=True, shardable=True)
     most_modes = MOST_MODES
 
     def __post_init__(self) -> None:
-        check_resampling(self.particles, self.resample_below, self.resampler)
+        super().__post_init__()
         check_sampler(self.map, self.minimizer, self.variables, self.starts, self.explore)
         check_integer("boost", self.boost)
         check_integer("restarts", self.restarts, minimum=0)
@@ -112,7 +117,7 @@ class ImplicitFilter(Filter):
         return self.particles * self.boost
 
     def fewest_particles(self) -> dict[str, float]:
-        parents = dict.fromkeys(["parent_ess", "ancestor_ess"], too_few(self.particles))
+        parents = dict.fromkeys(["parent_ess", "ancestor_ess"], collapse_threshold(self.particles))
         return relaxed_by_kernel(super().fewest_particles() | parents, self.kernel)
 
     def remedies(self) -> dict[str, str]:
@@ -133,64 +138,75 @@ class ImplicitFilter(Filter):
     ) -> tuple[Ensemble, Analysis]:
         if reading.step == reading.start or not (self.kernel or context.model.dynamics.noise_dim):
             return self._unsteered(context, state, reading)
-        parents = self._parents(context, state, reading.number)
+        parents, places = self._parents(context, state, reading)
         first = reading.step - 1 if self.simplified else reading.start
         origins = context.propagator.advance(parents.particles, reading.start, first)
-        minimizer = sampling_minimizer(self.minimizer, context.model.observation)
-        cost = window_cost(
-            context.model,
-            context.propagator,
-            self._start(context, state, origins),
-            [reading._replace(start=first)],
-            self.variables,
-            curved=self.map.uses_curvature or minimizer.uses_curvature,
-        )
-        if cost.curved:
-            cost.check_curvature_fits()
-        stream = context.stream.child("implicit").at(reading.number)
-        restarts = self.restarts if isinstance(cost, PathCost) else 0
-        search = Search(minimizer, self.starts or default_starts(cost), restarts, self.multigrid)
-        sampler = Sampler(search, self.map, self.explore, self.adapted, self.resampler)
+        start = self._start(context, state, origins)
+        cost, sampler = self._cost_and_sampler(context, start, reading._replace(start=first))
+
         count = origins.shape[-2]
+        stream = context.stream.child("implicit").at(reading.number)
         log_weights = parents.log_weights.reshape(-1, count)
         copied = repeats_previous(origins).view(-1, count)
         samples, diagnostics = sampler.sample(
             context, cost, log_weights, count * self.boost, stream, copied
         )
+
         shape = (*context.batch, count * self.boost)
         weighted = context.population.weigh(
             samples.states.reshape(*shape, -1), samples.log_weights.reshape(shape)
         )
-        lineage = _descent(context, state, parents, samples.parents.view(shape), reading)
+        chosen = samples.parents.view(shape)
+        lineage = _lineage_of_samples(context, state, parents, chosen, reading)
         state, analysis = summarize(context, weighted, lineage)
+        analysis.parents = places.gather(-1, chosen)
         analysis.diagnostics |= diagnostics
-        if "path" in context.keep and self.simplified:
-            shares = torch.zeros_like(parents.log_weights)
-            shares = shares.scatter_add(-1, samples.parents.view(shape), state.log_weights.exp())
-            free = replay_mean(context, parents.particles, shares.log(), reading.start, first)
-            analysis.path_mean = torch.cat([free, analysis.mean[..., None, :]], -2)
-        elif "path" in context.keep:
-            path = context.population.total(samples.path_mean(weighted.log_total.reshape(-1)))
-            analysis.path_mean = path.view(*context.batch, *path.shape[1:])
+        if self.simplified:
+            choice = Choice(chosen + context.population.offset(self.particles), self.particles)
+            run = FreeRun(parents.particles, reading.start, first, choice)
+            analysis.path_mean = path_mean(context, analysis, [run], steered=[analysis.mean])
+        elif (own := samples.path_mean(weighted.log_total)) is not None:
+            analysis.path_mean = context.population.total(own)
         return state, analysis
 
-    def _parents(self, context: Context, state: Ensemble, number: int) -> Ensemble:
+    def _parents(
+        self, context: Context, state: Ensemble, reading: Reading
+    ) -> tuple[Ensemble, Tensor]:
+        """The `particles` parents, and their places `(*batch, P)` in `state`."""
         if self.boost == 1:
-            settings = self.particles, self.resample_below, self.resampler
-            return resample(context, state, *settings, number)
-        return resample(
-            context, sorted_along_principal_axis(state), self.particles, 1.0, self.resampler, number
-        )
+            parents = self.resample_if_uneven(context, state, reading)
+            return parents, parents.lineage.labels(context, parents.log_weights)[1]
+        ordered, order = sorted_along_principal_axis(state)
+        parents = resample(context, ordered, self.particles, 1.0, self.resampler, reading.number)
+        assert parents.parents is not None
+        # A sharded parent may come from another rank, whose order is not known here.
+        whole = context.population.whole
+        return parents, order.gather(-1, parents.parents) if whole else parents.parents
 
     def _start(self, context: Context, ensemble: Ensemble, origins: Tensor) -> Start:
+        """The first state of each parent's path: a point, or with `kernel` a Gaussian."""
         if not self.kernel:
             return Start(origins.flatten(0, -2))
-        mean, factor = context.population.factor(ensemble.particles, ensemble.log_weights.exp())
-        # Shrinking the parents towards the mean leaves room for the kernels' own covariance.
-        shrinkage = self.kernel_inflation * (1 - self.kernel**2) ** 0.5
-        centres = mean[..., None, :] + shrinkage * (origins - mean[..., None, :])
-        factors = (self.kernel_inflation * self.kernel * factor)[..., None, :, :]
-        return Start(centres.flatten(0, -2), factors.expand(*origins.shape, -1).flatten(0, -3))
+        mean, shrinkage, factor = shrunk_kernels(
+            context, ensemble.particles, ensemble.log_weights, self.kernel, self.kernel_inflation
+        )
+        centres = mean + shrinkage * (origins - mean)
+        factors = factor[..., None, :, :].expand(*origins.shape, -1)
+        return Start(centres.flatten(0, -2), factors.flatten(0, -3))
+
+    def _cost_and_sampler(
+        self, context: Context, start: Start, reading: Reading
+    ) -> tuple[WindowCost, Sampler]:
+        minimizer = sampling_minimizer(self.minimizer, context.model.observation)
+        curved = self.map.uses_curvature or minimizer.uses_curvature
+        cost = window_cost(
+            context.model, context.propagator, start, [reading], self.variables, curved
+        )
+        if curved:
+            cost.check_curvature_fits()
+        restarts = self.restarts if isinstance(cost, PathCost) else 0
+        search = Search(minimizer, self.starts or default_starts(cost), restarts, self.multigrid)
+        return cost, Sampler(search, self.map, self.explore, self.adapted, self.resampler)
 
     def _unsteered(
         self, context: Context, state: Ensemble, reading: Reading
@@ -206,14 +222,12 @@ class ImplicitFilter(Filter):
             analysis.diagnostics["innovation"] = misfit
         if isinstance(self.map, RandomMap):
             analysis.diagnostics["folded"] = zeros
-        if "path" in context.keep:
-            analysis.path_mean = replay_mean(
-                context, state.particles, updated.log_weights, reading.start, reading.step
-            )
+        run = FreeRun(state.particles, reading.start, reading.step)
+        analysis.path_mean = path_mean(context, analysis, [run])
         return updated, analysis
 
 
-def _descent(
+def _lineage_of_samples(
     context: Context, previous: Ensemble, parents: Ensemble, chosen: Tensor, reading: Reading
 ) -> Lineage:
     """The lineage of samples that come from the `chosen` parents `(*batch, samples)`."""
@@ -222,6 +236,8 @@ def _descent(
     ]
     if reading.number == 0 and previous.particles.shape[-2] > 1:
         # Few parents lose nothing of a prior that is a single point.
-        certain = repeats_previous(previous.particles)[..., 1:].all(-1, keepdim=True)
-        labels = [torch.where(certain, context.population.labels(chosen), each) for each in labels]
+        single_point = repeats_previous(previous.particles)[..., 1:].all(-1, keepdim=True)
+        labels = [
+            torch.where(single_point, context.population.labels(chosen), each) for each in labels
+        ]
     return Lineage(*labels)

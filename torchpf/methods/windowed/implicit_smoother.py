@@ -1,4 +1,12 @@
-"""The implicit smoother (Atkins, Morzfeld & Chorin 2013): 4D-Var, followed by a sampling step."""
+"""The implicit smoother (Atkins, Morzfeld & Chorin 2013): 4D-Var, followed by a sampling step.
+
+For each window:
+
+1. Minimise F, of `implicit/cost/window.py`, over the first state and the path, from several starts.
+2. Map standard normals to paths around each distinct minimum.
+3. Weigh each path by exp(-F) over the density that it was drawn from.
+4. Hand the mean and covariance of the last state to the next window.
+"""
 
 import dataclasses
 import math
@@ -8,13 +16,13 @@ from torchpf.implicit.cost.variables import check_variables, search_size, window
 from torchpf.implicit.maps import Map, QuadraticMap
 from torchpf.implicit.search import Search
 from torchpf.methods.base import (
-    Analysis,
-    Context,
+    Capabilities,
+    EnsembleMethod,
     Smoother,
-    check_window,
+    collapse_threshold,
     spread_over_window,
-    too_few,
 )
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.kalman.kalman_filter import Belief
 from torchpf.methods.particle.cycle import summarize
 from torchpf.methods.particle.lineage import Lineage
@@ -35,7 +43,7 @@ from torchpf.support.memory import check_fits
 
 
 @dataclasses.dataclass(frozen=True)
-class ImplicitSmoother(Smoother):
+class ImplicitSmoother(EnsembleMethod, Smoother):
     """Weighted samples of the path given all observations, drawn around the minima of 4D-Var.
 
     Pick it for the posterior of an initial state or of parameters, with or without model noise.
@@ -60,22 +68,22 @@ class ImplicitSmoother(Smoother):
     inflation: float = 1.0
     explore: bool = True
 
-    needs_derivatives = True
+    default_capabilities = Capabilities(needs_derivatives=True)
     most_modes = MOST_MODES
 
     def __post_init__(self) -> None:
         check_integer("particles", self.particles)
         check_integer("starts", self.starts)
         check_sampler(self.map, self.minimizer, self.variables, self.starts, self.explore)
-        check_window(self.window)
+        self.check_window()
         check_positive("inflation", self.inflation)
 
     def check(self, model: StateSpaceModel) -> None:
         check_variables(self.variables, model)
 
     def fewest_particles(self) -> dict[str, float]:
-        # Its weights are uneven only where the Gaussians mislead it, and the ESS then flatters.
-        return super().fewest_particles() | {"ess": too_few(self.particles, most=50)}
+        # Uneven weights mean a poor proposal, whose ESS is overestimated. So the limit is higher.
+        return super().fewest_particles() | {"ess": collapse_threshold(self.particles, most=50)}
 
     def remedies(self) -> dict[str, str]:
         shorter = "more particles, more starts, a shorter window, or ImplicitFilter"
@@ -88,7 +96,7 @@ class ImplicitSmoother(Smoother):
     def start(self, context: Context) -> Belief:
         return empty_belief(context)
 
-    def update(
+    def update_window(
         self, context: Context, state: Belief, readings: Sequence[Reading]
     ) -> tuple[Belief, list[Analysis]]:
         model, shape = context.model, (*context.batch, self.particles)
@@ -104,14 +112,13 @@ class ImplicitSmoother(Smoother):
             cost.check_curvature_fits()
         stream = context.stream.child("implicit").at(readings[0].number)
         sampler = Sampler(Search(minimizer, self.starts), self.map, self.explore)
-        certain = start.centre.new_zeros(len(start.centre), 1)
-        samples, diagnostics = sampler.sample(context, cost, certain, self.particles, stream)
+        log_weight = start.centre.new_zeros(len(start.centre), 1)  # of the one parent, the prior
+        samples, diagnostics = sampler.sample(context, cost, log_weight, self.particles, stream)
         analyses, log_weights = [], samples.log_weights.view(shape)
         for states in samples.states.unbind(2):
             weighted = context.population.weigh(states.reshape(*shape, -1), log_weights)
             analyses.append(summarize(context, weighted, Lineage())[1])
             analyses[-1].diagnostics |= diagnostics
-        path = samples.path_mean(weighted.log_total.reshape(-1)) if "path" in context.keep else None
-        path = None if path is None else path.view(*context.batch, *path.shape[1:])
+        path = samples.path_mean(weighted.log_total)
         mean, factor = context.population.factor(weighted.particles, weighted.log_weights.exp())
         return Belief(mean, self.inflation * factor), spread_over_window(analyses, readings, path)

@@ -12,9 +12,11 @@ from torchpf.implicit.free_runs import free_runs
 from torchpf.implicit.maps import Map, RandomMap
 from torchpf.implicit.minima import count_modes, log_masses
 from torchpf.implicit.precautions import with_precautions
-from torchpf.implicit.sampling import Samples, draw_samples, plan_samples
+from torchpf.implicit.sampling.allocation import allocate_samples
+from torchpf.implicit.sampling.draws import Samples, draw_samples
 from torchpf.implicit.search import Search
-from torchpf.methods.base import REMEDIES, Context
+from torchpf.methods.base import REMEDIES
+from torchpf.methods.context import Context
 from torchpf.methods.kalman.kalman_filter import Belief
 from torchpf.numerics.random import RandomStream
 from torchpf.optimize.gauss_newton import GaussNewton
@@ -90,12 +92,11 @@ class Sampler:
             minima = self.search.run(cost, stream, runs, copied)
             with torch.no_grad():
                 masses = log_masses(cost, minima)
-            plan = plan_samples(
+            allocation = allocate_samples(
                 masses, log_weights, runs, count, stream, self.adapted, self.resampler
             )
-            keep_path = "path" in context.keep
             samples = draw_samples(
-                cost, minima, runs, plan, self.map, log_weights, stream, keep_path
+                cost, minima, runs, allocation, self.map, log_weights, stream, context.keep_path
             )
             diagnostics = search_diagnostics(context, cost, minima, masses)
             rounding = cost.resolution(minima[0].point.detach()).detach().nan_to_num(0, 0)
@@ -115,16 +116,19 @@ def search_diagnostics(
     values = torch.cat([each.value for each in minima], -1).nan_to_num(torch.inf)
     lowest, best = values.min(-1, keepdim=True)
 
-    def average(name: str) -> Tensor:
-        picked = torch.stack([getattr(each, name) for each in minima], -1).gather(-1, best)
+    def average(figures: list[Tensor]) -> Tensor:
+        picked = torch.stack(figures, -1).gather(-1, best)
         return population_mean(context, picked.to(values.dtype).view(*context.batch, -1))
 
-    diagnostics = {"iterations": average("iterations"), "converged": average("converged")}
+    diagnostics = {
+        "iterations": average([each.iterations for each in minima]),
+        "converged": average([each.converged for each in minima]),
+    }
     modes = count_modes(masses).clamp_min(1).to(values.dtype)
     diagnostics["modes"] = population_mean(context, modes.view(*context.batch, -1))
     if isinstance(cost.observation, GaussianObservation) and context.population.whole:
-        surprise = 2 * lowest / cost.observed_count().clamp_min(1)
-        diagnostics["innovation"] = surprise.view(*context.batch, -1).amin(-1)
+        squares = 2 * lowest / cost.observed_count().clamp_min(1)
+        diagnostics["innovation"] = squares.view(*context.batch, -1).amin(-1)
     return diagnostics
 
 

@@ -1,4 +1,8 @@
-"""Variational assimilation: the most probable path, which is the minimum of F.
+"""Variational assimilation (Talagrand & Courtier 1987): the most probable path. For each window:
+
+1. Minimise F, of `implicit/cost/window.py`: over the state at the observation for 3D-Var, over the
+   first state for strong 4D-Var, and over the whole path for weak 4D-Var.
+2. Hand the last state, with the covariance that the curvature implies, to the next window.
 
 The cost, its adjoint and the minimisers are those of the implicit smoother, which differs only by
 sampling around the minimum. Here the mode stands for the mean, and the curvature gives the variance
@@ -19,17 +23,16 @@ from torchpf.implicit.minima import log_masses
 from torchpf.implicit.most_probable import most_probable
 from torchpf.methods.base import (
     CHECK_VALUES,
-    Analysis,
-    Context,
+    Capabilities,
     Filter,
     Method,
     Smoother,
-    check_window,
     spread_over_window,
 )
+from torchpf.methods.context import Analysis, Context
 from torchpf.methods.kalman.gaussianity import prior_nonlinearity
 from torchpf.methods.kalman.kalman_filter import Belief, predict, prior_belief
-from torchpf.methods.kalman.linearization import forecast_nonlinearity
+from torchpf.methods.kalman.linearization import KalmanWorkspace, forecast_nonlinearity
 from torchpf.methods.windowed.sampler import (
     belief_start,
     check_minimizer,
@@ -37,7 +40,7 @@ from torchpf.methods.windowed.sampler import (
     search_diagnostics,
     window_start,
 )
-from torchpf.numerics.linalg.covariance import as_covariance
+from torchpf.numerics.linalg.covariance import Covariance, as_covariance
 from torchpf.numerics.random import RandomStream
 from torchpf.optimize.lbfgs import LBFGS
 from torchpf.optimize.minimizer import Minimizer
@@ -50,6 +53,11 @@ LARGEST = 2**25  # numbers in one experiment's curvature, or in the slopes of it
 FIXED = "Pass background_cov, for a fixed covariance."
 
 
+@dataclasses.dataclass(frozen=True)
+class Workspace(KalmanWorkspace):
+    background: Covariance | None
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Variational(Method):
     """The settings that the three methods share, which `StrongVar4D` explains."""
@@ -59,8 +67,7 @@ class Variational(Method):
     inflation: float = 1.0
     explore: bool = True
 
-    differentiable = False
-    needs_derivatives = True
+    default_capabilities = Capabilities(needs_derivatives=True, differentiable=False)
 
     def __post_init__(self) -> None:
         check_minimizer(self.minimizer)
@@ -82,20 +89,25 @@ class Variational(Method):
         }
 
     def working_size(self, model: StateSpaceModel, gap: int) -> int:
-        return search_size(model, gap * (getattr(self, "window", None) or 1))
+        return search_size(model, gap * (self.window or 1))
+
+    def make_workspace(self, context: Context[None]) -> Workspace:
+        background, dim = None, context.model.dynamics.state_dim
+        if self.background_cov is not None:
+            cov = as_covariance("background_cov", self.background_cov, dim)
+            background = converted(cov, context.like)
+        return Workspace(KalmanWorkspace.of(context).probe_stream, background)
 
     def start(self, context: Context) -> Belief:
         if self.background_cov is None:
             return empty_belief(context)
-        cov = as_covariance("background_cov", self.background_cov, context.model.dynamics.state_dim)
-        context.cache["background"] = converted(cov, context.like)
         mean = context.model.prior.as_gaussian(context.stream.child("prior")).centre(context.batch)
         return Belief(mean, mean.new_zeros(*mean.shape, 0))
 
-    def _start(self, context: Context, belief: Belief, reading: Reading) -> Start:
-        if self.background_cov is None:
+    def _start(self, context: Context[Workspace], belief: Belief, reading: Reading) -> Start:
+        if (background := context.workspace.background) is None:
             return window_start(context, belief, reading)
-        return Start.of(belief_start(belief).centre, context.cache["background"])
+        return Start.of(belief_start(belief).centre, background)
 
     def _solve(
         self, context: Context, start: Start, readings: Sequence[Reading], variables: str
@@ -103,14 +115,14 @@ class Variational(Method):
         cost = window_cost(
             context.model, context.propagator, start, readings, variables, precise=True
         )
-        cost, everywhere = self._affordable(context, cost)
+        cost, everywhere = self._within_memory(cost)
         # The same stream in every run, so that the estimate does not depend on the seed.
         stream = RandomStream(
             "variational", context.like.dtype, context.like.device, context.compiler
         )
         found = most_probable(
             cost, self.minimizer, stream,
-            explore=self.explore, everywhere=everywhere, keep_path="path" in context.keep,
+            explore=self.explore, everywhere=everywhere, keep_path=context.keep_path,
         )  # fmt: skip
         masses, batch = log_masses(cost, found.minima), context.batch
         diagnostics = search_diagnostics(context, cost, found.minima, masses)
@@ -130,14 +142,15 @@ class Variational(Method):
         belief = Belief(analyses[-1].mean, self.inflation * factor)
         return belief, spread_over_window(analyses, readings, path)
 
-    def _affordable(self, context: Context, cost: WindowCost) -> tuple[WindowCost, bool]:
+    def _within_memory(self, cost: WindowCost) -> tuple[WindowCost, bool]:
         """The cost, without curvature if too large, and whether every variance can be had."""
         slopes = cost.start.centre.shape[-1] * cost.size
-        curved = max(*cost.footprint()[1:], slopes) <= LARGEST
-        if not curved and self.background_cov is None and getattr(self, "window", 1) is not None:
+        _, working, factor = cost.footprint()
+        curved = max(working, factor, slopes) <= LARGEST
+        if not curved and self.background_cov is None and self.window is not None:
             raise ValueError(
                 f"a covariance cannot be carried through a window of {cost.size:,} variables: its "
-                f"curvature holds {max(cost.footprint()[2], slopes):,} numbers. {FIXED}"
+                f"curvature holds {max(factor, slopes):,} numbers. {FIXED}"
             )
         return dataclasses.replace(cost, curved=curved), slopes * len(cost.steps) <= LARGEST
 
@@ -159,7 +172,9 @@ class Var3D(Variational, Filter):
             return prior_belief(context, FIXED)
         return super().start(context)
 
-    def update(self, context: Context, state: Belief, reading: Reading) -> tuple[Belief, Analysis]:
+    def update(
+        self, context: Context[Workspace], state: Belief, reading: Reading
+    ) -> tuple[Belief, Analysis]:
         origin, span = state.mean[..., None, :], (reading.start, reading.step)
         if self.background_cov is None:
             prediction = predict(context, state, reading)
@@ -178,7 +193,7 @@ class Var3D(Variational, Filter):
             analysis.diagnostics["nonlinearity"] = error.maximum(
                 analysis.diagnostics["nonlinearity"]
             )
-        if "path" in context.keep:
+        if context.keep_path:
             free = context.propagator.path(origin, *span, noisy=False)[..., 0, :-1, :]
             analysis.path_mean = torch.cat([free, analysis.mean[..., None, :]], -2)
         return state, analysis
@@ -190,7 +205,7 @@ class Var4D(Variational, Smoother):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_window(self.window)
+        self.check_window()
 
     def remedies(self) -> dict[str, str]:
         shorter = "a shorter window, or a minimizer with more max_iterations"
@@ -199,8 +214,8 @@ class Var4D(Variational, Smoother):
     @abc.abstractmethod
     def _variables(self) -> str: ...
 
-    def update(
-        self, context: Context, state: Belief, readings: Sequence[Reading]
+    def update_window(
+        self, context: Context[Workspace], state: Belief, readings: Sequence[Reading]
     ) -> tuple[Belief, list[Analysis]]:
         start = self._start(context, state, readings[0])
         return self._solve(context, start, readings, self._variables())

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import Context, Method
+from torchpf.methods.base import Method, State
+from torchpf.methods.context import Context
 from torchpf.numerics.autodiff import gradient
 from torchpf.numerics.resampling import draw_ancestors, take
 from torchpf.numerics.weights import normalize, overflowed
@@ -19,7 +19,7 @@ MOST_STATES, MOST_NUMBERS = 256, 2**22
 
 
 def breakdown_message(
-    context: Context, method: Method, state: Any, readings: Sequence[Reading], failed: Tensor
+    context: Context, method: Method, state: State, readings: Sequence[Reading], failed: Tensor
 ) -> str:
     """For the first of the `failed` experiments `(*batch)`, given the method's `state` before."""
     index = tuple(failed.nonzero()[0].tolist())
@@ -60,7 +60,7 @@ _DERIVATIVE = (
 def _first_fault(
     context: Context,
     method: Method,
-    state: Any,
+    state: State,
     readings: Sequence[Reading],
     index: tuple[int, ...],
 ) -> tuple[Reading, str] | None:
@@ -68,11 +68,10 @@ def _first_fault(
     model, stream = context.model, context.stream.at("breakdown")
     states = _trial_states(context, state)[index]
     propagator = Propagator(model.dynamics, stream)
+    needs_derivatives = method.capabilities().needs_derivatives
     for reading in readings if states.shape[-1] == model.dynamics.state_dim else ():
         values, now = reading.values[index], context.step(reading.step)
-        if method.needs_derivatives and _steps_lack_derivatives(
-            context, propagator, states, reading
-        ):
+        if needs_derivatives and _steps_lack_derivatives(context, propagator, states, reading):
             return reading, _DERIVATIVE.format("dynamics")
         states = propagator.advance(states, reading.start, reading.step)
         if len(states := states[~overflowed(states)]) == 0:
@@ -80,9 +79,7 @@ def _first_fault(
         misfit = model.observation.misfit(states, values, now)
         if not (misfit < math.inf).any():
             return reading, _UNDEFINED if misfit.isnan().all() else _IMPOSSIBLE
-        if method.needs_derivatives and _lacks_derivative(
-            model.observation.misfit, states, values, now
-        ):
+        if needs_derivatives and _lacks_derivative(model.observation.misfit, states, values, now):
             return reading, _DERIVATIVE.format("observation model")
         uniform = stream.at(reading.number).uniform
         log_weights = normalize(-misfit)[0]
@@ -91,29 +88,24 @@ def _first_fault(
     return None
 
 
-def _trial_states(context: Context, state: Any) -> Tensor:
-    """`(*batch, S, d)`, from a method's state: its particles, its Gaussian, or else the prior."""
+def _trial_states(context: Context, state: State) -> Tensor:
+    """`(*batch, S, d)`, from the method's state, or else from the prior."""
     numbers = math.prod(context.batch) * context.model.dynamics.state_dim
-    count, held = max(2, min(MOST_STATES, MOST_NUMBERS // numbers)), state._asdict()
-    stream = context.stream.at("trial states")
-    if "particles" in held:
-        particles = held["particles"].detach()
-        places = torch.arange(count, device=particles.device) * particles.shape[-2] // count
-        return particles[..., places, :]
-    if "factor" not in held or held["mean"].numel() == 0:
-        return context.model.prior.sample(stream, (*context.batch, count))
-    noise = stream.normal(0, (count, held["factor"].shape[-1]))
-    noise[0] = 0  # the mean is where an extended Kalman filter takes its derivatives
-    return (held["mean"][..., None, :] + noise @ held["factor"].mT).detach()
+    count, stream = (
+        max(2, min(MOST_STATES, MOST_NUMBERS // numbers)),
+        context.stream.at("trial states"),
+    )
+    states = state.typical_states(count, stream)
+    return context.model.prior.sample(stream, (*context.batch, count)) if states is None else states
 
 
 def _steps_lack_derivatives(
     context: Context, propagator: Propagator, states: Tensor, reading: Reading
 ) -> bool:
     dynamics = context.model.dynamics
-    quiet = states.new_zeros(len(states), dynamics.noise_dim)
+    no_noise = states.new_zeros(len(states), dynamics.noise_dim)
     for step in range(reading.start, reading.step):
-        if _lacks_derivative(dynamics.advance, states, quiet, context.step(step)):
+        if _lacks_derivative(dynamics.advance, states, no_noise, context.step(step)):
             return True
         states = propagator.advance(states, step, step + 1)
     return False

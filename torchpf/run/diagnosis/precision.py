@@ -18,13 +18,13 @@ from torchpf.support.modules import evaluating
 
 ROUNDING = 0.05  # the error that counts, in standard deviations
 SENSOR_CHECKS = 8  # the operator is tried at so many times, each for the stretch that it ends
-LEVER = 2**10  # a change of this many rounding errors can be measured
+MAGNIFICATION = 2**10  # a change of this many rounding errors can be measured
 
 
 @torch.no_grad()
 def imprecise(result: Result, model: StateSpaceModel) -> Tensor:
     """A mask `(*batch, T)`."""
-    found = _blurred_states(result, model) | (_sensor_rounding(result, model) > ROUNDING)
+    found = _unresolved_states(result, model) | (_sensor_rounding(result, model) > ROUNDING)
     rounding = result.diagnostics.get("rounding")
     return found if rounding is None else found | (rounding > ROUNDING)
 
@@ -34,7 +34,7 @@ def _typical_error(like: Tensor) -> float:
     return torch.finfo(like.dtype).eps / 4
 
 
-def _blurred_states(result: Result, model: StateSpaceModel) -> Tensor:
+def _unresolved_states(result: Result, model: StateSpaceModel) -> Tensor:
     """Where the digits of some component are too few for its standard deviation."""
     if result.variance is None:
         return torch.zeros_like(result.mean[..., 0], dtype=torch.bool)
@@ -42,12 +42,12 @@ def _blurred_states(result: Result, model: StateSpaceModel) -> Tensor:
     if result.particles is None:
         return ((result.variance > 0) & (result.variance < least)).any(-1)
     # Particles that are all equal may be right, unless their digits could not hold the noise.
-    blurred = (result.variance > 1e-3 * least) & (result.variance < least)
+    unresolved = (result.variance > 1e-3 * least) & (result.variance < least)
     for variance, draws in _sources_of_spread(result, model):
         lost = (variance > 0) & (variance < least)
         missed = (result.variance < least) | (draws * variance > ROUNDING * result.variance)
-        blurred |= lost & missed
-    return blurred.any(-1)
+        unresolved |= lost & missed
+    return unresolved.any(-1)
 
 
 def _sources_of_spread(result: Result, model: StateSpaceModel) -> Iterator[tuple[Tensor, Any]]:
@@ -73,7 +73,9 @@ def _sensor_rounding(result: Result, model: StateSpaceModel) -> Tensor:
         return torch.zeros_like(mean[..., 0])
     # Mixed signs, so that a sensor which reads a small difference of large numbers shows too.
     signs = torch.arange(mean.shape[-1], dtype=mean.dtype, device=mean.device).mul(2).cos()
-    factors = torch.stack([torch.ones_like(signs), 1 + LEVER * _typical_error(mean) * signs])
+    factors = torch.stack(
+        [torch.ones_like(signs), 1 + MAGNIFICATION * _typical_error(mean) * signs]
+    )
     rounding, count = torch.zeros_like(mean[..., 0]), len(result.steps)
     stride = math.ceil(count / SENSOR_CHECKS)
     for first in range(0, count, stride):
@@ -83,7 +85,9 @@ def _sensor_rounding(result: Result, model: StateSpaceModel) -> Tensor:
                 mean[..., last, None, :] * factors, result.steps[last].to(mean.device)
             )
         predicted, moved = read.nan_to_num(0, 0, 0).unbind(-2)
-        errors = torch.stack([(moved - predicted) / LEVER, predicted * _typical_error(mean)], -1)
+        errors = torch.stack(
+            [(moved - predicted) / MAGNIFICATION, predicted * _typical_error(mean)], -1
+        )
         whitened = observation.whiten(errors.mT, read.new_zeros(read.shape[-1]))
         rounding[..., first : last + 1] = whitened.abs().amax((-2, -1))[..., None]
     return rounding

@@ -1,6 +1,6 @@
 """Signs, in a result, that it should not be trusted. The method says what to try about each."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,9 @@ from torch import Tensor
 from torchpf.methods.base import Method
 from torchpf.results.result import Result
 from torchpf.run.diagnosis.precision import imprecise
+from torchpf.run.preparation import PreparedRun
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.support.errors import warn_caller
 
 # A right model exceeds either of these bounds on the squared innovation less than once in 10^8.
 OUTLIER = 36.0  # at one observation
@@ -23,6 +25,15 @@ class Sign(NamedTuple):
     kind: str  # as `Method.remedy` knows it
     found: Tensor  # (*batch, T)
     message: str  # with a place for {where}
+
+
+def warn_of_signs(run: PreparedRun, result: Result, skip: Collection[str] = ()) -> set[str]:
+    """Warn, on the first rank, of each kind of trouble that is not in `skip`. Return the kinds."""
+    messages = dict(diagnostic_warnings(result, run.method, run.model))
+    for kind, message in messages.items():
+        if kind not in skip and run.population.rank == 0:
+            warn_caller(f"{type(run.method).__name__}: {message}")
+    return set(messages)
 
 
 def diagnostic_warnings(
@@ -53,7 +64,7 @@ def _few_particles(result: Result, method: Method) -> Iterator[Sign]:
     if collapsed.any():
         text = f"the ensemble collapsed onto a few particles {{where}} ({first})"
         yield Sign("collapse", collapsed, f"{text}, so its spread is too small")
-    # A collapse leaves few ancestors too, which is no news.
+    # After a collapse there are few ancestors too, which needs no second warning.
     if "ancestor_ess" in low and (found := low["ancestor_ess"] & (collapsed.cumsum(-1) == 0)).any():
         text = f"the particles descend from a few ancestors {{where}} ({figure('ancestor_ess')})"
         reason = "so the spread is too small in components that the noise renews slowly or never"
@@ -62,10 +73,10 @@ def _few_particles(result: Result, method: Method) -> Iterator[Sign]:
 
 def _other_signs(result: Result, method: Method, model: StateSpaceModel) -> Iterator[Sign]:
     seen = result.diagnostics
-    surprises = [_surprising(seen[name]) for name in ("innovation", "misfit") if name in seen]
-    if surprises:
+    outliers = [_outlying(seen[name]) for name in ("innovation", "misfit") if name in seen]
+    if outliers:
         text = "the observations lie far outside the predicted spread {where}"
-        yield Sign("innovation", torch.stack(surprises).any(0), text)
+        yield Sign("innovation", torch.stack(outliers).any(0), text)
     if "converged" in seen:
         text = "minimisations did not converge {where}"
         yield Sign("convergence", seen["converged"] < CONVERGED, text)
@@ -88,7 +99,7 @@ def _other_signs(result: Result, method: Method, model: StateSpaceModel) -> Iter
     yield Sign("precision", rounded, text)
 
 
-def _surprising(squares: Tensor) -> Tensor:
+def _outlying(squares: Tensor) -> Tensor:
     bounded = squares.double().nan_to_num(0).clamp_max(OUTLIER)
     sums = torch.nn.functional.pad(bounded, (SPAN, 0)).cumsum(-1)
     return (squares > OUTLIER) | (sums[..., SPAN:] - sums[..., :-SPAN] > DRIFT * SPAN)

@@ -1,0 +1,60 @@
+"""What the engine hands to a method, and what it gets back."""
+
+import dataclasses
+import functools
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchpf.compilation.compiler import Compiler
+from torchpf.numerics.population import Population
+from torchpf.numerics.random import RandomStream
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.propagation import Propagator
+
+Workspace = TypeVar("Workspace", covariant=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Context(Generic[Workspace]):
+    """What stays the same from one observation to the next."""
+
+    model: StateSpaceModel
+    batch: tuple[int, ...]  # the shape of the experiments
+    stream: RandomStream
+    compiler: Compiler
+    population: Population
+    keep_path: bool  # whether each analysis must have a `path_mean`
+    workspace: Workspace  # from `Method.make_workspace`
+
+    @functools.cached_property
+    def propagator(self) -> Propagator:
+        return Propagator(self.model.dynamics, self.stream.child("dynamics"))
+
+    @functools.cached_property
+    def like(self) -> Tensor:
+        """A zero in the model's dtype, on its device."""
+        return torch.zeros((), dtype=self.stream.dtype, device=self.stream.device)
+
+    def step(self, step: int) -> Tensor:
+        """A step as models take it."""
+        return torch.full((), step, device=self.stream.device)
+
+
+@dataclasses.dataclass
+class Analysis:
+    """A method's estimate at one observation. What it cannot give is None."""
+
+    mean: Tensor  # (*batch, d)
+    variance: Tensor | None = None  # (*batch, d)
+    ess: Tensor | None = None  # (*batch)
+    log_likelihood: Tensor | None = None  # (*batch): this observation's term
+    particles: Tensor | None = None  # (*batch, M, d)
+    log_weights: Tensor | None = None  # (*batch, M), normalised
+    # (*batch, M): each particle's place in the previous analysis; None if it has kept its own.
+    # It serves smoothing by ancestors, and only in an ensemble that is not sharded.
+    parents: Tensor | None = None
+    covariance_factor: Tensor | None = None  # (*batch, d, q), from methods without particles
+    path_mean: Tensor | None = None  # (*batch, steps + 1, d): from `Reading.start` to `.step`
+    diagnostics: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # each (*batch)

@@ -1,0 +1,93 @@
+"""One analysis of an ensemble, as a pure function of tensors that compiles to a single graph."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.numerics.linalg.ensemble_updates import Evidence
+from torchpf.numerics.linalg.orthogonal import amplified_rounding, stiffness_limit
+from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.space.neighbourhoods import Neighbourhoods
+
+STIFF = stiffness_limit(torch.float64)
+
+
+class Departures(NamedTuple):
+    """A forecast as `ensemble_updates` takes it: in float64, since the update squares it."""
+
+    spread: Tensor  # (*batch, k, M)
+    innovation: Tensor  # (*batch, 1, k)
+    anomalies: Tensor  # (*batch, d, M)
+
+
+class Update(NamedTuple):
+    particles: Tensor  # (*batch, M, d)
+    mean: Tensor  # (*batch, d)
+    variance: Tensor  # (*batch, d)
+    log_likelihood: Tensor  # (*batch)
+    innovation: Tensor  # (*batch): its square over its predicted variance, per component
+    rounding: Tensor  # (*batch): about how large its error is, in standard deviations
+    stiffness: Tensor  # (*batch): the largest ratio of a predicted variance to its error's
+    checksum: Tensor  # (): finite if all of the above is, and no experiment is stiff
+
+
+def depart(
+    observation: GaussianObservation, forecast: Tensor, values: Tensor, step: Tensor
+) -> tuple[Tensor, Departures]:
+    """The mean `(*batch, 1, d)` of members `(*batch, M, d)`, and their departures from it."""
+    residuals = observation.curvature_terms(forecast, values, step).double()
+    innovation, members = residuals.mean(-2, keepdim=True), forecast.double()
+    spread = (innovation - residuals) / math.sqrt(forecast.shape[-2] - 1)
+    centre = members.mean(-2, keepdim=True)
+    return centre, Departures(spread.mT, innovation, (members - centre).mT)
+
+
+# From the departures, random numbers and local tables to the new members minus the old mean.
+# The last argument asks for `stiff_updates`.
+Rule = Callable[[Departures, Any, Neighbourhoods | None, bool], tuple[Tensor, Evidence]]
+
+
+def analyse(
+    rule: Rule,
+    observation: GaussianObservation,
+    forecast: Tensor,
+    values: Tensor,
+    step: Tensor,
+    randomness: Tensor | None,
+    near: Neighbourhoods | None,
+    inflation: Tensor,
+    stiff: bool,
+) -> Update:
+    """Update the members `(*batch, M, d)`, locally if `near` is given; inflate and summarise."""
+    centre, departures = depart(observation, forecast, values, step)
+    updated, evidence = rule(departures, randomness, near, stiff)
+    observed = (values == values).sum(-1, keepdim=True, dtype=centre.dtype)
+    shift = updated.mT.mean(-2, keepdim=True)
+    mean, anomalies = centre + shift, updated.mT - shift
+    anomalies = anomalies * torch.where(observed > 0, inflation, 1)
+    variance = anomalies.square().sum(-2) / (anomalies.shape[-2] - 1)
+    normalizer = observation.log_normalizer(values)[..., 0]
+    log_likelihood = normalizer - torch.add(evidence.half_log_det, evidence.misfit, alpha=0.5)
+    innovation = evidence.misfit / observed[..., 0, 0].clamp_min(1)
+    stiffness = departures.spread.detach().square().sum(-1).amax(-1)
+    rounding = stiffness.sqrt() * amplified_rounding(values.dtype)
+    if not stiff:
+        rounding = torch.add(rounding, stiffness, alpha=10 * torch.finfo(centre.dtype).eps)
+    members = (mean + anomalies).contiguous()
+    parts = [members, mean[..., 0, :], variance, log_likelihood, innovation, rounding]
+    if values.dtype != centre.dtype:
+        parts = [part.to(values.dtype) for part in parts]
+    checksum = parts[2].detach().sum() + parts[3].detach().sum()
+    return Update._make([*parts, stiffness, checksum.where(stiffness.amax() < STIFF, math.nan)])
+
+
+def replace_lost(members: Tensor, lost: Tensor) -> Tensor:
+    """Put the `lost` `(*batch, M, 1)` at the mean of the rest, and keep the rest's covariance."""
+    alive, known = (~lost).sum(-2, keepdim=True).to(members.dtype), members.masked_fill(lost, 0)
+    mean = known.sum(-2, keepdim=True) / alive
+    widening = ((members.shape[-2] - 1) / (alive - 1)).sqrt()
+    mended = mean + (known - mean).masked_fill(lost, 0) * widening
+    return torch.where(lost.any(-2, keepdim=True), mended, members)

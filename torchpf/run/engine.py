@@ -1,0 +1,242 @@
+"""The engine: it hands readings to a method, guards against failure, and keeps the record."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import State
+from torchpf.methods.context import Analysis, Context
+from torchpf.numerics.random import RandomStream
+from torchpf.results.result import Result
+from torchpf.run.diagnosis.breakdown import breakdown_message
+from torchpf.run.preparation import PreparedRun
+from torchpf.run.record import Record, detached
+from torchpf.statespace.observations import Reading
+from torchpf.support.errors import AssimilationError
+
+STATE_FORMAT = 1
+
+Listener = Callable[[Reading, Analysis], None]
+
+
+class Outline(NamedTuple):
+    """What an engine must know of its readings before it is fed."""
+
+    batch: tuple[int, ...]
+    width: int  # the number k of values in a reading
+    step: int  # one of the observed steps, at which the observation model can be tried
+
+    @staticmethod
+    def of(reading: Reading) -> "Outline":
+        return Outline(tuple(reading.values.shape[:-2]), reading.values.shape[-1], reading.step)
+
+
+class Engine:
+    """One pass of a method over a record. Build and call it inside `run.running()`.
+
+    Args:
+        chunk: its number, if it runs only a part of the batch. Each part draws its own noise.
+
+    Attributes:
+        count, step: how many readings it has been fed, and the step of the last.
+        record: the analyses so far.
+    """
+
+    def __init__(
+        self, run: PreparedRun, outline: Outline, seed: int, chunk: int | None = None
+    ) -> None:
+        _check_outline(run, outline)
+        self.run, self.outline, self.seed = run, outline, seed
+        self.count, self.step = 0, 0
+        self.record = Record(len(outline.batch), run.keep)
+        self._stream = _stream(run, seed, chunk)
+        self._make_context()
+        self._state: Any = run.method.start(self._context)
+        self._window: list[Reading] = []  # those that the method's next call will get
+        self._failed = torch.zeros(outline.batch, dtype=torch.bool, device=run.like.device)
+
+    def feed(
+        self, readings: Iterable[Reading], last: bool = False, listener: Listener | None = None
+    ) -> None:
+        """Take the next readings, and analyse and record each window that they fill.
+
+        Args:
+            last: the record ends with these, so a window that is not full is analysed too.
+            listener: is called with each new analysis.
+        """
+        for reading in readings:
+            self.run.model.observation.check_values(reading.values, reading.step)
+            # A slice keeps the strides of its record, and kernels would be compiled anew for each.
+            values = reading.values.clone(memory_format=torch.contiguous_format)
+            window = [*self._window, reading._replace(values=values)]
+            if reading.number + 1 - len(self.record) == self.run.method.window:
+                window = self._close(window, listener)
+            self._window, self.count, self.step = window, reading.number + 1, reading.step
+        if last and self.count > len(self.record):
+            self._window = self._close(self._window, listener)
+
+    def _close(self, window: list[Reading], listener: Listener | None) -> list[Reading]:
+        """Analyse and record a window, and return the readings that the next one starts with."""
+        self._state, analysed, self._failed = self._analyse(window)
+        for reading, analysis in analysed:
+            self.record.append(reading.step, analysis)
+            if listener is not None:
+                listener(reading, analysis)
+        return window[max(0, len(window) - self.run.method.overlap) :]
+
+    def _analyse(
+        self, window: list[Reading]
+    ) -> tuple[State, list[tuple[Reading, Analysis]], Tensor]:
+        """The method's next state, its analyses, and the experiments that have failed by then.
+
+        It changes nothing in the engine, so after an error the same reading can be fed again.
+        """
+        run, failed = self.run, self._failed
+        if self._parts != (run.model.dynamics, run.model.observation):
+            self._make_context()
+        state, analyses = run.method.update_window(self._context, self._state, window)
+        new = [reading for reading in window if reading.number >= len(self.record)]
+        for index, analysis in enumerate(analyses):
+            if run.on_failure == "mask":
+                failed = failed | _broken(analysis)
+                analyses[index] = _masked(analysis, failed)
+            elif not _plainly_finite(analysis) and (broken := _broken(analysis)).any():
+                before = self._context, run.method, self._state, new
+                raise AssimilationError(breakdown_message(*before, broken))
+        return state, list(zip(new, analyses, strict=True)), failed
+
+    def result(self) -> Result:
+        """The estimates so far. A window that is not full is analysed, and stays open."""
+        record, failed = self.record, self._failed
+        if self.count > len(record):
+            record = record.restored(record.state_dict())
+            _, analysed, failed = self._analyse(self._window)
+            for reading, analysis in analysed:
+                record.append(reading.step, analysis)
+        return record.result(failed, self.seed)
+
+    def detach(self) -> None:
+        """Cut the autograd graph here, so that later gradients do not reach back any further."""
+        self._state = type(self._state)(**detached(self._state._asdict()))
+        self._window = [Reading(*detached(list(reading))) for reading in self._window]
+        self.record.detach()
+        self._make_context()  # its workspace may hold a graph, or parameters that are now stale
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that the run needs to go on, as plain values and tensors without gradients."""
+        progress = {
+            "batch": list(self.outline.batch),
+            "width": self.outline.width,
+            **_options(self.run),
+            "step": self.step,
+            "count": self.count,
+            "failed": self._failed,
+            "state": self._state._asdict(),
+            "pending": [list(reading) for reading in self._window],
+            "record": self.record.state_dict(),
+        }
+        return state_header(self.run, self.seed) | detached(progress)
+
+    @classmethod
+    def resumed(cls, run: PreparedRun, saved: dict[str, Any], chunk: int | None = None) -> "Engine":
+        """The engine whose `state_dict` this is."""
+        check_state_dict(run, saved)
+        saved = detached(saved, run.like.device)
+        outline = Outline(tuple(saved["batch"]), saved["width"], saved["step"])
+        engine = cls(run, outline, saved["seed"], chunk)
+        engine._restore(saved)
+        return engine
+
+    def _restore(self, saved: dict[str, Any]) -> None:
+        self.count, self.step, self._failed = saved["count"], saved["step"], saved["failed"]
+        self.record = self.record.restored(saved["record"])
+        self._state = type(self._state)(**saved["state"])
+        self._window = [Reading(*reading) for reading in saved["pending"]]
+
+    def _make_context(self) -> None:
+        """For the model as it is now. Its parts may be replaced between two observations."""
+        run, batch = self.run, self.outline.batch
+        bare = Context(
+            run.model, batch, self._stream, run.compiler, run.population, "path" in run.keep, None
+        )
+        self._context: Context = dataclasses.replace(
+            bare, workspace=run.method.make_workspace(bare)
+        )
+        self._parts = run.model.dynamics, run.model.observation
+
+
+def _stream(run: PreparedRun, seed: int, chunk: int | None) -> RandomStream:
+    name = "assimilate"  # not the stream that `simulate` draws a truth from
+    name += "" if run.population.whole else f" rank {run.population.rank}"
+    name += "" if chunk is None else f" part {chunk}"
+    return RandomStream(seed, run.like.dtype, run.like.device, run.compiler).child(name)
+
+
+def _check_outline(run: PreparedRun, outline: Outline) -> None:
+    batch, width, step = outline
+    if batch and not run.population.whole:
+        raise ValueError(
+            f"shard spreads one ensemble, but the observations have the batch {batch}. "
+            "Give each process its own experiments instead, as a sweep does"
+        )
+    trial = run.model.prior.sample(RandomStream(0, run.like.dtype, run.like.device), (*batch, 1))
+    if width != (expected := run.model.observed_width(trial.flatten(0, -2)[0], step)):
+        raise ValueError(
+            f"the model observes {expected} components, but the observations have {width}: "
+            f"their last axis must have the size {expected}"
+        )
+
+
+def state_header(run: PreparedRun, seed: int) -> dict[str, Any]:
+    """The `state_dict` of a run that has not begun."""
+    return {"format": STATE_FORMAT, "method": type(run.method).__name__, "seed": seed}
+
+
+def _options(run: PreparedRun) -> dict[str, Any]:
+    ranks = run.population
+    return {"keep": sorted(run.keep), "shard": None if ranks.whole else [ranks.rank, ranks.size]}
+
+
+def check_state_dict(run: PreparedRun, saved: dict[str, Any]) -> None:
+    expected = {"format": STATE_FORMAT, "method": type(run.method).__name__}
+    for name, value in (expected | _options(run) if "state" in saved else expected).items():
+        if saved.get(name) != value:
+            raise ValueError(f"state_dict has {name} {saved.get(name)!r}, not {value!r}")
+    held, size = (
+        saved.get("record", {}).get("latest", {}).get("particles"),
+        run.method.ensemble_size(),
+    )
+    if held is not None and run.population.whole and held.shape[-2] != size:
+        raise ValueError(f"state_dict has {held.shape[-2]} particles, not {size}")
+
+
+def _plainly_finite(analysis: Analysis) -> bool:
+    """A test in as few operations as possible, since it runs at every observation."""
+    total = 0.0
+    for part in analysis.mean, analysis.log_likelihood:
+        if part is not None:
+            total += (part.sum() if part.numel() > 1 else part).item()
+    return math.isfinite(total)
+
+
+def _broken(analysis: Analysis) -> Tensor:
+    """`(*batch)`: the experiments whose mean or log-likelihood is not finite."""
+    checksum = analysis.mean.sum(-1)
+    if analysis.log_likelihood is not None:
+        checksum = checksum + analysis.log_likelihood
+    return ~checksum.isfinite()
+
+
+def _masked(analysis: Analysis, failed: Tensor) -> Analysis:
+    changes: dict[str, Any] = {
+        name: value.masked_fill(
+            failed.view(failed.shape + (1,) * (value.ndim - failed.ndim)), math.nan
+        )
+        for name, value in vars(analysis).items()
+        if isinstance(value, Tensor) and value.is_floating_point()
+    }
+    return dataclasses.replace(analysis, **changes)

@@ -1,0 +1,47 @@
+"""The model noise of a chunk of particles, made for many steps at once.
+
+Component c of row r at step n is the stream's normal number r * p + c at position n. So the noise
+is the same however the rows and the steps are cut up.
+"""
+
+from torch import Tensor
+
+from torchpf.numerics.random import RandomStream
+
+AT_ONCE = {"cpu": 2**18, "cuda": 2**27}  # normals in one draw
+MOST_BLOCKS = 64  # a draw serves at most so many requests
+
+
+class StepNoise:
+    """Hands out noise in order of the steps. A small draw is all overhead, so it draws ahead.
+
+    Args:
+        rows: the chunk's place among all particles.
+        width: the number p of normals for each row and step.
+        transposed: give `(steps, p, rows)` in the place of `(steps, rows, p)`.
+        horizon: the step up to which drawing ahead is of use.
+    """
+
+    def __init__(
+        self, stream: RandomStream, rows: range, width: int, transposed: bool, horizon: int
+    ) -> None:
+        self.rows, self.transposed, self.horizon = rows, transposed, horizon
+        counters = stream.counters(rows.start * width, rows.stop * width).view(len(rows), width)
+        counters = counters.mT if transposed else counters
+        self._stream, self._shape, self._counters = stream, counters.shape, counters.flatten()
+        self._drawn = range(0)  # the steps that `_normals` holds
+        self._normals: Tensor
+
+    def take(self, steps: range) -> Tensor:
+        """Float32 standard normals for these steps."""
+        if steps[0] not in self._drawn or steps[-1] not in self._drawn:
+            self._draw_from(steps)
+        return self._normals.narrow(0, steps.start - self._drawn.start, len(steps))
+
+    def _draw_from(self, steps: range) -> None:
+        room = AT_ONCE["cpu" if self._stream.device.type == "cpu" else "cuda"]
+        blocks = max(1, min(MOST_BLOCKS, room // (len(steps) * len(self._counters))))
+        stop = min(steps.start + blocks * len(steps), self.horizon)
+        self._drawn = range(steps.start, stop + stop % 2)  # normals come in pairs of steps
+        normals = self._stream.steps(self._drawn.start, self._drawn.stop, self._counters)
+        self._normals = normals.unflatten(1, self._shape)
