@@ -11,8 +11,7 @@ from typing import Any
 
 import torchpf
 from torchpf.experiment import listing
-from torchpf.experiment.config import configuration as config
-from torchpf.experiment.config import yaml_text
+from torchpf.experiment.config import configuration, yaml_text
 from torchpf.experiment.config.naming import folder_name
 from torchpf.experiment.execution.job import explain
 from torchpf.experiment.output import layout, tables
@@ -107,9 +106,9 @@ def _overrides(words: list[str]) -> dict[str, Any]:
     for word in words:
         name, equals, text = word.removeprefix("--").partition("=")
         key = name.replace("-", "_")
-        if word[:2] == "--" and "." not in key and key not in config.KEYS:
-            close = closest(key, [*config.OPTIONS, *config.KEYS])
-            if not equals or close in config.OPTIONS:
+        if word[:2] == "--" and "." not in key and key not in configuration.KEYS:
+            close = closest(key, [*configuration.OPTIONS, *configuration.KEYS])
+            if not equals or close in configuration.OPTIONS:
                 hint = f"Did you mean --{close}?" if close not in (None, key) else "See --help"
                 raise ValueError(f"--{name} is not an option of this command. {hint}")
         if not equals or word[:2] != "--":
@@ -129,7 +128,7 @@ def _run(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     """Run one method on one problem."""
     study = run_single(args.source, _folders(args), overrides | _device(args), args.overwrite)
     point = study[0]
-    *batch, count, _ = point._summary["shape"]
+    *batch, count, _ = layout.read_summary(point.folder)["shape"]
     twins = f", {batch[0]} experiments" if batch and batch[0] > 1 else ""
     record = f"{count} observations over {int(point.observations.steps[-1])} steps"
     title = f"{point.name} on {point.settings['problem']}: {record}{twins}"

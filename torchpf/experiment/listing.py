@@ -5,8 +5,8 @@ import inspect
 from typing import Any
 
 import torchpf
-from torchpf.experiment.config import configuration as config
 from torchpf.experiment.config import objects, yaml_text
+from torchpf.experiment.config.configuration import presets
 from torchpf.methods.base import Method
 
 
@@ -17,8 +17,7 @@ def everything() -> str:
     records = [each for each in problems if each.__name__.endswith("_observations")]
     sections = {
         "Presets (torchpf run NAME)": {
-            name: yaml_text.read(path).get("description", "")
-            for name, path in config.presets().items()
+            name: yaml_text.read(path).get("description", "") for name, path in presets().items()
         },
         "Problems": _first_sentences([each for each in problems if each not in records]),
         "Observations": _first_sentences(records),
@@ -33,9 +32,9 @@ def everything() -> str:
 
 def details(name: str) -> str:
     """A preset's file, or else the settings and the description of what has this name."""
-    if name in config.presets():
+    if name in presets():
         problem = f"\n\n{_settings(name)}" if name in torchpf.problems.__all__ else ""
-        text = config.presets()[name].read_text(encoding="utf-8").strip()
+        text = presets()[name].read_text(encoding="utf-8").strip()
         return f"# The preset {name}\n{text}{problem}"
     return _settings(name)
 
@@ -54,7 +53,7 @@ def _default(value: Any) -> str:
         return " # required"
     if dataclasses.is_dataclass(value):
         return type(value).__name__
-    if repr(value) == "<factory>":
+    if repr(value) == "<factory>":  # how a signature shows a dataclass's default_factory
         return ""
     return str(list(value) if isinstance(value, tuple) else value)
 

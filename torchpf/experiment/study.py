@@ -37,14 +37,14 @@ class Point:
         self.name, self.config, self.folder = entry.name, entry.config, out / entry.folder
         self.label, self.settings = naming.label(entry.config), flatten(entry.config)
         self.settings |= {f"{key}.name": self.settings[key] for key in ("method", "problem")}
-        self._summary = layout.read_summary(self.folder)
+        summary = layout.read_summary(self.folder)
         self._data = functools.partial(read_data, layout.input_file(out, entry.input))
-        self.status: str = self._summary["status"]
-        self.failure: str | None = self._summary.get("failure")
-        self.warnings: list[str] = self._summary.get("warnings", [])
+        self.status: str = summary["status"]
+        self.failure: str | None = summary.get("failure")
+        self.warnings: list[str] = summary.get("warnings", [])
         self.scores: dict[str, float] = {
             name: math.nan if value is None else value
-            for name, value in self._summary.get("scores", {}).items()
+            for name, value in summary.get("scores", {}).items()
         }
         self.seconds = self.scores.get("seconds", math.nan)
 

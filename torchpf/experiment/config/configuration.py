@@ -181,7 +181,9 @@ def _takes_particles(method: Config) -> bool:
     """Whether it is a method of torchpf's that needs an ensemble size and was given none."""
     if method.get("name") not in torchpf.__all__ or "particles" in objects.arguments(method):
         return False
-    return "particles" in getattr(getattr(torchpf, method["name"]), "__dataclass_fields__", ())
+    kind = objects.find(method["name"])
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return any(field.name == "particles" for field in fields)
 
 
 def _normalised(point: Any, folder: Path) -> Config:

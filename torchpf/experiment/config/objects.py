@@ -110,7 +110,8 @@ def check_arguments(
     what: str, target: Any, given: Collection[str], offered: Collection[str] = ()
 ) -> None:
     parameters = _parameters(target)
-    named = {key: each for key, each in parameters.items() if "VAR_" not in each.kind.name}
+    variadic = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
+    named = {key: each for key, each in parameters.items() if each.kind not in variadic}
     if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
         check_keys(what, given, named)
     for key, parameter in named.items():

@@ -16,6 +16,7 @@ from torchpf.experiment.output.tables import write_csv
 from torchpf.io.time.spacing import usual_gap
 from torchpf.results.result import Result
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.likelihoods import AdditiveObservation
 from torchpf.statespace.observation.operators import Selection
 from torchpf.statespace.observations import Observations
 from torchpf.support.files import write_file
@@ -151,7 +152,8 @@ def _rows_to_draw(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _observed_directly(model: StateSpaceModel, dim: int) -> dict[int, int]:
     """For each of the first `dim` components that is read as it is, its column of the values."""
-    operator = getattr(model.observation, "operator", None)
+    observation = model.observation
+    operator = observation.operator if isinstance(observation, AdditiveObservation) else None
     if not isinstance(operator, Selection):
         return {}
     size = model.dynamics.state_dim

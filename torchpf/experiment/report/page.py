@@ -3,7 +3,7 @@
 import base64
 from pathlib import Path
 
-from torchpf.experiment.config import yaml_text
+from torchpf.experiment.config import naming, yaml_text
 from torchpf.experiment.output import layout, scoring, tables
 from torchpf.experiment.study import Study
 from torchpf.support.files import FORMAT, write_file
@@ -12,8 +12,9 @@ from torchpf.support.files import FORMAT, write_file
 def overview(study: Study) -> list[list[str]]:
     """The headings and rows, without the columns that say nothing in this sweep."""
     table = study.table.round({"seconds": 2})
-    alike = table.groupby("method")[list(study._columns.values())].nunique(dropna=False).max()
-    columns = ["method", *(name for name in alike.index if alike[name] > 1 or name == "particles")]
+    settings = list(naming.columns([point.config for point in study]).values())
+    counts = table.groupby("method")[settings].nunique(dropna=False).max()
+    columns = ["method", *(key for key in counts.index if counts[key] > 1 or key == "particles")]
     columns += [name for name in (*scoring.SCORES, "seconds") if name in table]
     if "failed_twins" in table and table["failed_twins"].any():
         columns.append("failed_twins")
@@ -29,12 +30,12 @@ def write_report(study: Study) -> None:
     import jinja2
 
     from torchpf.experiment.output import style
-    from torchpf.experiment.report import plots as report_plots
+    from torchpf.experiment.report import plots
 
     tables.write_csv(study.out / layout.SCORES, study.table)
-    plots = {
+    images = {
         caption: base64.b64encode(style.as_png(figure)).decode()
-        for caption, figure in report_plots.figures(study).items()
+        for caption, figure in plots.figures(study).items()
     }
     headings, *rows = overview(study)
     template = Path(__file__).with_name("page.html").read_text(encoding="utf-8")
@@ -44,7 +45,7 @@ def write_report(study: Study) -> None:
         description=study[0].config.get("description", ""),
         headings=headings,
         rows=rows,
-        plots=plots,
+        plots=images,
         points=list(study),
         dump=yaml_text.dump,
     )

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from torchpf.experiment.config import naming
 from torchpf.experiment.config.configuration import canonical
-from torchpf.experiment.output import style
+from torchpf.experiment.output import layout, style
 from torchpf.experiment.study import Point, Study
 
 TICKS = ((4, range(1, 10)), (300, (1, 2, 5)), (math.inf, (1,)))  # by the span of a log axis
@@ -51,7 +51,7 @@ def figures(study: Study) -> dict[str, Figure]:
                 continue
             if any(math.isfinite(_value(point, x) + _value(point, y)) for point in study):
                 made[caption] = _curves(lines, x, y)
-        if any(point._summary.get("rank_histogram") for point in study):
+        if any(map(_rank_histogram, study)):
             made[RANKS] = _ranks(lines)
     return made
 
@@ -74,6 +74,12 @@ def _value(point: Point, name: str, absent: float = math.nan) -> float:
         point.settings.get("method.particles") if name == "particles" else point.scores.get(name)
     )
     return value if isinstance(value, int | float) else absent
+
+
+def _rank_histogram(point: Point) -> list[float] | None:
+    if point.status != "finished":
+        return None
+    return layout.read_summary(point.folder).get("rank_histogram")
 
 
 def _look(number: int) -> dict[str, Any]:
@@ -111,7 +117,7 @@ def _ranks(lines: dict[str, list[Point]]) -> Figure:
     figure = Figure(figsize=(6.4, 3.4))
     axes, drawn = figure.subplots(), {}
     for number, (name, points) in enumerate(lines.items()):
-        histograms = [each for point in points if (each := point._summary.get("rank_histogram"))]
+        histograms = [each for point in points if (each := _rank_histogram(point))]
         if histograms:
             shares = np.array(histograms[-1], dtype=float)
             centres = (np.arange(len(shares)) + 0.5) / len(shares)
