@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import pickle
 from collections.abc import Collection
 from typing import Any
 
@@ -10,9 +11,33 @@ import torch
 from torch import Tensor
 
 
+class ArgumentError(Exception):
+    """A failed check. It keeps the rejected `value`, so that a caller can suggest a remedy."""
+
+    def __init__(self, message: str, value: Any = None) -> None:
+        super().__init__(message)
+        self.value = value
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = dict(vars(self))
+        try:
+            pickle.dumps(self.value)
+        except Exception:  # a lambda, say; the error must still reach a parent process
+            state["value"] = None
+        return type(self), self.args, state
+
+
+class NumberTypeError(ArgumentError, TypeError):
+    """An argument is not a number, or not an integer where one is needed."""
+
+
+class ChoiceError(ArgumentError, ValueError):
+    """An argument is not among its allowed values."""
+
+
 def check_integer(name: str, value: Any, minimum: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
+        raise NumberTypeError(f"{name} must be an integer, got {value!r}", value)
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
 
@@ -20,7 +45,7 @@ def check_integer(name: str, value: Any, minimum: int = 1) -> None:
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> None:
     """Require a finite number in the closed interval from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
+        raise NumberTypeError(f"{name} must be a number, got {value!r}", value)
     if not (math.isfinite(value) and low <= float(value) <= high):
         raise ValueError(f"{name} must be finite and between {low:g} and {high:g}, got {value}")
 
@@ -33,7 +58,8 @@ def check_positive(name: str, value: Any) -> None:
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if value not in tuple(choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+        allowed = ", ".join(map(repr, choices))
+        raise ChoiceError(f"{name} must be one of {allowed}, got {value!r}", value)
 
 
 def check_type(name: str, value: Any, kind: type, example: str) -> None:
@@ -42,7 +68,7 @@ def check_type(name: str, value: Any, kind: type, example: str) -> None:
 
 
 def as_floats(name: str, value: Any) -> Tensor:
-    """A floating tensor as it is; anything else as a float64 copy, with masked entries NaN."""
+    """Return a floating tensor as it is, and anything else as float64 with NaN where masked."""
     if isinstance(value, Tensor):
         if value.is_complex():
             raise TypeError(f"{name} must hold real numbers, got {value.dtype}")

@@ -22,6 +22,7 @@ from torchpf.run.assimilate import assimilate
 from torchpf.run.identity.run_identity import RunIdentity
 from torchpf.run.monitor import summary_writers
 from torchpf.run.simulate import Twin
+from torchpf.support.checks import ArgumentError, NumberTypeError
 from torchpf.support.errors import AssimilationError
 from torchpf.support.files import write_archive
 
@@ -65,10 +66,8 @@ def explain(error: BaseException) -> str:
     text = str(error) if isinstance(error, EXPECTED) else f"{type(error).__name__}: {error}"
     if isinstance(error, OSError) and error.filename and error.strerror:
         text = f"{error.filename}: {error.strerror}"
-    if re.search(r"must be (an integer|a number|one of .*), got (\[.*\]|'.*,.*')$", text):
-        text += ". To sweep over several values, write {grid: [...]}"
-    elif re.search(r"must be (an integer|a number), got '[-+.e\d]+'$", text):
-        text += ". Write it without quotes"
+    if isinstance(error, ArgumentError) and (hint := _yaml_hint(error)):
+        text += f". {hint}"
     libraries = tuple(str(Path(each.__file__ or "").parent) for each in (torchpf, warnings))
     frames = traceback.extract_tb(error.__traceback__)
     inner = [
@@ -77,6 +76,17 @@ def explain(error: BaseException) -> str:
         if not frame.filename.startswith((*libraries, "<")) and "-packages" not in frame.filename
     ]
     return f"{text} (at {inner[-1].filename}, line {inner[-1].lineno})" if inner else text
+
+
+def _yaml_hint(error: ArgumentError) -> str | None:
+    """The remedy for a value that looks like a common mistake in YAML, if it does."""
+    value = error.value
+    if isinstance(value, list) or (isinstance(value, str) and "," in value):
+        return "To sweep over several values, write {grid: [...]}"
+    quoted_number = isinstance(value, str) and re.fullmatch(r"[-+.e\d]+", value)
+    if quoted_number and isinstance(error, NumberTypeError):
+        return "Write it without quotes"
+    return None
 
 
 def execute(job: Job) -> None:
