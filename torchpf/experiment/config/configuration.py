@@ -160,7 +160,8 @@ def _import_path(target: Any) -> str:
             return target.__name__
     if "<" in target.__qualname__:
         raise TypeError(f"{target.__qualname__} has no import path: define it in a module, by def")
-    return f"{target.__module__}.{target.__qualname__}"
+    released = {now: then for then, now in objects.MOVED_MODULES.items()}
+    return f"{released.get(target.__module__, target.__module__)}.{target.__qualname__}"
 
 
 def _overridden(point: Config, key: str, value: Any) -> Config:

@@ -19,6 +19,14 @@ import torchpf.problems
 from torchpf.io.table import closest
 
 NOT_ARGUMENTS = ("name", "label", "init_args")
+# A public callable without a top-level name, such as Covariance.from_factor, is saved under the
+# module that held it in release 0.1.0. The path is part of a grid point's identity, so it stays.
+MOVED_MODULES = {
+    "torchpf.numerics.covariance": "torchpf.numerics.linalg.covariance",
+    "torchpf.run.marginals": "torchpf.results.marginals",
+    "torchpf.run.result": "torchpf.results.result",
+    "torchpf.run.scores": "torchpf.results.scores",
+}
 
 
 def suggestion(word: Any, choices: Collection[str]) -> str:
@@ -55,6 +63,8 @@ def find(name: Any, folder: str | None = None) -> Any:
     if parts[-1] == "py":
         example = f"{Path(name).stem}.build"
         raise ValueError(f"{name!r} is a file: name a function in it, such as {example}")
+    if moved := MOVED_MODULES.get(".".join(parts[:3])):
+        parts[:3] = moved.split(".")
     found = _module(parts[0], folder, name)
     for count, part in enumerate(parts[1:], 1):
         if not hasattr(found, part) and hasattr(found, "__path__"):
