@@ -141,7 +141,7 @@ def test_failed_points_are_recorded_and_can_be_mended(tmp_path, serial):
 
 
 def test_a_folder_takes_one_command_at_a_time(tmp_path):
-    with layout.claimed(tmp_path), pytest.raises(OSError, match="another torchpf command"):
+    with layout.locked(tmp_path), pytest.raises(OSError, match="another torchpf command"):
         pf.sweep(GRID, tmp_path)
 
 

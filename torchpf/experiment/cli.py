@@ -21,10 +21,10 @@ from torchpf.experiment.sweep import run_grid, run_single
 from torchpf.io.table import closest
 from torchpf.support.errors import AssimilationError
 
-FAILED, MISTAKE, INTERRUPTED = 1, 2, 130
-MOST_WARNINGS = 3  # of a sweep, or they would push its table off the screen
+FAILED, USAGE_ERROR, INTERRUPTED = 1, 2, 130
+MOST_WARNINGS = 3  # shown for a sweep; more would push its table off the screen
 OVERRIDES = "Any setting can be changed as --key=value, such as --method.particles=100 or --seed=1."
-LINES = {
+SCORE_LABELS = {
     "rmse": "RMS error",
     "spread": "spread",
     "ess": "effective sample size",
@@ -35,9 +35,9 @@ LINES = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, or 1 if a run or a point failed, or 2 for a mistake in what was asked."""
+    """Run a command. Return 0, or 1 if a run or a point failed, or 2 for a usage error."""
     parser = _parser()
-    args, extra = parser.parse_known_args(_joined(sys.argv[1:] if argv is None else argv))
+    args, extra = parser.parse_known_args(_join_options(sys.argv[1:] if argv is None else argv))
     if args.command is None:
         parser.print_help()
         return 0
@@ -45,16 +45,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *where: _say(f"warning: {message}")  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *where: _print_stderr(f"warning: {message}")  # type: ignore[assignment]
             return args.command(args, _overrides(extra))
     except KeyboardInterrupt:
-        _say("interrupted. The same command goes on from here")
+        _print_stderr("interrupted. The same command goes on from here")
         return INTERRUPTED
     except Exception as error:
         if args.debug:
             raise
-        _say(f"error: {explain(error)}")
-        return FAILED if isinstance(error, AssimilationError) else MISTAKE
+        _print_stderr(f"error: {explain(error)}")
+        return FAILED if isinstance(error, AssimilationError) else USAGE_ERROR
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -88,8 +88,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _joined(words: Sequence[str]) -> list[str]:
-    """`--key value` as `--key=value`, or argparse could take the value for the file."""
+def _join_options(words: Sequence[str]) -> list[str]:
+    """Rewrite `--key value` as `--key=value`, or argparse could take the value for the file."""
     flags, joined = ("--overwrite", "--debug", "--help", "--version", "--"), list[str]()
     for word in words:
         last = joined[-1] if joined else ""
@@ -97,11 +97,12 @@ def _joined(words: Sequence[str]) -> list[str]:
             joined[-1] += f"={word}"
         else:
             joined.append(word)
-    # It also takes any word with a space for a file, so those go last.
+    # argparse also takes any word with a space for a positional argument, so those go last.
     return sorted(joined, key=lambda word: word[:2] == "--" and " " in word)
 
 
 def _overrides(words: list[str]) -> dict[str, Any]:
+    """Parse the `--key=value` words that argparse left over into values by dotted key."""
     overrides = {}
     for word in words:
         name, equals, text = word.removeprefix("--").partition("=")
@@ -133,36 +134,36 @@ def _run(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     record = f"{count} observations over {int(point.observations.steps[-1])} steps"
     title = f"{point.name} on {point.settings['problem']}: {record}{twins}"
     print(tables.printable(f"{title}, seed {point.config['seed']}"))
-    for name, line in LINES.items():
+    for name, line in SCORE_LABELS.items():
         if name in point.scores:
             text = tables.figure_text(point.scores[name], point.scores.get(f"{name}_se"))
             if name == "log_likelihood" and "±" not in text:
-                text = f"{point.scores[name]:.2f}"  # only its differences mean anything
+                text = f"{point.scores[name]:.2f}"  # fixed decimals, as runs compare by difference
             print(f"  {line:25}{text}")
     if point.scores["failed_twins"]:
         print(f"  {'failed experiments':25}{point.scores['failed_twins']}")
     files = (layout.ESTIMATES, layout.PLOT, layout.SUMMARY, layout.CONFIG, layout.RESULT)
-    print(f"In {_shown(study.out)}: {', '.join(files)}")
-    return _closing(study)
+    print(f"In {_display_path(study.out)}: {', '.join(files)}")
+    return _print_footer(study)
 
 
 def _sweep(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     """Run a grid of methods and settings, or go on with one."""
     options = {key: getattr(args, key) for key in ("workers", "scheduler", "overwrite")}
     overrides = overrides | _device(args)
-    return _reported(run_grid(args.source, _folders(args), overrides, talkative=True, **options))
+    return _write_report(run_grid(args.source, _folders(args), overrides, verbose=True, **options))
 
 
 def _report(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     """Write the scores of a sweep, finished or not, as a table, as CSV and as an HTML page."""
-    return _reported(Study(args.folder))
+    return _write_report(Study(args.folder))
 
 
-def _reported(study: Study) -> int:
+def _write_report(study: Study) -> int:
     print(tables.markdown(overview(study)))
     write_report(study)
-    print(f"In {_shown(study.out)}: {layout.SCORES}, {layout.REPORT}")
-    return _closing(study)
+    print(f"In {_display_path(study.out)}: {layout.SCORES}, {layout.REPORT}")
+    return _print_footer(study)
 
 
 def _device(args: argparse.Namespace) -> dict[str, str]:
@@ -177,28 +178,29 @@ def _folders(args: argparse.Namespace) -> list[Path]:
     return [Path("runs", stem), *(Path("runs", f"{stem}-{number}") for number in range(2, 1000))]
 
 
-def _closing(study: Study) -> int:
+def _print_footer(study: Study) -> int:
+    """Print the TensorBoard command, the warnings and the failures. Return the exit code."""
     if any(any(point.folder.glob(layout.EVENTS)) for point in study):
-        print(f"Curves: tensorboard --logdir {shlex.quote(_shown(study.out))}")
-    doubts = [
+        print(f"Curves: tensorboard --logdir {shlex.quote(_display_path(study.out))}")
+    messages = [
         f"{point.name}: {message}" if len(study) > 1 else message
         for point in study
         for message in point.warnings
     ]
-    shown = doubts if len(study) == 1 else doubts[:MOST_WARNINGS]
+    shown = messages if len(study) == 1 else messages[:MOST_WARNINGS]
     for message in shown:
-        _say(f"warning: {message}")
-    if len(doubts) > len(shown):
-        _say(f"{len(doubts) - len(shown)} more warnings are in {layout.REPORT}")
+        _print_stderr(f"warning: {message}")
+    if len(messages) > len(shown):
+        _print_stderr(f"{len(messages) - len(shown)} more warnings are in {layout.REPORT}")
     for point in study.failed:
-        _say(f"failed: {point.name}: {point.failure}")
+        _print_stderr(f"failed: {point.name}: {point.failure}")
     return FAILED if study.failed else 0
 
 
-def _shown(path: Path) -> str:
+def _display_path(path: Path) -> str:
     return os.path.relpath(path) if path.is_relative_to(Path.cwd()) else str(path)
 
 
-def _say(message: str) -> None:
+def _print_stderr(message: str) -> None:
     sys.stdout.flush()
     print(f"torchpf: {tables.printable(message)}", file=sys.stderr)

@@ -13,7 +13,7 @@ TRAINING_SEED = 2**40  # far from the seeds that people give their twins
 
 
 def slow_twin(count: int = 1, length: int = 80, seed: int = 0) -> Twin:
-    """Runs of the full model as the closed one sees them: the slow variables, once a macro step."""
+    """Simulate the full model, and keep only the slow variables, once every macro step."""
     steps = range(MACRO_STEPS, MACRO_STEPS * length + 1, MACRO_STEPS)
     twin = simulate(two_scale_lorenz96(), steps, count, seed)
     slow_dim = twin.observations.values.shape[-1]  # all of them are observed

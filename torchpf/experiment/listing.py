@@ -11,6 +11,7 @@ from torchpf.methods.base import Method
 
 
 def everything() -> str:
+    """List the presets, problems, records and methods, with a line on each."""
     exports = [getattr(torchpf, name) for name in torchpf.__all__ if name[0].isupper()]
     problems = [getattr(torchpf.problems, name) for name in torchpf.problems.__all__]
     methods = [each for each in exports if inspect.isclass(each) and issubclass(each, Method)]
@@ -31,7 +32,7 @@ def everything() -> str:
 
 
 def details(name: str) -> str:
-    """A preset's file, or else the settings and the description of what has this name."""
+    """Show a preset's file, or else the settings and the docstring of what has this name."""
     if name in presets():
         problem = f"\n\n{_settings(name)}" if name in torchpf.problems.__all__ else ""
         text = presets()[name].read_text(encoding="utf-8").strip()

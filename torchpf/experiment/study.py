@@ -56,7 +56,7 @@ class Point:
 
     @property
     def twin(self) -> Twin | None:
-        """None where the observations are real."""
+        """The twin experiments that the point ran on, or None if the observations are real."""
         return data if isinstance(data := self._data(), Twin) else None
 
     @property

@@ -1,4 +1,4 @@
-"""Run every point of a grid, and take up where an earlier attempt stopped."""
+"""Run every point of a grid, and resume where an earlier attempt stopped."""
 
 import contextlib
 import itertools
@@ -13,7 +13,7 @@ from torchpf.experiment.config import naming, yaml_text
 from torchpf.experiment.config.configuration import Config, configurations, locate
 from torchpf.experiment.execution import cluster, inputs
 from torchpf.experiment.execution.job import Job, execute, record_failure
-from torchpf.experiment.execution.plan import OutputConflict, Planned, plan, settle
+from torchpf.experiment.execution.plan import OutputConflict, Planned, assign_folders, plan
 from torchpf.experiment.execution.workers import in_processes, in_turn
 from torchpf.experiment.output import layout
 from torchpf.experiment.output.tables import write_csv
@@ -49,8 +49,8 @@ def sweep(
         overwrite: start afresh. Without it, results of another configuration are an error.
         progress: whether to print a line for each point. By default it does so in a terminal.
     """
-    talkative = sys.stderr.isatty() if progress is None else progress
-    study = run_grid(config, [Path(out)], overrides, overwrite, workers, scheduler, talkative)
+    verbose = sys.stderr.isatty() if progress is None else progress
+    study = run_grid(config, [Path(out)], overrides, overwrite, workers, scheduler, verbose)
     if failed := study.failed:
         warnings.warn(
             f"{len(failed)} of {len(study)} points failed. {failed[0].name}: {failed[0].failure}",
@@ -67,9 +67,9 @@ def run_grid(
     overwrite: bool,
     workers: int,
     scheduler: Any,
-    talkative: bool,
+    verbose: bool,
 ) -> Study:
-    """`sweep`, into the first of the `folders` that holds nothing else."""
+    """Run a sweep into the first of the `folders` that holds no conflicting results."""
     check_integer("workers", workers)
     if scheduler is not None and workers != 1:
         raise ValueError("give either workers or scheduler, not both")
@@ -81,20 +81,20 @@ def run_grid(
         jobs = [_job(out, *each) for each in zip(points, settings, strict=True)]
         waiting = [pair for pair in zip(jobs, points, strict=True) if not _finished(pair[0])]
         count = len(jobs) - len(waiting)
-        if talkative and count:
+        if verbose and count:
             print(f"{count} of {len(jobs)} points were already finished", file=sys.stderr)
-        ready, refused = list[Job](), list[Job]()
+        ready, failed = list[Job](), list[Job]()
         for job, point in waiting:
-            (ready if _supplied(job, point) else refused).append(job)
+            (ready if _try_write_inputs(job, point) else failed).append(job)
         if client is not None:
             done = cluster.on_cluster(ready, client)
         elif workers > 1:
             done = in_processes(ready, workers)
         else:
-            done = in_turn(ready, None if talkative else False)
-        for job in itertools.chain(refused, stack.enter_context(contextlib.closing(done))):
+            done = in_turn(ready, None if verbose else False)
+        for job in itertools.chain(failed, stack.enter_context(contextlib.closing(done))):
             count += 1
-            if talkative:
+            if verbose:
                 status = layout.read_summary(job.folder)["status"]
                 print(f"[{count}/{len(jobs)}] {job.name}: {status}", file=sys.stderr)
         study = Study(out)
@@ -105,7 +105,7 @@ def run_grid(
 def run_single(
     source: Source, folders: Sequence[Path], overrides: Mapping[str, Any], overwrite: bool
 ) -> Study:
-    """One point, whose files lie in the output folder itself, and whose errors are raised."""
+    """Run one point, with its files in the output folder itself. Its errors are raised."""
     configs = configurations(source, overrides)
     if len(configs) > 1:
         raise ValueError(f"{source} is a grid of {len(configs)} points: use `torchpf sweep`")
@@ -119,7 +119,7 @@ def run_single(
             options = f"--out {shlex.quote(str(out))} --overwrite"
             print(f"{out} already holds this run. To repeat it: {options}", file=sys.stderr)
         else:
-            _supply(job, point)
+            _write_inputs(job, point)
             execute(job)
     return Study(out)
 
@@ -128,15 +128,15 @@ def run_single(
 def _prepared(
     source: Source, configs: list[Config], folders: Sequence[Path], single: bool, overwrite: bool
 ) -> Iterator[tuple[Path, list[Planned]]]:
-    """The first of the `folders` that holds nothing else, claimed, and the points to go in it."""
+    """Lock the first of the `folders` without conflicting results, and yield it and the points."""
     cache: dict[str, Any] = {}
     for out in folders:
         _check_folder(source, out)
         seed = resolve_seed(None if overwrite else _earlier_seed(out))
         points = plan([config | {"seed": config.get("seed", seed)} for config in configs], cache)
-        with layout.claimed(out):
+        with layout.locked(out):
             try:
-                settle(out, points, single, overwrite)
+                assign_folders(out, points, single, overwrite)
             except OutputConflict:
                 if out == folders[-1]:
                     raise
@@ -157,7 +157,7 @@ def _check_folder(source: Source, out: Path) -> None:
 def _earlier_seed(out: Path) -> int | None:
     try:
         return layout.read_manifest(out)[0].config["seed"]
-    except (FileNotFoundError, ValueError):  # `settle` reports a damaged manifest
+    except (FileNotFoundError, ValueError):  # `assign_folders` reports a damaged manifest
         return None
 
 
@@ -177,7 +177,8 @@ def _finished(job: Job) -> bool:
     return status == "finished" and (job.folder / layout.RESULT).exists()
 
 
-def _supply(job: Job, point: Planned) -> None:
+def _write_inputs(job: Job, point: Planned) -> None:
+    """Write a point's configuration and data, or raise the error that planning it met."""
     if point.error is not None:
         raise point.error
     header = f"# torchpf configuration, format {FORMAT}. To repeat it: torchpf run THIS_FILE\n"
@@ -190,9 +191,9 @@ def _supply(job: Job, point: Planned) -> None:
         inputs.save_data(job.input, point.data)
 
 
-def _supplied(job: Job, point: Planned) -> bool:
+def _try_write_inputs(job: Job, point: Planned) -> bool:
     try:
-        _supply(job, point)
+        _write_inputs(job, point)
     except Exception as error:
         record_failure(job, error)
         return False
@@ -200,7 +201,7 @@ def _supplied(job: Job, point: Planned) -> bool:
 
 
 def _hyperparameters(configs: list[Config]) -> list[dict[str, Any]]:
-    """The same keys for every point, each of one type throughout, as TensorBoard needs."""
+    """Give every point the same keys, each of one type throughout, as TensorBoard needs."""
     shown = [naming.shown(config) for config in configs]
     rows: list[dict[str, Any]] = [{"method": naming.label(config)} for config in configs]
     for key, heading in naming.columns(configs).items():

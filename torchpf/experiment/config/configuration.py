@@ -53,6 +53,7 @@ def presets() -> dict[str, Path]:
 
 
 def locate(source: PathLike) -> Path:
+    """Return the path of a configuration file, or of the preset of that name."""
     path, known = Path(source).expanduser(), presets()
     if path.is_file():
         return path
@@ -72,7 +73,11 @@ def locate(source: PathLike) -> Path:
 def configurations(
     source: PathLike | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
 ) -> list[Config]:
-    """Paths in a file are relative to it; those in a dict or an override, to the current folder."""
+    """Expand a source and its overrides into a checked configuration for each grid point.
+
+    Paths in a file are relative to that file. Those in a dict or an override are relative to the
+    current folder.
+    """
     folder = Path.cwd()
     if isinstance(source, Mapping):
         settings = _plain(source, 0)
@@ -101,11 +106,12 @@ def _distinct(points: list[Config]) -> list[Config]:
 
 
 def canonical(settings: Config) -> str:
+    """Serialise settings so that equal ones give equal text, for use as a key."""
     return json.dumps(grid.flatten(settings), sort_keys=True, default=str)
 
 
 def without_defaults(config: Config) -> Config:
-    """Without the settings that have torchpf's own default, so that a release may add some."""
+    """Drop the settings that have torchpf's own default, so that a release may add new ones."""
 
     def stripped(spec: Any) -> Any:
         if not isinstance(spec, dict):
@@ -121,7 +127,7 @@ def without_defaults(config: Config) -> Config:
 
 
 def _plain(value: Any, depth: int) -> Any:
-    """Python objects as a YAML file would name them."""
+    """Convert Python objects to the plain values by which a YAML file would name them."""
     if depth > yaml_text.MOST_DEPTH:
         raise ValueError(f"the configuration nests more than {yaml_text.MOST_DEPTH} levels deep")
     if value is None or type(value) in (bool, int, float, str):
@@ -155,6 +161,7 @@ def _differs(value: Any, default: Any) -> bool:
 
 
 def _import_path(target: Any) -> str:
+    """The name under which a class or a function is saved, and `objects.find` finds it."""
     for package in (torchpf.problems, torchpf):
         if target.__name__ in package.__all__ and getattr(package, target.__name__) is target:
             return target.__name__
@@ -188,7 +195,7 @@ def _takes_particles(method: Config) -> bool:
 
 
 def _normalised(point: Any, folder: Path) -> Config:
-    """Short forms written out, and paths made absolute."""
+    """Write out short forms, and make paths absolute."""
     if not isinstance(point, dict):
         raise ValueError(f"a top-level grid lists groups of settings, got {point!r}")
     point = {key: value for key, value in point.items() if value is not None}
@@ -197,11 +204,11 @@ def _normalised(point: Any, folder: Path) -> Config:
         point["observations"] = {"path": source}
     for key in ("problem", "method", "observations", "twins"):
         if key in point:
-            point[key] = _spelled_out(_called(key, point[key]), folder, key != "observations")
+            point[key] = _long_form(_as_spec(key, point[key]), folder, key != "observations")
     if twins := point.get("twins"):
         point["twins"] = twins = {key: value for key, value in twins.items() if value is not None}
         if "problem" in twins:
-            twins["problem"] = _called("twins.problem", twins["problem"])
+            twins["problem"] = _as_spec("twins.problem", twins["problem"])
     if isinstance(point.get("keep"), str):
         point["keep"] = [point["keep"]]
     if "import_from" in point:
@@ -211,7 +218,7 @@ def _normalised(point: Any, folder: Path) -> Config:
     return point
 
 
-def _called(key: str, value: Any) -> Config:
+def _as_spec(key: str, value: Any) -> Config:
     value = grid.named(value)
     if not isinstance(value, dict):
         hint = ". For several, write `grid:` above the list" if isinstance(value, list) else ""
@@ -219,20 +226,20 @@ def _called(key: str, value: Any) -> Config:
     return {"name" if each == "import" else each: setting for each, setting in value.items()}
 
 
-def _spelled_out(value: Any, folder: Path, classes: bool) -> Any:
+def _long_form(value: Any, folder: Path, classes: bool) -> Any:
     if classes and isinstance(value, str) and value[:1].isupper() and value in torchpf.__all__:
         return {"name": value}
     if not isinstance(value, dict):
         return value
-    spelled = {}
+    expanded = {}
     for key, each in value.items():
         if key in ("name", "class_path", "label", "import"):
-            spelled["name" if key == "class_path" else key] = each
+            expanded["name" if key == "class_path" else key] = each
         elif isinstance(each, str) and (key == "path" or str(key).endswith("_path")):
-            spelled[key] = _absolute(each, folder)
+            expanded[key] = _absolute(each, folder)
         else:
-            spelled[key] = _spelled_out(each, folder, classes)
-    return spelled
+            expanded[key] = _long_form(each, folder, classes)
+    return expanded
 
 
 def _absolute(path: Any, folder: Path) -> str:
@@ -243,7 +250,7 @@ def _absolute(path: Any, folder: Path) -> str:
 
 
 def _checked(point: Config) -> Config:
-    """Misspellings are found here, for the whole grid, before anything runs."""
+    """Fill in the defaults and check every name, so that a misspelling fails before any run."""
     for key in point:
         if key not in KEYS and (hint := _misplaced(key, point)):
             raise ValueError(f"{key!r} is no top-level setting. {hint}")
@@ -275,7 +282,7 @@ def _checked(point: Config) -> Config:
 
 
 def _misplaced(key: Any, point: Config) -> str | None:
-    """Where a key belongs that is no misspelling of a top-level one."""
+    """A hint for a valid key that was put in the wrong place, or None."""
     if key in OPTIONS:
         return f"Give it on the command line, as --{key}"
     if key in SYNONYMS:

@@ -11,7 +11,7 @@ MOST_POINTS = 10_000
 
 
 def expand(value: Any) -> list[Any]:
-    """Every combination of the alternatives; the grid written last varies fastest."""
+    """List every combination of the alternatives. The grid written last varies fastest."""
     check_size(_count(value))
     return _expand(value)
 
@@ -78,7 +78,7 @@ def assigned(settings: Any, key: str, value: Any) -> dict[str, Any]:
 
 
 def flatten(settings: dict[Any, Any], prefix: str = "") -> dict[str, Any]:
-    """Values by dotted key. The name of `method` stands under "method" itself."""
+    """Values by dotted key. A name takes its parent's key: "method", not "method.name"."""
     flat: dict[str, Any] = {}
     for key, value in settings.items():
         own = prefix and key in ("name", "import", "init_args")

@@ -16,7 +16,7 @@ def check_loggers(config: Config) -> None:
 
 
 def make_loggers(config: Config, folder: Path, name: str) -> list[Any]:
-    """Each writes in the point's folder and under its name, unless its settings say otherwise."""
+    """Build the loggers. By default each writes in the point's folder and under its name."""
     loggers = []
     for spec in _specs(config):
         offered: dict[str, Any] = {"save_dir": str(folder), "root_dir": str(folder)}

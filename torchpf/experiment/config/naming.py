@@ -11,7 +11,7 @@ from torchpf.experiment.config.grid import flatten
 
 LONGEST_FOLDER = 120  # bytes
 UNSHOWN = ("description", "import_from", "logger", "label", "method", "method.label")
-TAKEN = ("name", "method", "status", "seconds", "rmse", "spread", "ess", "crps", "coverage")
+RESERVED = ("name", "method", "status", "seconds", "rmse", "spread", "ess", "crps", "coverage")
 
 
 def label(config: Config) -> str:
@@ -33,23 +33,23 @@ def columns(configs: Sequence[Config]) -> dict[str, str]:
     rows = [shown(config) for config in configs]
     keys = dict.fromkeys(key for row in rows for key in row)
     varying = [key for key in keys if key == "method.particles" or _varies(key, rows)]
-    counts = collections.Counter([*TAKEN, *(key.split(".")[-1] for key in varying)])
+    counts = collections.Counter([*RESERVED, *(key.split(".")[-1] for key in varying)])
     return {key: key if counts[short := key.split(".")[-1]] > 1 else short for key in varying}
 
 
 def names(configs: Sequence[Config]) -> list[str]:
-    """Such as "SIR particles=100 every=400", each different from the others."""
+    """A distinct name for each configuration, such as "SIR particles=100 every=400"."""
     rows, headings = [shown(config) for config in configs], columns(configs)
     groups = collections.defaultdict(list)
     for config, row in zip(configs, rows, strict=True):
         groups[label(config)].append(row)
-    telling = {
+    distinguishing = {
         name: [key for key in headings if key == "method.particles" or _varies(key, group)]
         for name, group in groups.items()
     }
     made: dict[str, None] = {}
     for config, row in zip(configs, rows, strict=True):
-        keys = sorted(telling[label(config)], key=lambda key: not key.startswith("method."))
+        keys = sorted(distinguishing[label(config)], key=lambda key: not key.startswith("method."))
         parts = [f"{headings[key]}={_brief(key, row[key])}" for key in keys if key in row]
         made[unused(" ".join([label(config), *parts]), made, " ")] = None
     return list(made)
@@ -63,13 +63,13 @@ def folder_name(name: str) -> str:
     return f"run_{safe}" if reserved else safe
 
 
-def unused(name: str, taken: Collection[str], joint: str) -> str:
-    """`name`, numbered if need be. Names that differ only in case collide on some disks."""
+def unused(name: str, taken: Collection[str], separator: str) -> str:
+    """Number `name` if it is taken. Case is ignored, as some file systems ignore it."""
     lowered = {each.lower() for each in taken}
     candidate, number = name, 1
     while candidate.lower() in lowered:
         number += 1
-        candidate = f"{name}{joint}{number}"
+        candidate = f"{name}{separator}{number}"
     return candidate
 
 

@@ -45,7 +45,7 @@ def check_keys(what: str, keys: Collection[Any], known: Collection[str]) -> None
 
 
 def find(name: Any, folder: str | None = None) -> Any:
-    """A torchpf export, a problem, or an import path, whose module may lie in `folder`."""
+    """Resolve a torchpf export, a problem, or an import path whose module may lie in `folder`."""
     if not isinstance(name, str):
         raise ValueError(f"a name must be text, got {name!r}")
     parts = _parts(name.rstrip("."))
@@ -79,7 +79,7 @@ def find(name: Any, folder: str | None = None) -> Any:
 
 
 def build(spec: Any, folder: str | None = None, **offered: Any) -> Any:
-    """The value of a setting. Of the `offered` arguments, a callee gets those that it takes."""
+    """Build the value of a setting. A callable gets those `offered` arguments that it takes."""
     if isinstance(spec, list):
         return [build(each, folder) for each in spec]
     if not isinstance(spec, dict):
@@ -138,7 +138,7 @@ def defaults(name: Any) -> dict[str, Any]:
 
 
 def arguments(spec: dict[str, Any]) -> dict[str, Any]:
-    """Lightning's `init_args` serve too, and are the way to pass an argument called name."""
+    """The arguments in a spec, with Lightning's `init_args`, which can pass one called "name"."""
     nested = spec.get("init_args") or {}
     if not isinstance(nested, dict):
         raise ValueError(f"init_args must hold `key: value` settings, got {nested!r}")
@@ -195,7 +195,7 @@ def _imported(name: str) -> Any:
 
 
 def _from_file(path: Path) -> types.ModuleType:
-    """Named by its content, so that two projects' model.py, or two edits of one, stay apart."""
+    """Import a file under a hash of its path and content, so that no two model.py collide."""
     source = path.read_bytes()
     name = f"{path.stem}_{hashlib.sha256(bytes(path) + source).hexdigest()[:8]}"
     if name not in sys.modules:

@@ -33,12 +33,12 @@ class _Loader(yaml.SafeLoader):
     def compose_node(self, parent: Any, index: Any) -> Any:
         self.depth += 1
         if self.depth > MOST_DEPTH:
-            raise _mistake(f"it nests more than {MOST_DEPTH} levels deep", self.get_mark())
+            raise _yaml_error(f"it nests more than {MOST_DEPTH} levels deep", self.get_mark())
         node = super().compose_node(parent, index)
         self.depth -= 1
         if isinstance(node, yaml.MappingNode) and not hasattr(node, "size"):
             _check_keys(node)
-        _measure(node, self.get_mark())
+        _check_size(node, self.get_mark())
         return node
 
 
@@ -47,7 +47,7 @@ class _Dumper(yaml.SafeDumper):
         return True
 
 
-def _mistake(problem: str, mark: Any) -> yaml.MarkedYAMLError:
+def _yaml_error(problem: str, mark: Any) -> yaml.MarkedYAMLError:
     return yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
 
 
@@ -55,25 +55,25 @@ def _check_keys(node: yaml.MappingNode) -> None:
     seen = set()
     for key, _ in node.value:
         if not isinstance(key, yaml.ScalarNode):
-            raise _mistake("a key must be a single word or number", key.start_mark)
+            raise _yaml_error("a key must be a single word or number", key.start_mark)
         if key.value in seen:
-            raise _mistake(f"the key {key.value!r} is given twice", key.start_mark)
+            raise _yaml_error(f"the key {key.value!r} is given twice", key.start_mark)
         seen.add(key.value)
 
 
-def _measure(node: Any, mark: Any) -> None:
-    """Count values as if aliases were written out: a few lines of them can stand for billions."""
+def _check_size(node: Any, mark: Any) -> None:
+    """Limit size and depth with aliases expanded: a few lines can stand for billions of values."""
     children = [] if isinstance(node, yaml.ScalarNode) else node.value
     if node.end_mark is None:
-        raise _mistake("an alias refers to the value that holds it", mark)
+        raise _yaml_error("an alias refers to the value that holds it", mark)
     if not hasattr(node, "size"):
         values = [child[1] if isinstance(child, tuple) else child for child in children]
         node.size = 1 + sum(value.size for value in values)
         node.depth = 1 + max((value.depth for value in values), default=0)
     if node.size > MOST_VALUES:
-        raise _mistake(f"it holds more than {MOST_VALUES:,} values", mark)
+        raise _yaml_error(f"it holds more than {MOST_VALUES:,} values", mark)
     if node.depth > MOST_DEPTH:
-        raise _mistake(f"it nests more than {MOST_DEPTH} levels deep", mark)
+        raise _yaml_error(f"it nests more than {MOST_DEPTH} levels deep", mark)
 
 
 def _number(loader: _Loader, node: yaml.ScalarNode) -> int | float:
@@ -126,7 +126,7 @@ def read(path: Path) -> Any:
 
 
 def _with_legacy_bytes(content: bytes, path: Path) -> str:
-    """Bytes that are not UTF-8, taken as Windows-1252. The guess matters outside comments only."""
+    """Decode the bytes that are not UTF-8 as Windows-1252. Warn unless they are in comments."""
     text = content.decode(errors="surrogateescape")
     if found := re.search(r"(?m)^[^#\n]*[\udc80-\udcff]", text):
         number = text.count("\n", 0, found.start()) + 1
@@ -144,6 +144,7 @@ def dump(value: Any) -> str:
 
 
 def _explained(error: yaml.MarkedYAMLError, lines: list[str], source: str) -> str:
+    """Word a syntax error with its line and a remedy. PyYAML tells its kinds apart only in text."""
     number = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
     problem = error.problem or "it cannot be read"
     if error.context_mark is not None and error.context_mark.line != number:

@@ -17,7 +17,7 @@ from torchpf.experiment.output import layout
 from torchpf.run.monitor import FLUSH_SECONDS
 from torchpf.support.files import write_file
 
-# Warning filters, plot styles, the CPU clock and the compiler belong to the whole process.
+# Points cannot share a process: warning filters, plot styles, CPU time and the compiler are global.
 ONE_POINT_AT_A_TIME = threading.Lock()
 
 
@@ -54,7 +54,7 @@ def on_cluster(jobs: Sequence[Job], client: Any) -> Generator[Job, None, None]:
                 _append(running[number].folder, Path(name).name, offset, content)
 
     sources = functools.cache(_own_sources)
-    parcels = [_Parcel(job, sources(job.config.get("import_from"))) for job in jobs]
+    payloads = [_Payload(job, sources(job.config.get("import_from"))) for job in jobs]
     client.subscribe_topic(topic, receive)
     # As tasks, not scattered, so that the scheduler can supply them again to a new worker.
     data = {
@@ -62,8 +62,8 @@ def on_cluster(jobs: Sequence[Job], client: Any) -> Generator[Job, None, None]:
         for path in {job.input for job in jobs}
     }
     futures = {
-        client.submit(_work, parcel, data[parcel.job.input], topic, number, pure=False): number
-        for number, parcel in enumerate(parcels)
+        client.submit(_work, payload, data[payload.job.input], topic, number, pure=False): number
+        for number, payload in enumerate(payloads)
     }
     try:
         for future in as_completed(list(futures), loop=client.loop):
@@ -83,13 +83,13 @@ def on_cluster(jobs: Sequence[Job], client: Any) -> Generator[Job, None, None]:
         client.cancel([*futures, *data.values()])
 
 
-class _Parcel:
-    """A job, with the user's own modules. Dask would search a dataclass for tasks."""
+class _Payload:
+    """A job with the user's own modules. It is no dataclass, as Dask searches those for tasks."""
 
     def __init__(self, job: Job, modules: dict[str, bytes]) -> None:
         self.job, self.modules = job, modules
 
-    def opened(self, storage: Path) -> Job:
+    def local_job(self, storage: Path) -> Job:
         """The job, set to import from copies in `storage` if this machine lacks the originals."""
         home = self.job.config.get("import_from", "")
         originals = {Path(home, name): code for name, code in self.modules.items()}
@@ -102,23 +102,24 @@ class _Parcel:
 
 
 def _own_sources(folder: str | None) -> dict[str, bytes]:
-    """By relative path, the modules that building the models imported from the user's folder."""
+    """The source, by relative path, of each module that was imported from the user's folder."""
     sources = {}
     for name, module in list(sys.modules.items()) if folder else ():
         path = Path(getattr(module, "__dict__", {}).get("__file__") or "")
         if path.suffix == ".py" and path.is_relative_to(str(folder)) and path.is_file():
             relative = path.relative_to(str(folder))
             top = relative.parts[0].removesuffix(".py")
-            if name.startswith(top) and top != "torchpf":  # and not from an environment in there
+            if name.startswith(top) and top != "torchpf":  # skip a virtual environment there
                 sources[relative.as_posix()] = path.read_bytes()
     return sources
 
 
-def _work(parcel: _Parcel, data: bytes, topic: str, number: int) -> dict[str, bytes]:
+def _work(payload: _Payload, data: bytes, topic: str, number: int) -> dict[str, bytes]:
+    """Run one job on a worker, stream its event files to the client, and return all its files."""
     from distributed import get_worker
 
     worker, ended = get_worker(), threading.Event()
-    job = parcel.opened(Path(worker.local_directory))
+    job = payload.local_job(Path(worker.local_directory))
     if job.config["logger"] not in (True, False):
         from lightning.fabric.utilities import rank_zero_only
 
@@ -149,6 +150,7 @@ def _work(parcel: _Parcel, data: bytes, topic: str, number: int) -> dict[str, by
 
 
 def _append(folder: Path, name: str, offset: int, content: bytes) -> None:
+    """Append a streamed piece of an event file, unless an earlier piece is missing."""
     if offset == 0:  # a new attempt, whose curves take the place of any earlier ones
         folder.mkdir(parents=True, exist_ok=True)
         layout.remove_events(folder)
@@ -158,6 +160,7 @@ def _append(folder: Path, name: str, offset: int, content: bytes) -> None:
 
 
 def _unpack(folder: Path, files: dict[str, bytes]) -> None:
+    """Write the files that a worker returned. The summary marks the end, so it goes last."""
     layout.remove_events(folder, but=files)
     for name in sorted(files, key=lambda name: name == layout.SUMMARY):
         path = folder / name

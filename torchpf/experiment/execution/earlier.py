@@ -17,11 +17,11 @@ from torchpf.statespace.observations import Observations
 from torchpf.support.errors import AssimilationWarning
 from torchpf.support.files import read_archive
 
-ROUNDING = 1e-4  # of float32 normals, after one interval of a chaotic model
+ROUNDING = 1e-4  # relative: float32 rounding of the noise, grown over one chaotic interval
 
 
 class EarlierWork:
-    """The files in `out`. What several points share is checked once."""
+    """Compares the files in `out` with planned points. What points share is checked once."""
 
     def __init__(self, out: Path) -> None:
         self._out, self._checked = out, dict[str, list[str]]()
@@ -30,7 +30,7 @@ class EarlierWork:
     def changes(
         self, old: Entry, new: Entry, data: Observations | Twin | None, built: inputs.Built
     ) -> list[str]:
-        """In words, what has changed for two entries of the same settings. `data` is the new."""
+        """List the changes between two entries of the same settings. `data` is that of `new`."""
         config, file = new.config, layout.input_file(self._out, old.input)
         if old.identity.get("data") != new.identity.get("data"):
             key = {"data": [old.input, new.input]}
@@ -48,8 +48,8 @@ class EarlierWork:
         return self._checked[text]
 
     def _data_changes(self, file: Path, config: Config, data: Any) -> list[str]:
-        """Twins that a function makes anew differ in their last bits on another processor."""
-        if "twins" in config and file.exists() and _part_by_rounding(self._read(file)[0], data):
+        """Report changed data, except twins that differ only by another processor's rounding."""
+        if "twins" in config and file.exists() and _differ_by_rounding(self._read(file)[0], data):
             warnings.warn(
                 f"{config['twins']['name']} now gives twins that part from the saved ones by "
                 f"rounding, as on another processor. Those in {file} are kept",
@@ -62,7 +62,7 @@ class EarlierWork:
     def _changes_in_format_1(
         self, old: Entry, config: Config, data: Any, built: inputs.Built
     ) -> list[str]:
-        """A manifest of format 1 describes the models itself."""
+        """Compare the models with their descriptions in the manifest, where format 1 kept them."""
         problems = {"model": config["problem"]}
         if inputs.is_simulated(config):
             problems["truth"] = inputs.source(config)["twins"]["problem"]
@@ -93,7 +93,7 @@ class EarlierWork:
         elif (path := folder / layout.CHECKPOINT).exists():
             try:
                 saved = read_archive(path, "checkpoint")["identity"]
-            except ValueError:  # it fails that point alone, when its turn comes
+            except ValueError:  # a damaged checkpoint fails only its own point, when that runs
                 return []
         elif (folder / layout.RESULT).exists() and "model" not in old.identity:
             return [f"{folder / layout.FINGERPRINT} is missing"]
@@ -109,7 +109,7 @@ class EarlierWork:
         return run.changes(saved, path)
 
 
-def _part_by_rounding(old: Any, new: Any) -> bool:
+def _differ_by_rounding(old: Any, new: Any) -> bool:
     """Whether two twins differ at their first observation already, but only a little."""
     was, now = inputs.observations_of(old), inputs.observations_of(new)
     if was.values.shape != now.values.shape or not was.steps.equal(now.steps):

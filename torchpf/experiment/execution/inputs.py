@@ -27,7 +27,7 @@ from torchpf.support.checks import check_integer
 from torchpf.support.files import read_archive, write_archive
 
 UNITS = (*SECONDS.values(), MONTH * DAY, 12 * MONTH * DAY)  # of time, in seconds
-Built = dict[str, Any]  # one sweep's models and methods, as making one may take a spin-up
+Built = dict[str, Any]  # a sweep's cache of models and methods, as a model may need a spin-up
 
 
 def build_method(config: Config, built: Built) -> Method:
@@ -60,7 +60,7 @@ def build_model(config: Config, built: Built) -> StateSpaceModel:
 
 
 def check_device_name(name: object) -> None:
-    """Whether it is there is for the worker to find out."""
+    """Check only the spelling, since the device may exist on the worker alone."""
     try:
         torch.device(str(name))
     except RuntimeError:
@@ -94,7 +94,7 @@ def twin_steps(twins: Config) -> Sequence[int]:
 
 
 def make_data(config: Config, built: Built) -> Observations | Twin:
-    """Twins come from the problem as it is built, so that every dtype and device sees the same."""
+    """Read or simulate the data. Twins ignore the dtype and device, so all points share them."""
     folder = config.get("import_from")
     if "observations" in config:
         return _observations(config["observations"], folder)
@@ -111,7 +111,7 @@ def make_data(config: Config, built: Built) -> Observations | Twin:
 
 
 def check_record(config: Config, model: StateSpaceModel, record: Observations, width: int) -> None:
-    """Whether a file was read as its model needs it. The model observes `width` components."""
+    """Check that the columns and times of a record suit a model that observes `width` values."""
     if record.values.shape[-1] != width:
         read = ", ".join((record.names or ())[:8]) or "unnamed"
         raise ValueError(

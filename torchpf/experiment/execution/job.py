@@ -31,6 +31,8 @@ EXPECTED = (ValueError, TypeError, OSError, ImportError, AssimilationError)
 
 @dataclasses.dataclass
 class Job:
+    """All that a worker needs to run one grid point."""
+
     name: str
     config: Config
     folder: Path
@@ -39,7 +41,7 @@ class Job:
     single: bool = False  # a run of its own also gets its estimates as a table and a plot
     progress: bool | None = False
     checkpoint: bool = True
-    built: inputs.Built = dataclasses.field(default_factory=dict)  # stays in its own process
+    built: inputs.Built = dataclasses.field(default_factory=dict)  # a cache; not pickled
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"built": {}}
@@ -47,7 +49,7 @@ class Job:
 
 def attempt(job: Job) -> None:
     """Run the job, or record why it failed."""
-    # The first gradient imports this, with SymPy, and one point's seconds would pay for it.
+    # Import ahead what the first gradient would, with SymPy, to keep it out of a point's timing.
     with contextlib.suppress(ImportError):
         importlib.import_module("torch.fx.experimental.symbolic_shapes")
     try:
@@ -62,7 +64,7 @@ def record_failure(job: Job, error: BaseException) -> None:
 
 
 def explain(error: BaseException) -> str:
-    """One line, which says where in the user's own code the error arose, if it did."""
+    """Describe an error in one line, with its place in the user's own code if it arose there."""
     text = str(error) if isinstance(error, EXPECTED) else f"{type(error).__name__}: {error}"
     if isinstance(error, OSError) and error.filename and error.strerror:
         text = f"{error.filename}: {error.strerror}"
@@ -90,15 +92,16 @@ def _yaml_hint(error: ArgumentError) -> str | None:
 
 
 def execute(job: Job) -> None:
+    """Run the job and write its files, with the summary last."""
     config, folder = job.config, job.folder
     model, method = inputs.build_model(config, job.built), inputs.build_method(config, job.built)
     data = inputs.load_data(job.input)
     observations = inputs.observations_of(data)
-    truth = _fitted(data.truth, model.dynamics.state_dim) if isinstance(data, Twin) else None
+    truth = _resized(data.truth, model.dynamics.state_dim) if isinstance(data, Twin) else None
     method.check(model)
     (folder / layout.SUMMARY).unlink(missing_ok=True)
     if not (folder / layout.CHECKPOINT).exists():
-        layout.remove_events(folder)  # of an attempt that is not taken up
+        layout.remove_events(folder)  # left by an attempt that cannot be resumed
     identity = RunIdentity(model, observations, method)
     identity.begin()
     loggers, status = make_loggers(config, folder, job.name), "failed"
@@ -133,7 +136,7 @@ def execute(job: Job) -> None:
                 estimates.write(folder, figure)
         _log_scores(loggers, job.hyperparameters, scored["scores"])
         status = "success"
-    except AssimilationError:  # going on from the checkpoint would only lead here again
+    except AssimilationError:  # resuming from the checkpoint would fail in the same way
         (folder / layout.CHECKPOINT).unlink(missing_ok=True)
         raise
     finally:
@@ -154,8 +157,8 @@ def execute(job: Job) -> None:
     (folder / layout.CHECKPOINT).unlink(missing_ok=True)
 
 
-def _fitted(truth: Tensor, dim: int) -> Tensor:
-    """A truth from another model counts in the leading components that the two share."""
+def _resized(truth: Tensor, dim: int) -> Tensor:
+    """Crop the truth, or pad it with NaN, to `dim` components: it may come from another model."""
     return torch.nn.functional.pad(truth, (0, dim - truth.shape[-1]), value=math.nan)
 
 

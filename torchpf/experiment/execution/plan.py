@@ -35,6 +35,8 @@ REMEDY = "Name another output folder, or replace what is there with --overwrite 
 
 @dataclasses.dataclass
 class Planned:
+    """A grid point before it runs, with its data if they are read, or the error that stops it."""
+
     entry: Entry
     built: inputs.Built
     data: Observations | Twin | None = None  # simulated twins wait until a point needs them
@@ -46,9 +48,10 @@ class OutputConflict(ValueError):
 
 
 def plan(configs: Sequence[Config], cache: dict[str, Any]) -> list[Planned]:
-    """A point that cannot start keeps its error.
+    """Build and check each point. One that cannot start keeps its error.
 
-    Plans that share a `cache` build each model and read each file once.
+    If none can start, the first error is raised. Plans that share a `cache` build each model and
+    read each file once.
     """
     built: inputs.Built = cache.setdefault("built", {})
 
@@ -85,10 +88,10 @@ def _inspect(point: Planned, once: Callable[[Config, Callable[[], Any]], Any]) -
     config, identity = point.entry.config, point.entry.identity
     source, folder = inputs.source(config), config.get("import_from")
 
-    def tried(problem: Config) -> int:
+    def trial_step(problem: Config) -> int:
         return once(
             {"model": problem, "step": step},
-            lambda: _try(inputs.build_problem(problem, folder, point.built), step),
+            lambda: _trial_step(inputs.build_problem(problem, folder, point.built), step),
         )
 
     inputs.build_method(config, point.built)
@@ -105,7 +108,7 @@ def _inspect(point: Planned, once: Callable[[Config, Callable[[], Any]], Any]) -
         raise ValueError(f"burn_in is {config['burn_in']}, but there are {len(steps)} observations")
     if "device" in config:
         inputs.check_device_name(config["device"])
-    width = tried(config["problem"])
+    width = trial_step(config["problem"])
     if isinstance(record := point.data, Observations):
         model = inputs.build_problem(config["problem"], folder, point.built)
         once(
@@ -113,12 +116,12 @@ def _inspect(point: Planned, once: Callable[[Config, Callable[[], Any]], Any]) -
             lambda: inputs.check_record(config, model, record, width),
         )
     if inputs.is_simulated(config):
-        tried(source["twins"]["problem"])
+        trial_step(source["twins"]["problem"])
     point.entry.input = identity.get("data") or _hashed(canonical(source))
 
 
-def _try(model: StateSpaceModel, step: int) -> int:
-    """Take one step, so that a broken model fails before any file is made. Returns its width k."""
+def _trial_step(model: StateSpaceModel, step: int) -> int:
+    """Take one step, so that a broken model fails early. Return the number of observed values."""
     stream, dynamics = RandomStream(0, model.dtype, model.device), model.dynamics
     with watching(model):
         start = model.prior.sample(stream, (*batch_of(model.prior), 1)).flatten(0, -2)[:1]
@@ -138,7 +141,7 @@ def _hashed(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def settle(out: Path, points: list[Planned], single: bool, overwrite: bool) -> None:
+def assign_folders(out: Path, points: list[Planned], single: bool, overwrite: bool) -> None:
     """Give each point its folder: the one that it had, if `out` holds this sweep or a part of it.
 
     Nothing is removed without `overwrite`, except what never came to a result or a checkpoint.
@@ -156,21 +159,25 @@ def settle(out: Path, points: list[Planned], single: bool, overwrite: bool) -> N
     kept, dropped, work = list[Entry](), list[Entry](), EarlierWork(out)
     shared: dict[str, Entry] = {}  # by the name that a planned point has for the same input
     for old in earlier or []:
-        alike = candidates[_key(old)]
-        alike.sort(key=lambda point: point.entry.config.get("device") != old.config.get("device"))
-        heir, changes = None, ["one is a run and the other a sweep"]
+        matching = candidates[_key(old)]
+        matching.sort(
+            key=lambda point: point.entry.config.get("device") != old.config.get("device")
+        )
+        successor, changes = None, ["one is a run and the other a sweep"]
         if not overwrite and single == (old.folder == "."):
-            heir, changes = _successor(old, alike, work)
-        if heir is not None:
-            heir.entry.folder, shared[heir.entry.input] = old.folder, old
+            successor, changes = _successor(old, matching, work)
+        if successor is not None:
+            successor.entry.folder, shared[successor.entry.input] = old.folder, old
             if "model" in old.identity:  # of format 1, whose results have no fingerprint
-                heir.entry.identity["model"] = old.identity["model"]
-            alike.remove(heir)
+                successor.entry.identity["model"] = old.identity["model"]
+            matching.remove(successor)
             kept.append(old)
         elif overwrite or not layout.holds_work(out / old.folder):
             dropped.append(old)
         else:
-            raise _conflict(out, old, changes if alike else _nearest_changes(old, points), alike)
+            raise _conflict(
+                out, old, changes if matching else _nearest_changes(old, points), matching
+            )
     for point in points:
         if (owner := shared.get(point.entry.input)) is not None:
             point.entry.input = owner.input
@@ -181,24 +188,28 @@ def settle(out: Path, points: list[Planned], single: bool, overwrite: bool) -> N
         name = naming.unused(naming.folder_name(entry.name), taken, "_")
         entry.folder = "." if single else f"{layout.POINTS}/{name}"
         taken.add(name)
-    ours = {entry.folder for entry in earlier or []} | ({"."} if earlier else set())
+    listed = {entry.folder for entry in earlier or []} | ({"."} if earlier else set())
     folders = dict.fromkeys([".", *(entry.folder for entry in fresh)])
-    foreign = [path for each in folders if each not in ours for path in layout.outputs(out / each)]
-    if foreign and not overwrite:
-        raise OutputConflict(f"{foreign[0]} exists, and is not of this run. {REMEDY}")
+    unlisted = [
+        path for each in folders if each not in listed for path in layout.outputs(out / each)
+    ]
+    if unlisted and not overwrite:
+        raise OutputConflict(f"{unlisted[0]} exists, and is not of this run. {REMEDY}")
     stale = [path for entry in dropped for path in layout.outputs(out / entry.folder)]
     unused = {entry.input for entry in (*dropped, *fresh)} - {entry.input for entry in kept}
     summaries = layout.outputs(out) if overwrite else []
-    layout.remove(out, [*stale, *foreign, *summaries, *(layout.input_file(out, x) for x in unused)])
+    layout.remove(
+        out, [*stale, *unlisted, *summaries, *(layout.input_file(out, x) for x in unused)]
+    )
     layout.write_manifest(out, [point.entry for point in points])
 
 
 def _successor(
-    old: Entry, alike: list[Planned], work: EarlierWork
+    old: Entry, matching: list[Planned], work: EarlierWork
 ) -> tuple[Planned | None, list[str]]:
-    """The point that goes on from `old`, among those of the same settings; or else why none can."""
+    """The point that can resume `old` among those of the same settings, or why none can."""
     changes: list[str] = []
-    for point in alike:
+    for point in matching:
         if point.error is None:
             changes = work.changes(old, point.entry, point.data, point.built)
             if not changes:
@@ -212,9 +223,9 @@ def _nearest_changes(old: Entry, points: list[Planned]) -> list[str]:
     return min(found, key=len) or ["a point has left the grid"]
 
 
-def _conflict(out: Path, old: Entry, changes: list[str], alike: list[Planned]) -> Exception:
-    if alike and alike[0].error:
-        return alike[0].error
+def _conflict(out: Path, old: Entry, changes: list[str], matching: list[Planned]) -> Exception:
+    if matching and matching[0].error:
+        return matching[0].error
     return OutputConflict(
         f"{out} holds results for {old.name!r} that this configuration would not give: "
         f"{'; '.join(changes[:3])}. {REMEDY}"

@@ -20,14 +20,14 @@ def in_turn(jobs: Sequence[Job], progress: bool | None) -> Generator[Job, None, 
 
 
 def in_processes(jobs: Sequence[Job], count: int) -> Generator[Job, None, None]:
-    """Yield each job as it ends. A worker that dies takes only its own point with it.
+    """Yield each job as it ends. A worker that dies fails only its own point.
 
     A `ProcessPoolExecutor` would fail every point then, and cannot tie a worker to a device.
     """
     waiting, count = list(reversed(jobs)), min(count, len(jobs))
     threads = max(1, torch.get_num_threads() // max(count, 1))
     idle = [_Worker(number, threads) for number in range(count)]
-    everyone, busy = list(idle), dict[object, tuple[_Worker, Job]]()
+    workers, busy = list(idle), dict[object, tuple[_Worker, Job]]()
     try:
         while waiting or busy:
             while waiting and idle:
@@ -39,7 +39,7 @@ def in_processes(jobs: Sequence[Job], count: int) -> Generator[Job, None, None]:
                 idle.append(worker)
                 yield job
     finally:
-        for worker in everyone:
+        for worker in workers:
             worker.stop()
 
 
@@ -56,10 +56,10 @@ class _Worker:
     def send(self, job: Job) -> Connection:
         if self.process is None or not self.process.is_alive():
             context = multiprocessing.get_context("spawn")  # CUDA does not survive a fork
-            self.connection, theirs = context.Pipe()
-            self.process = context.Process(target=_serve, args=(theirs, self.threads))
+            self.connection, child_end = context.Pipe()
+            self.process = context.Process(target=_serve, args=(child_end, self.threads))
             self.process.start()
-            theirs.close()
+            child_end.close()
         if device := device_for(job.config.get("device"), self.number, torch.cuda.device_count()):
             job = dataclasses.replace(job, config=job.config | {"device": device})
         self.connection.send(job)
@@ -84,14 +84,14 @@ class _Worker:
 
     def stop(self) -> None:
         if self.process is not None:
-            self.process.kill()  # every file is whole at every moment
+            self.process.kill()  # safe, because files are written atomically
             self.process.join()
             self.connection.close()
 
 
 def _serve(connection: Connection, threads: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent stops its workers
-    threading.Thread(target=_follow_parent, daemon=True).start()
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
     torch.set_num_threads(threads)
     while True:
         try:
@@ -103,8 +103,8 @@ def _serve(connection: Connection, threads: int) -> None:
             connection.send(error)
 
 
-def _follow_parent() -> None:
-    """An orphan would go on writing into the folder that a restarted sweep is using."""
+def _exit_with_parent() -> None:
+    """Exit when the parent dies, or this worker could write into a restarted sweep's folder."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)

@@ -23,12 +23,12 @@ from torchpf.support.files import write_file
 
 MOST_PANELS, MOST_TIMES = 6, 2000
 SAMPLE_PANELS = 3  # for a state too large to show whole
-GAP = 4  # times the usual distance between observations
+GAP = 4  # curves break where observations are this many times further apart than usual
 MOST_ESTIMATES = 1_000_000  # beyond so many, the table has only the first experiments
 
 
 class Estimates:
-    """A component that is observed directly takes the name of its column."""
+    """A run's estimates as arrays. A directly observed component takes the name of its column."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Estimates:
                 self.names[component] = unused(self.readings[column], self.names, "_")
 
     def _array(self, tensor: Tensor) -> np.ndarray:
-        """With one axis for all the experiments."""
+        """Convert to NumPy, with the batch axes flattened into one axis of experiments."""
         return tensor.numpy(force=True).reshape(-1, *tensor.shape[self.result.failed.ndim :])
 
     def write(self, folder: Path, figure: Figure) -> None:
@@ -81,7 +81,7 @@ class Estimates:
         return pd.DataFrame(columns)
 
     def figure(self, title: str) -> Figure:
-        """The first experiment: its components or a few of them, then the ESS and the error."""
+        """Plot the first experiment: some or all components, then the ESS and the error."""
         result, dim = self.result, len(self.names)
         count = dim if dim <= MOST_PANELS else SAMPLE_PANELS
         components = np.linspace(0, dim - 1, count).round().astype(int)
@@ -142,7 +142,7 @@ class Estimates:
 def _rows_to_draw(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows, and what to add to their values: 0, or NaN to break the curves at a gap.
 
-    A band drawn across a gap would claim a certainty that the filter does not have there.
+    A band drawn across a gap would understate the uncertainty there.
     """
     rows = np.arange(0, len(steps), math.ceil(len(steps) / MOST_TIMES))
     before = np.flatnonzero(np.diff(steps[rows]) > GAP * usual_gap(steps[rows]))

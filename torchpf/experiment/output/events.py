@@ -1,6 +1,6 @@
 """The command line's default logger, which writes what Lightning's TensorBoardLogger would.
 
-That one takes seconds to import, and meets a full disk in a thread of its own, with a traceback.
+Lightning's takes seconds to import, and writes in a thread, where a full disk gives a traceback.
 """
 
 import io
@@ -16,7 +16,7 @@ from torch.utils.tensorboard import summary
 
 
 class EventLogger:
-    """It is its own `experiment`, with the few methods of a `SummaryWriter` that a run calls."""
+    """A logger that is its own `experiment`, with the `SummaryWriter` methods that runs use."""
 
     def __init__(self, save_dir: str) -> None:
         Path(save_dir).mkdir(parents=True, exist_ok=True)

@@ -72,8 +72,8 @@ def remove_events(folder: Path, but: Collection[str] = ()) -> None:
 
 
 @contextlib.contextmanager
-def claimed(out: Path) -> Iterator[None]:
-    """Keep a second command out of the folder, and sweep up after one that was killed."""
+def locked(out: Path) -> Iterator[None]:
+    """Lock the folder against other commands, and remove the temporary files of a killed one."""
     out.mkdir(parents=True, exist_ok=True)
     try:
         lock = filelock.FileLock(out / LOCK).acquire(timeout=0)
@@ -97,7 +97,7 @@ def read_manifest(out: Path) -> list[Entry]:
         raise FileNotFoundError(_without_manifest(out))
     try:
         entries = [Entry(**point) for point in _read_json(path, "manifest")["points"]]
-        # These names lead to files that are read, and removed on overwriting.
+        # These paths are read, and removed on overwriting, so they must stay inside `out`.
         inside = all(
             re.fullmatch(rf"\.|{POINTS}/\w[\w=.+-]*", entry.folder)
             and re.fullmatch(r"\w*", entry.input)
@@ -147,7 +147,7 @@ def _read_json(path: Path, kind: str) -> dict[str, Any]:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN."""
+    """Replace NaN and infinity, which JSON lacks, by None."""
     if isinstance(value, dict):
         return {key: _finite(each) for key, each in value.items()}
     if isinstance(value, list):

@@ -16,21 +16,21 @@ Row = Mapping[str, Any]
 
 
 def write_csv(path: Path, table: "pd.DataFrame") -> None:
-    table = table.rename(columns=_inert)
+    table = table.rename(columns=_escape_formula)
     for position, dtype in enumerate(table.dtypes):
         if dtype.kind not in "biufmM":
-            table.isetitem(position, table.iloc[:, position].map(_inert))
+            table.isetitem(position, table.iloc[:, position].map(_escape_formula))
     with replacing(path) as scratch:
         table.to_csv(scratch, index=False)
 
 
-def _inert(value: Any) -> Any:
-    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+def _escape_formula(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula (CSV injection)."""
     return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+@-]|[\t\r]", value) else value
 
 
 def figure_text(value: Any, error: Any = None) -> str:
-    """Such as "0.0421 ± 0.0013": the error has two digits, and the value as many decimals."""
+    """Format a number as "0.0421 ± 0.0013": two digits of the error, and decimals to match."""
     if value is None or (isinstance(value, numbers.Real) and math.isnan(value)):
         return ""
     if not isinstance(value, numbers.Real) or isinstance(value, numbers.Integral):
@@ -47,7 +47,7 @@ def figure_text(value: Any, error: Any = None) -> str:
 
 
 def cells(rows: Sequence[Row], columns: Sequence[str] | None = None) -> list[list[str]]:
-    """The headings, then each row. A column x takes in x_se as its error."""
+    """Format the headings, then each row. A column x_se is shown as the error of column x."""
     if columns is None:
         every = dict.fromkeys(key for row in rows for key in row)
         columns = [key for key in every if not (key.endswith("_se") and key[:-3] in every)]

@@ -43,7 +43,7 @@ AXES = {
 
 
 def figures(study: Study) -> dict[str, Figure]:
-    """By caption: those for which the sweep has the scores."""
+    """Draw each plot for which the sweep has the scores, and return them by caption."""
     lines, made = _lines(study), {}
     with style.styled():
         for caption, (x, y) in CURVES.items():
@@ -57,6 +57,7 @@ def figures(study: Study) -> dict[str, Figure]:
 
 
 def _lines(study: Study) -> dict[str, list[Point]]:
+    """Group the finished points that differ only in ensemble size, in the order of that size."""
     groups, configs = collections.defaultdict(list), {}
     for point in (point for point in study if point.status == "finished"):
         method = {key: each for key, each in point.config["method"].items() if key != "particles"}
@@ -82,9 +83,9 @@ def _rank_histogram(point: Point) -> list[float] | None:
     return layout.read_summary(point.folder).get("rank_histogram")
 
 
-def _look(number: int) -> dict[str, Any]:
-    lap, colour = divmod(number, len(style.COLOURS))
-    return {"color": style.COLOURS[colour], "marker": MARKERS[lap % len(MARKERS)]}
+def _line_style(number: int) -> dict[str, Any]:
+    cycle, colour = divmod(number, len(style.COLOURS))
+    return {"color": style.COLOURS[colour], "marker": MARKERS[cycle % len(MARKERS)]}
 
 
 def _curves(lines: dict[str, list[Point]], x: str, y: str) -> Figure:
@@ -94,9 +95,11 @@ def _curves(lines: dict[str, list[Point]], x: str, y: str) -> Figure:
         rows = np.array([[_value(each, key) for key in (x, y, f"{y}_se")] for each in points])
         rows = rows[np.isfinite(rows[:, 1])]
         if len(rows) and np.isnan(rows[:, 0]).all():
-            drawn[name] = axes.axhline(rows[0, 1], linestyle="--", color=_look(number)["color"])
+            drawn[name] = axes.axhline(
+                rows[0, 1], linestyle="--", color=_line_style(number)["color"]
+            )
         elif len(rows):
-            drawn[name] = axes.errorbar(*np.nan_to_num(rows).T, **_look(number))
+            drawn[name] = axes.errorbar(*np.nan_to_num(rows).T, **_line_style(number))
     for key, axis, scale in ((x, axes.xaxis, axes.set_xscale), (y, axes.yaxis, axes.set_yscale)):
         values = np.array([_value(each, key) for points in lines.values() for each in points])
         low, high = np.nanmin(values), np.nanmax(values)
@@ -110,7 +113,7 @@ def _curves(lines: dict[str, list[Point]], x: str, y: str) -> Figure:
     if y == "spread":
         ends = np.geomspace(max(axes.get_xlim()[0], 1e-12), axes.get_xlim()[1], 50)
         axes.plot(ends, ends, "k:", linewidth=1, scalex=False)
-    return _finished(figure, drawn, AXES[x], AXES[y])
+    return _with_labels(figure, drawn, AXES[x], AXES[y])
 
 
 def _ranks(lines: dict[str, list[Point]]) -> Figure:
@@ -121,13 +124,13 @@ def _ranks(lines: dict[str, list[Point]]) -> Figure:
         if histograms:
             shares = np.array(histograms[-1], dtype=float)
             centres = (np.arange(len(shares)) + 0.5) / len(shares)
-            (drawn[name],) = axes.plot(centres, shares * len(shares), **_look(number))
+            (drawn[name],) = axes.plot(centres, shares * len(shares), **_line_style(number))
     axes.axhline(1, color="k", linestyle=":", linewidth=1)
     axes.set(xlim=(0, 1), ylim=(0, None))
-    return _finished(figure, drawn, "quantile of the truth", "relative frequency")
+    return _with_labels(figure, drawn, "quantile of the truth", "relative frequency")
 
 
-def _finished(figure: Figure, drawn: dict[str, Any], x: str, y: str) -> Figure:
+def _with_labels(figure: Figure, drawn: dict[str, Any], x: str, y: str) -> Figure:
     figure.axes[0].set(xlabel=x, ylabel=y)
     if 0 < len(drawn) <= MOST_LABELS:
         columns = max(1, 75 // (max(map(len, drawn)) + 8))
