@@ -16,12 +16,12 @@ MISSING_WORDS = frozenset(
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 
-def _grammar(point: str, thousands: str) -> re.Pattern[str]:
+def _number_pattern(point: str, thousands: str) -> re.Pattern[str]:
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands}'’ \xa0\u2009\u202f]\d{{3}})+)"
     return re.compile(rf"[-+−]?(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:[eEdD][-+−]?\d+)?")
 
 
-NUMBER = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]{{0,6}}\.?"
 WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? "
 _CLOCK = r"\d{1,4}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?"
@@ -34,7 +34,7 @@ DATE = re.compile(
     r"(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?",
     re.IGNORECASE,
 )
-# A value gone wrong: "<3", "12*", "about 1.5", "inf", "#DIV/0!".
+# A malformed value: "<3", "12*", "about 1.5", "inf", "#DIV/0!".
 FLAWED = re.compile(
     r"(?:[^\w\s]{0,2}|\D+ [-+]?)\d[\d.,．]*\D{0,3}|[-+]?(?i:inf(?:inity)?)|#\S+[!?]"
 )
@@ -74,7 +74,7 @@ def parse_number(cell: str, mark: str) -> float | None:
 
 
 def parse_numbers(cells: np.ndarray, mark: str, words: Collection[str] = ()) -> np.ndarray | int:
-    """A column of text as float64, or else the first row that is no number."""
+    """Parse a column of text as float64, or return the first row that is not a number."""
     plain = cells.copy()
     for word in ("", "NA", *words):
         plain[cells == word] = "nan"
@@ -96,22 +96,23 @@ def decimal_mark(table: Table, position: int) -> str:
     if table.decimal:
         return table.decimal
     cells = table.columns[position]
-    if mark := _telling_mark(cells[:20].tolist()):
+    if mark := _unambiguous_mark(cells[:20].tolist()):
         return mark
     marked = (np.strings.find(cells, ".") >= 0) | (np.strings.find(cells, ",") >= 0)
-    if mark := _telling_mark(cells[marked]):
+    if mark := _unambiguous_mark(cells[marked]):
         return mark
     row = next((int(row) for row in np.flatnonzero(marked) if is_number(cells[row])), None)
     if row is None:
         return "."
-    # Every marked cell is now like 1.120 or 1,120. Decimals would be written 963.000 or 1.12.
+    # Only cells like 1.120 or 1,120 remain. A bare 963 or a trailing zero suggests a thousands
+    # separator, since decimals would be written 963.000 or 1.12.
     seen, other = (".", ",") if "." in cells[row] else (",", ".")
     bare = cells[~marked]
     hundreds = np.strings.isdigit(bare) & (np.strings.str_len(bare) == 3)
     any_locale = table.separator in (";", "\t")
     grouped = hundreds.any() and (any_locale or np.strings.endswith(cells[marked], "0").any())
     usual = not grouped and (seen == ",") == (table.separator == ";")
-    mark = _telling_mark(
+    mark = _unambiguous_mark(
         cell for column in table.columns[:50] if is_text(column) for cell in column[:200]
     )
     if mark == other and not usual:
@@ -125,7 +126,7 @@ def decimal_mark(table: Table, position: int) -> str:
     )
 
 
-def _telling_mark(cells: Iterable[str]) -> str | None:
+def _unambiguous_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark of the first cell that can be read in one way only."""
     for cell in cells:
         point, comma = (bool(NUMBER[mark].fullmatch(cell)) for mark in ".,")

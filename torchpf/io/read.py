@@ -1,4 +1,4 @@
-"""A file or a table of observations as `Observations`."""
+"""Read a file or a table of observations as `Observations`."""
 
 import warnings
 from typing import Any

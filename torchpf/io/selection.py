@@ -62,7 +62,7 @@ def _is_padding(table: Table, position: int) -> bool:
 
 
 def mark_index(table: Table) -> None:
-    """A first column of numbers that alone has no name is the index that pandas and R write."""
+    """Mark a first column of numbers that alone has no name as an index, as pandas and R write."""
     if table.names[0] or not any(table.names) or not is_text(table.columns[0]):
         return
     index = parse_numbers(table.columns[0], ".")
@@ -71,7 +71,7 @@ def mark_index(table: Table) -> None:
 
 
 def drop_empty_rows(table: Table, time: Sequence[int]) -> None:
-    """A row with nothing in it is spacing in a table with times, and otherwise a missed step."""
+    """Drop empty rows from a table with times. Without times, each is a step with no values."""
     empty = np.ones(len(table), bool)
     for column in [table.columns[position] for position in time] + table.columns:
         cells = column[empty]

@@ -125,7 +125,7 @@ class Table:
 
 
 def matches(key: str, names: Sequence[str]) -> list[int]:
-    """Where `key` stands in `names`: exactly; or in any case and spacing; or without a unit."""
+    """Find `key` in `names`: exactly, or else in any case and spacing, or else without a unit."""
     for form in (str, _plain, bare_name):
         wanted = key if form is str else _plain(key)
         if found := [i for i, name in enumerate(names) if name and form(name) == wanted]:

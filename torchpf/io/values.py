@@ -129,7 +129,7 @@ def check_values(table: Table, positions: Sequence[int], values: np.ndarray) -> 
     for i in np.flatnonzero(suspect.any(0)).tolist():
         rest = flat[~suspect[:, i] & ~np.isnan(flat[:, i]), i]
         candidates = np.unique(flat[suspect[:, i], i]).tolist()
-        codes = [code for code in candidates if _stands_apart(code, rest)]
+        codes = [code for code in candidates if _is_outlier(code, rest)]
         if codes and sum(abs(code) >= 0.999 * HUGE for code in candidates) <= 2:
             found[i] = codes
     if not found:
@@ -146,7 +146,8 @@ def check_values(table: Table, positions: Sequence[int], values: np.ndarray) -> 
     )
 
 
-def _stands_apart(code: float, rest: np.ndarray) -> bool:
+def _is_outlier(code: float, rest: np.ndarray) -> bool:
+    """Whether `code` lies too far from the `rest` of its column to be a measurement."""
     if len(rest) == 0:
         return True
     low, high = float(rest.min()), float(rest.max())

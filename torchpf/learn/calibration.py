@@ -1,6 +1,6 @@
-"""The noise that makes a surrogate's ensemble as wide as its errors are.
+"""Estimate the model noise that makes a surrogate's ensemble spread match its errors.
 
-A filter that takes a surrogate for exact grows overconfident and drifts off. The errors of short
+A filter that treats a surrogate as exact grows overconfident and diverges. The errors of short
 forecasts on held-out data give the shape of the missing noise. They are correlated in time, which
 white noise is not, so its size is then set by comparing spread and error after a longer forecast.
 """
@@ -16,15 +16,15 @@ from torchpf.support.errors import AssimilationError
 from torchpf.support.modules import evaluating, shallow_copy
 
 FORMS = ("auto", "full", "diagonal", None)
-NUMBERS = 2**21  # of states forecast at once
-SAMPLES_PER_COMPONENT = 20  # with fewer, "auto" takes a full matrix for too noisy
+MOST_VALUES = 2**21  # in the states that are forecast at once
+SAMPLES_PER_COMPONENT = 20  # with fewer, "auto" estimates only the diagonal
 
 
 def with_noise(dynamics: AdditiveDynamics, noise_cov: Covariance) -> AdditiveDynamics:
     """The same dynamics, sharing its weights, with other noise."""
-    twin = shallow_copy(dynamics)
-    twin.noise_cov, twin.noise_dim = noise_cov, noise_cov.rank
-    return twin
+    copied = shallow_copy(dynamics)
+    copied.noise_cov, copied.noise_dim = noise_cov, noise_cov.rank
+    return copied
 
 
 @torch.no_grad()
@@ -33,7 +33,7 @@ def calibrated(
 ) -> AdditiveDynamics:
     """`dynamics` with the noise that matches its errors at the end of the held-out windows."""
     dim = dynamics.state_dim
-    chosen = held_out.thinned(max(64, NUMBERS // (dim * held_out.length)))
+    chosen = held_out.thinned(max(64, MOST_VALUES // (dim * held_out.length)))
     with evaluating(dynamics):
         errors = held_out.errors(dynamics, chosen)
         if not errors.isfinite().all():
@@ -41,7 +41,7 @@ def calibrated(
                 "the surrogate's forecasts of held-out data are not finite, so its noise cannot be "
                 "estimated. Train with a longer rollout, or calibrate at a shorter horizon"
             )
-        # Moments about zero: to a filter, a bias is an error like any other.
+        # Uncentred second moments, so that the noise also covers the bias.
         first = errors[:, 0].double() / (dynamics.noise_scale * held_out.gap**0.5)
         variances = first.square().mean(0)
         full = form == "full" or (form == "auto" and len(first) >= SAMPLES_PER_COMPONENT * dim)

@@ -1,7 +1,7 @@
 """Unconstrained coordinates of a model's parameters, in which an optimiser can move freely.
 
 Variances and scales move by their logarithms, and a covariance matrix by its Cholesky factor with a
-logarithmic diagonal. So they stay positive, and a start that is a thousand times too small is near.
+logarithmic diagonal (log-Cholesky). So they stay positive, and cross orders of magnitude quickly.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ class Coordinates(nn.Module):
 
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
-        self.targets = trainable("model", model)  # a plain dict: the model stays their only owner
+        self.targets = trainable("model", model)  # a plain dict, so they are not registered here
         self.charts = [_chart(model, name, each) for name, each in self.targets.items()]
         self.offsets = nn.ParameterList(torch.zeros_like(each) for each in self.targets.values())
 
@@ -35,7 +35,10 @@ class Coordinates(nn.Module):
             target.copy_(value)
 
     def pull_back(self, loss: Tensor, gradients: list[Tensor]) -> Tensor:
-        """`loss`, as a function of the coordinates that has these gradients by the parameters."""
+        """Return `loss` as a function of the coordinates, by the chain rule.
+
+        `gradients` are those of the loss with respect to the model's parameters.
+        """
         pairs = zip(self.values(), gradients, strict=True)
         slope = torch.stack([(value * gradient).sum() for value, gradient in pairs]).sum()
         return loss + (slope - slope.detach())

@@ -19,7 +19,10 @@ ACTIVATIONS = {"silu": nn.SiLU, "tanh": nn.Tanh}
 
 
 class Network(nn.Module, abc.ABC):
-    """A perceptron between standardised inputs and outputs. `settings` rebuilds it."""
+    """A multilayer perceptron with standardised inputs and outputs.
+
+    `settings` holds the arguments from which a saved network is built again.
+    """
 
     centre: Tensor
     spread: Tensor
@@ -52,7 +55,7 @@ class Network(nn.Module, abc.ABC):
 
     @torch.no_grad()
     def standardize(self, samples: Tensor) -> None:
-        """Take the units of the inputs, and of as many outputs, from typical inputs."""
+        """Set the mean and scale of the inputs from `samples`, and of the outputs if as many."""
         rows = self.features(samples).reshape(-1, len(self.centre))
         spread = rows.std(0, correction=0)
         self.centre.copy_(rows.mean(0))

@@ -26,7 +26,7 @@ COVARIANCES = (DiagonalCovariance, FactorCovariance, LearnedCovariance)
 
 
 def save(surrogate: nn.Module, path: PathLike) -> None:
-    """Write a network, a dynamics or a whole model to one file, which is whole or absent."""
+    """Write a network, a dynamics or a whole model to one file, atomically."""
     check_type("surrogate", surrogate, nn.Module, "a network, a dynamics or a model")
     noise = {}
     for name, part in _additive_parts(surrogate).items():
@@ -66,7 +66,7 @@ def load(path: PathLike, into: nn.Module | None = None) -> Any:
 
 
 def _additive_parts(root: nn.Module) -> dict[str, AdditiveDynamics]:
-    """By the prefix that their noise has in a state dict."""
+    """The additive dynamics in `root`, by the prefix that their noise has in a state dict."""
     return {
         f"{name}.noise_cov.".lstrip("."): part
         for name, part in root.named_modules()
@@ -79,6 +79,7 @@ def _is_learned(covariance: Covariance) -> bool:
 
 
 def _recipe(module: Any) -> dict[str, Any] | None:
+    """The plain values from which `_build` rebuilds a module, or None if it holds a user's code."""
     if type(module) in NETWORKS.values():
         return {"kind": type(module).__name__, "settings": module.settings}
     if type(module) is Stepper:
@@ -105,7 +106,7 @@ def _build(recipe: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
 
 
 def _fill(surrogate: nn.Module, weights: dict[str, Tensor], noise: dict[str, Tensor]) -> None:
-    """Check everything first, so that a file that does not fit changes nothing."""
+    """Load the weights and the noise. All checks come first, so a mismatch changes nothing."""
     dtype, device = common_format(surrogate)
     replaced = {
         prefix: part

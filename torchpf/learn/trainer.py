@@ -1,4 +1,4 @@
-"""Running a Lightning module from a function call, without leaving files or chatter behind."""
+"""Run a Lightning module from a function call, without leaving files or log messages."""
 
 import contextlib
 import logging
@@ -19,6 +19,7 @@ from torchpf.support.modules import common_format
 
 
 def trainable(name: str, module: nn.Module) -> dict[str, nn.Parameter]:
+    """The parameters that need gradients, by name. It is an error if there are none."""
     found = {path: each for path, each in module.named_parameters() if each.requires_grad}
     if not found:
         raise ValueError(
@@ -29,7 +30,7 @@ def trainable(name: str, module: nn.Module) -> dict[str, nn.Parameter]:
 
 
 class Best:
-    """The state of a module when its score was lowest."""
+    """Keeps a copy of the state that a module had when its score was lowest."""
 
     def __init__(self) -> None:
         self.score = float("inf")
@@ -46,7 +47,7 @@ class Best:
 
 
 def rise_and_fall(optimizer: torch.optim.Optimizer, trainer: lightning.Trainer) -> dict[str, Any]:
-    """A learning rate that warms up over a twentieth of the steps, and then follows a cosine."""
+    """Linear warm-up over a twentieth of the steps (at most 200), with cosine annealing."""
     total = trainer.estimated_stepping_batches
     total = total if total > 0 else math.inf  # a trainer without a limit
 

@@ -25,8 +25,8 @@ from torchpf.support.checks import check_choice, check_integer, check_positive, 
 from torchpf.support.errors import AssimilationError
 from torchpf.support.modules import common_format, evaluating, shallow_copy
 
-SAMPLE = 2**16  # numbers in the sample of states that sets the units
-PROBE = 1e-2  # a change of a network's output, in its standardised units
+SAMPLE_VALUES = 2**16  # numbers in the sample of states that sets the units
+PERTURBATION = 1e-2  # of a network's standardised output, for a finite difference
 
 Surrogate = TypeVar("Surrogate", bound=Dynamics | StateSpaceModel)
 
@@ -54,8 +54,8 @@ def train(
         data: a `Twin`, the `Result` of a smoother, or states `(*batch, T, d)` at every step from 0.
             Stretches that hold NaN are left out.
         stride: how many steps of the data one step of the surrogate covers.
-        rollout: how many states of the data each forecast runs on for.
-        learning_rate: the peak of Adam's, which rises and then falls to zero.
+        rollout: how many states of the data each forecast covers.
+        learning_rate: Adam's peak rate, between a warm-up and a cosine decay to zero.
         validation: the share of the data that is held out, to choose the best epoch and the noise.
         covariance: the form of the noise: "full", "diagonal", "auto" for a full matrix where the
             data suffice, or None to keep the noise as it is. Only additive noise is replaced.
@@ -202,7 +202,7 @@ class RolloutTraining(lightning.LightningModule):
 
 def _set_units(dynamics: Dynamics, windows: Windows) -> Tensor:
     """Standardise untrained ready networks, and return the size `(length, d)` of typical errors."""
-    chosen = windows.thinned(max(64, SAMPLE // dynamics.state_dim))
+    chosen = windows.thinned(max(64, SAMPLE_VALUES // dynamics.state_dim))
     fresh = [each for each in dynamics.modules() if isinstance(each, Network) and each.untrained]
     inputs: dict[nn.Module, Tensor] = {}
     states, steps = windows.take(chosen)
@@ -223,15 +223,15 @@ def _set_units(dynamics: Dynamics, windows: Windows) -> Tensor:
     spread = states[:, 0].std(0, correction=0)
     spread = torch.where(spread > 0, spread, 1.0)
     for network in (each for each in fresh if each in inputs):
-        # An output of order one should be able to mend the present error, whatever the network's
-        # place in the model: as a drift, say, it moves the state dt times less than as a step.
+        # Set the gain by a finite difference, so that an output of order one can cancel the present
+        # error wherever the network sits: as a drift, its effect is dt times that of a step.
         network.standardize(inputs[network])
         bias = network.layers[-1].get_parameter("bias")
-        bias.fill_(PROBE)
-        response = (windows.errors(dynamics, chosen) - errors)[:, 0] / PROBE
+        bias.fill_(PERTURBATION)
+        response = (windows.errors(dynamics, chosen) - errors)[:, 0] / PERTURBATION
         bias.zero_()
         gain = (errors[:, 0] / spread).norm() / (response / spread).norm()
         network.gain *= gain if 0 < gain < math.inf else 1.0
-    # Components count by their own spread, and lead times equally.
+    # Scale each component by its spread, and give every lead time the same weight in the loss.
     sizes = (errors / spread).square().mean((0, 2)).sqrt()
     return torch.where(sizes > 0, sizes, 1.0)[:, None] * spread

@@ -23,7 +23,7 @@ class Trajectories:
 
     @staticmethod
     def of(data: Any, stride: int, dim: int) -> "Trajectories":
-        """From a twin, a result or an array. One step of the surrogate covers `stride` of its."""
+        """Take the states of a twin, a result or an array at every `stride`-th step."""
         check_integer("stride", stride)
         states, steps = _states_and_steps(data)
         if states.ndim < 2 or states.shape[-1] != dim:
@@ -94,7 +94,7 @@ class Windows:
         return self.states[rows[:, None], times], self.first + starts * self.gap
 
     def thinned(self, most: int) -> slice:
-        """At most so many windows, evenly spread."""
+        """A slice that selects at most `most` windows, evenly spaced."""
         return slice(None, None, -(-len(self) // most))
 
     def errors(

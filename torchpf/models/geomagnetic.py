@@ -1,10 +1,10 @@
-"""A one-dimensional model of the Earth's core: a flow u coupled to a magnetic field b.
+"""Morzfeld & Chorin's (2012) 1-D model of the Earth's core: a flow u and a magnetic field b.
 
     u_t + u u_x = b b_x + nu u_xx + noise        u(-1) = u(1) = 0
     b_t + u b_x = b u_x + b_xx + noise           b(-1) = -1, b(1) = 1
 
-It is collocated at Gauss-Lobatto-Legendre nodes, which crowd into the boundary layers. The noise is
-smooth, a few modes in each field, so its covariance is singular (Morzfeld & Chorin 2012).
+It is collocated at Gauss-Lobatto-Legendre nodes, which cluster in the boundary layers. The noise is
+smooth, a few modes in each field, so its covariance is singular.
 """
 
 import math
@@ -47,7 +47,7 @@ class Geomagnetic(AdditiveDynamics):
 
     slope: Tensor  # (nodes, nodes): the derivative of a field that is zero at both ends
     edge_slope: Tensor  # (nodes,): what the boundary values of b add to its derivative
-    edge_forcing: Tensor  # (nodes,): and to a step of its diffusion
+    edge_forcing: Tensor  # (nodes,): what they add to a step of its diffusion
     flow_solver: Tensor
     field_solver: Tensor
 
@@ -79,9 +79,9 @@ class Geomagnetic(AdditiveDynamics):
         fields = state.reshape(-1, 2, self.state_dim // 2)
         (flow, field), (flow_slope, field_slope) = fields.unbind(1), (fields @ self.slope).unbind(1)
         field_slope = field_slope + self.edge_slope
-        pushed = torch.addcmul(flow, field, field_slope, value=self.dt)
-        induced = torch.addcmul(field + self.edge_forcing, field, flow_slope, value=self.dt)
-        pushed = torch.addcmul(pushed, flow, flow_slope, value=-self.dt)
-        induced = torch.addcmul(induced, flow, field_slope, value=-self.dt)
-        later = torch.cat([pushed @ self.flow_solver, induced @ self.field_solver], -1)
+        new_flow = torch.addcmul(flow, field, field_slope, value=self.dt)
+        new_field = torch.addcmul(field + self.edge_forcing, field, flow_slope, value=self.dt)
+        new_flow = torch.addcmul(new_flow, flow, flow_slope, value=-self.dt)
+        new_field = torch.addcmul(new_field, flow, field_slope, value=-self.dt)
+        later = torch.cat([new_flow @ self.flow_solver, new_field @ self.field_solver], -1)
         return later.view(state.shape)

@@ -1,4 +1,7 @@
-"""The stochastic heat equation u_t = u_xx + reaction(u) + noise on [0, 1], zero at both ends."""
+"""The stochastic heat equation u_t = u_xx + reaction(u) + noise on [0, 1], zero at both ends.
+
+The noise is smooth in space, as in Morzfeld & Chorin (2012).
+"""
 
 from collections.abc import Callable
 
@@ -18,7 +21,8 @@ def sine_modes(points: np.ndarray, modes: int) -> np.ndarray:
 class Heat(AdditiveDynamics):
     """The state is the amplitudes of the sine modes. Mode k <= `forced` has noise of size e^-k.
 
-    Diffusion and noise are integrated exactly, and the reaction is held fixed over a step.
+    Diffusion and noise are integrated exactly, and the reaction is held fixed over a step
+    (the exponential Euler scheme).
     """
 
     decay: Tensor

@@ -2,8 +2,9 @@
 
 Three exact steps keep it cheap. A sine transform in y, split by symmetry into two of half the size,
 leaves one tridiagonal system along x for each wavenumber. Each of those is cut into short blocks
-that share a small sine transform, and the joints between the blocks are solved for on their own.
-Last, point sources on the coast bring u to zero there (the capacitance matrix method).
+that share a small sine transform, and the nodes between blocks, the joints, are solved for through
+their Schur complement. Last, point sources on the coast bring u to zero there (the capacitance
+matrix method).
 """
 
 import math
@@ -24,7 +25,7 @@ def sine_basis(intervals: int, count: int) -> Tensor:
 
 
 def _cosines(intervals: int, count: int) -> Tensor:
-    """What the sum of a node's two neighbours multiplies each of those sines by."""
+    """The eigenvalues `(count,)` of u[i - 1] + u[i + 1] for the sines of `sine_basis`."""
     waves = torch.arange(1, count + 1, dtype=torch.float64, device="cpu")
     return 2 * (math.pi / intervals * waves).cos()
 
@@ -51,7 +52,7 @@ class Tridiagonal(Part):
         blocks, diagonal = intervals // length, diagonal[..., None, None]
         sines = sine_basis(length, length)[:, :-1]
         gain = 1 / (_cosines(length, length) - diagonal)
-        # How a block answers a unit value at the joint on its left, and on its right.
+        # The response of a block to a unit value at the joint on its left, and on its right.
         from_left, from_right = -gain * sines[:, 1], -gain * sines[:, -1]
         coupling = from_left @ sines[:, -1] * _cosines(blocks, blocks) + 2 * from_left @ sines[:, 1]
         # A block has one sine fewer than nodes. The spare coefficient carries its left joint.
@@ -72,13 +73,13 @@ class Tridiagonal(Part):
 
     def forward(self, source: Tensor) -> Tensor:
         blocks = source.unflatten(-1, (-1, self.length))
-        apart = blocks @ self.analysis * self.gain
-        first, last = ((apart * end).sum(-1) for end in self.ends)
-        unmet = blocks[..., 0] - first - pad(last[..., :-1], (1, 0))
-        joints = (unmet @ self.joint_sines.mT * self.joint_gain) @ self.joint_sines
+        decoupled = blocks @ self.analysis * self.gain
+        first, last = ((decoupled * end).sum(-1) for end in self.ends)
+        residual = blocks[..., 0] - first - pad(last[..., :-1], (1, 0))
+        joints = (residual @ self.joint_sines.mT * self.joint_gain) @ self.joint_sines
         left, right = joints[..., None], pad(joints[..., 1:], (0, 1))[..., None]
-        joined = apart + left * self.from_left + right * self.from_right
-        return (joined @ self.synthesis).flatten(-2)
+        coupled = decoupled + left * self.from_left + right * self.from_right
+        return (coupled @ self.synthesis).flatten(-2)
 
 
 class Helmholtz(Part):
@@ -117,7 +118,7 @@ class Helmholtz(Part):
             self._prepare_coast(pad(coast, (1, 0, 1, 1)), sines, len(screening))
 
     def _prepare_coast(self, coast: Tensor, sines: Tensor, modes: int) -> None:
-        # Each column of the grid gets a few slots for its coastal points, so none is scattered.
+        # Each grid column gets a few slots for its coastal points, so products replace a scatter.
         row, column = coast.nonzero().unbind(-1)
         slot, width = coast.cumsum(0)[row, column] - 1, coast.shape[1]
         table = sines.new_zeros(int(slot.max()) + 1, len(sines), width)
@@ -127,10 +128,10 @@ class Helmholtz(Part):
         placement[:, slot * width + column] = units
         self.hold("coast_sines", table, plain=True)
         self.hold("placement", placement, plain=True)
-        answers = [
+        responses = [
             self._on_coast(self.along_x(self._from_coast(unit.expand(modes, -1)))) for unit in units
         ]
-        self.hold("capacitance", torch.stack(answers, -1).inverse().contiguous(), plain=True)
+        self.hold("capacitance", torch.stack(responses, -1).inverse().contiguous(), plain=True)
 
     def _on_coast(self, spectrum: Tensor) -> Tensor:
         slots = (spectrum[..., None, :, :] * self.coast_sines).sum(-2)

@@ -1,4 +1,4 @@
-"""The Korteweg-de Vries equation u_t + 6 u u_x + u_xxx = 0 on a ring."""
+"""The Korteweg-de Vries equation u_t + 6 u u_x + u_xxx = 0 on a ring, as in van Leeuwen (2003)."""
 
 import math
 
@@ -10,7 +10,7 @@ from torchpf.statespace.space.locations import Locations
 
 
 def soliton(offsets: Tensor, speed: Tensor) -> Tensor:
-    """The wave that keeps its shape, at `offsets` from its crest. Its height is half its speed."""
+    """The solitary wave at `offsets` from its crest. Its height is half its speed."""
     return speed / 2 / (speed.sqrt() * offsets / 2).cosh().square()
 
 
@@ -28,7 +28,7 @@ class KortewegDeVries(AdditiveDynamics):
         nodes = torch.arange(points, dtype=torch.float64, device="cpu")
         super().__init__(points, 0.0, dt, locations=Locations(nodes * length / points, length))
         waves = nodes[: points // 2 + 1]
-        # The shortest wave of an even grid has no sign, and so no odd derivative.
+        # Zero the Nyquist mode of an even grid, whose odd derivatives are not defined.
         wavenumbers = 2 * math.pi / length * waves * (2 * waves < points)
         symbols = {
             "disperse": (0.5j * dt * wavenumbers**3).exp(),

@@ -5,6 +5,6 @@ from torch import Tensor
 
 
 def lorenz63_drift(state: Tensor) -> Tensor:
-    """`(..., 3)` to `(..., 3)`, with sigma = 10, rho = 28 and beta = 8/3."""
+    """The time derivative of states `(..., 3)`, with sigma = 10, rho = 28 and beta = 8/3."""
     x, y, z = state.unbind(-1)
     return torch.stack([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z], -1)

@@ -4,5 +4,5 @@ from torch import Tensor
 
 
 def lorenz96_drift(state: Tensor, forcing: float | Tensor = 8.0) -> Tensor:
-    """`(..., d)` to `(..., d)`, on a ring."""
+    """The time derivative of states `(..., d)`, whose components lie on a ring."""
     return (state.roll(-1, -1) - state.roll(2, -1)) * state.roll(1, -1) - state + forcing

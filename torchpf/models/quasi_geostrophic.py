@@ -1,6 +1,6 @@
-"""A layered quasi-geostrophic ocean on a beta plane, in SI units.
+"""A layered quasi-geostrophic ocean on a beta plane, in SI units, after van Leeuwen (2003).
 
-Each layer carries its potential vorticity q = Laplacian(psi) + stretching(psi) + beta y with its
+Each layer advects its potential vorticity q = Laplacian(psi) + stretching(psi) + beta y with its
 own flow (u, v) = (-dpsi/dy, dpsi/dx). The state is the streamfunction psi `(layers, ny, nx)`,
 flattened. On land and along the edges of the grid psi keeps its value, and so sets the inflow.
 """
@@ -24,14 +24,14 @@ def _neighbour(field: Tensor, east: int, north: int) -> Tensor:
     return field[..., 1 + north : rows - 1 + north, 1 + east : columns - 1 + east]
 
 
-def _framed(inner: Tensor) -> Tensor:
+def _pad_edges(inner: Tensor) -> Tensor:
     return pad(inner, (1, 1, 1, 1))
 
 
 def laplacian(field: Tensor) -> Tensor:
-    """With unit spacing; zero along the edges."""
+    """The five-point Laplacian of `(..., ny, nx)` with unit spacing, and zero along the edges."""
     around = [_neighbour(field, *side) for side in ((1, 0), (-1, 0), (0, 1), (0, -1))]
-    return _framed(around[0] + around[1] + around[2] + around[3] - 4 * _neighbour(field, 0, 0))
+    return _pad_edges(around[0] + around[1] + around[2] + around[3] - 4 * _neighbour(field, 0, 0))
 
 
 def arakawa_jacobian(psi: Tensor, q: Tensor) -> Tensor:
@@ -45,7 +45,7 @@ def arakawa_jacobian(psi: Tensor, q: Tensor) -> Tensor:
         if index % 2 == 0:
             inflow = inflow + (stream[index - 2] - stream[(index + 2) % 8])
         terms.append(inflow * _neighbour(q, *place))
-    return _framed(sum(terms[1:], terms[0]) / 12)
+    return _pad_edges(sum(terms[1:], terms[0]) / 12)
 
 
 def shapiro_filter(field: Tensor, wet: Tensor, order: int) -> Tensor:
@@ -62,7 +62,7 @@ def shapiro_filter(field: Tensor, wet: Tensor, order: int) -> Tensor:
     return field
 
 
-def _mixed(matrix: Tensor, fields: Tensor) -> Tensor:
+def _mix_layers(matrix: Tensor, fields: Tensor) -> Tensor:
     """Combine the layers of `(..., layers, ny, nx)`."""
     return torch.tensordot(matrix, fields, ([1], [fields.ndim - 3])).movedim(0, -3)
 
@@ -121,7 +121,7 @@ class QuasiGeostrophic(AdditiveDynamics):
         coupling, root = jumps.mT * stiffness @ jumps, depth.sqrt()
         screening, modes = torch.linalg.eigh(coupling / root / root[:, None])
         self.deformation_radii = tuple((spacing / screening[1:].sqrt()).tolist())
-        wet = _framed(~land[1:-1, 1:-1])
+        wet = _pad_edges(~land[1:-1, 1:-1])
         self.solver = Helmholtz(wet, screening.clamp_min(0))
         self.hold("wet", wet.double(), plain=True)
         self.hold("stretching", -coupling / depth[:, None], plain=True)
@@ -141,7 +141,7 @@ class QuasiGeostrophic(AdditiveDynamics):
         return state.unflatten(-1, self.shape)
 
     def _vorticity(self, psi: Tensor) -> Tensor:
-        return laplacian(psi) * self.wet + _mixed(self.stretching, psi) + self.background
+        return laplacian(psi) * self.wet + _mix_layers(self.stretching, psi) + self.background
 
     def _tendency(self, psi: Tensor, q: Tensor) -> Tensor:
         advection = arakawa_jacobian(psi, q) / self.spacing**2
@@ -150,7 +150,7 @@ class QuasiGeostrophic(AdditiveDynamics):
 
     def _inverted(self, change: Tensor) -> Tensor:
         """The change of psi that goes with a change of q."""
-        return _mixed(self.to_layers, self.solver(_mixed(self.to_modes, change)))
+        return _mix_layers(self.to_layers, self.solver(_mix_layers(self.to_modes, change)))
 
     def mean(self, state: Tensor, step: Tensor) -> Tensor:
         # The stages advance q and psi side by side, and the filter shares the last inversion.

@@ -12,7 +12,7 @@ SHORTEST_WAVE = 5.0  # wavenumber times length; shorter waves hold under 0.1% of
 
 
 def _waves(nodes: int, length: float) -> Tensor:
-    """Sines `(count, nodes)`, scaled so that white noise on them has unit variance mid-way."""
+    """Sines `(count, nodes)`, scaled so that their random sum has unit variance at the centre."""
     intervals = nodes - 1
     count = min(intervals - 1, math.ceil(SHORTEST_WAVE * intervals / (math.pi * length)))
     numbers = torch.arange(1, count + 1, dtype=torch.float64, device="cpu")[:, None]

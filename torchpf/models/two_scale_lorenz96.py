@@ -16,19 +16,22 @@ COUPLING = -0.8
 
 
 def slow_drift(slow: Tensor, fast: Tensor) -> Tensor:
-    """`(..., K)` and `(..., K J)` to `(..., K)`."""
+    """The drift `(..., K)` of the slow variables, given the fast ones `(..., K J)`."""
     sectors = fast.unflatten(-1, (slow.shape[-1], -1))
     return lorenz96_drift(slow, FORCING + COUPLING * sectors.mean(-1))
 
 
 def fast_drift(slow: Tensor, fast: Tensor) -> Tensor:
-    """`(..., K)` and `(..., K J)` to `(..., K J)`, before the division by epsilon."""
+    """The drift `(..., K J)` of the fast variables, before the division by epsilon."""
     forcing = slow.repeat_interleave(fast.shape[-1] // slow.shape[-1], -1)
     return (fast.roll(1, -1) - fast.roll(-2, -1)) * fast.roll(-1, -1) - fast + forcing
 
 
 class NeighbourCovariance(Covariance):
-    """`variance` on the diagonal and half of it beside, applied by its bidiagonal root."""
+    """A tridiagonal covariance: `variance` on the diagonal, and half of it beside.
+
+    It is applied through its bidiagonal Cholesky factor.
+    """
 
     own: Tensor
     previous: Tensor

@@ -7,7 +7,8 @@ the heat stored in the upper ocean. Stored heat warms the surface, and a warm su
     h' = heat_memory h - coupling T + noise
 
 where s holds the cosine and sine of the time of year. A step is a month, and step 0 is December
-1949. Everything that is estimated here comes from the years up to 1995 alone.
+1949. Everything that is estimated here comes from the years up to 1995 alone. The record is
+NOAA's ERSST.V3B; see data/README.md.
 """
 
 import math
@@ -62,7 +63,7 @@ def el_nino_observations() -> Observations:
 
 
 class Oscillator(Part):
-    """One month of the anomalies `(..., 2)`, without noise."""
+    """Advances the anomalies `(..., 2)` by one month, without noise."""
 
     def __init__(self, like: Tensor, correction: nn.Module | None) -> None:
         super().__init__()
@@ -103,6 +104,6 @@ class Thermometer(Operator):
 
 
 def _temperatures() -> np.ndarray:
-    """`(years, 12)`."""
+    """The monthly means `(years, 12)`, in degrees Celsius."""
     with (resources.files("torchpf.problems") / "data" / "el_nino.csv").open() as file:
         return np.loadtxt(file, delimiter=",", skiprows=1)[:, 1:]

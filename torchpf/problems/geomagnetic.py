@@ -12,7 +12,7 @@ from torchpf.support.checks import check_integer
 
 
 class _FieldSensors(Operator):
-    """The magnetic field between the nodes. Its fixed boundary values take part."""
+    """Interpolates the magnetic field to the sensors, using its fixed boundary values too."""
 
     linear = True
     weights: Tensor

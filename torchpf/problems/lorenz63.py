@@ -1,4 +1,4 @@
-"""Three set-ups of the Lorenz-63 model."""
+"""Lorenz-63 as set up by Atkins, Morzfeld & Chorin (2013), and in DAPPER's benchmark."""
 
 from torchpf.models.lorenz63 import lorenz63_drift
 from torchpf.statespace.dynamics import SDE

@@ -1,4 +1,4 @@
-"""The ensemble filters' benchmark on the Lorenz-96 model."""
+"""The ensemble filters' benchmark on the Lorenz-96 model, as the DAPPER package sets it up."""
 
 from torchpf.models.lorenz96 import lorenz96_drift
 from torchpf.statespace.dynamics import SDE

@@ -106,7 +106,7 @@ def ocean(
 
 
 def _merged(values: tuple[float, ...], layers: int) -> Tensor:
-    """`(layers, 1, 1)`, where the last holds the mean over the depth that remains."""
+    """The values of the layers as `(layers, 1, 1)`. The last is the depth mean of the rest."""
     given, depths = torch.tensor([values, DEPTHS], dtype=torch.float64, device="cpu")
     rest = given[layers - 1 :] @ depths[layers - 1 :] / depths[layers - 1 :].sum()
     return torch.cat([given[: layers - 1], rest[None]])[:, None, None]

@@ -17,7 +17,7 @@ from torchpf.io.time.times import is_time_name
 
 
 def read_npy(content: bytes, source: str) -> np.ndarray:
-    """The array in a .npy file, after a look at what its header declares."""
+    """Load a .npy file, after checking the dtype and size that its header declares."""
     stream, layout = io.BytesIO(content), np.lib.format
     try:
         old = layout.read_magic(stream) == (1, 0)

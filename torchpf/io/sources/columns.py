@@ -26,7 +26,7 @@ def gather(table: Table, rows: Rows, layout: Layout, request: Request) -> None:
     table.names = [" ".join(name.split()) for name in names] + [""] * (width - len(names))
     table.columns, table.lines = list(grid[:end].T), lines[:end]
     for line, cells in zip(lines[end:], grid[end:].tolist(), strict=True):
-        if line not in uneven and layout.is_doubtful_footer(cells, line == lines[end - 1] + 1):
+        if line not in uneven and layout.footer_may_be_data(cells, line == lines[end - 1] + 1):
             table.warnings.append(
                 f"{table.at(line)}: {quoted(' '.join(cells).strip())} was left out as a footer. "
                 "If it is data, correct it; if not, put # before it"
@@ -73,7 +73,7 @@ def _as_grid(
 
 
 def _check_name(table: Table, layout: Layout) -> None:
-    """In a single column, only its looks tell a name from a flawed first value."""
+    """Warn if the name of a single column looks like a malformed first value."""
     header = layout.header
     if header and not header.comment and layout.width == 1 and FLAWED.fullmatch(table.names[0]):
         table.warnings.append(
@@ -83,6 +83,7 @@ def _check_name(table: Table, layout: Layout) -> None:
 
 
 def _check_uneven(table: Table, uneven: dict[int, list[str]], names: list[str]) -> None:
+    """Refuse rows whose fields cannot be matched to columns, and warn of rows that end early."""
     width, short = len(table.columns), []
     for line, cells in uneven.items():
         problem = (

@@ -58,7 +58,7 @@ DAMAGE = (
 
 
 def load_table(data: Any, request: Request) -> Table:
-    # An object of a package that nobody has imported cannot have been passed.
+    # Avoid slow imports: a caller with a pandas or xarray object has already imported the package.
     pandas, xarray = sys.modules.get("pandas"), sys.modules.get("xarray")
     if isinstance(data, str | os.PathLike):
         return _from_path(Path(data).expanduser(), str(data), request)

@@ -21,7 +21,7 @@ DEFAULT_FILLS = {"f4": 9.96921e36, "f8": 9.969209968386869e36, "i2": -32767, "i4
 def read_netcdf(content: bytes, source: str, request: Request) -> Table:
     xarray = require("xarray", "netcdf", source)
     try:
-        # The netCDF library reads what is cut off a classic file as zeros; SciPy notices.
+        # SciPy detects a truncated classic file, which the netCDF library would pad with zeros.
         if content.startswith((b"CDF\x01", b"CDF\x02")):
             store = xarray.backends.ScipyDataStore(io.BytesIO(content))
         else:
@@ -40,7 +40,7 @@ def from_xarray(data: Any, source: str, request: Request) -> Table:
 
     if isinstance(data, xarray.DataArray):
         data = data.to_dataset(name="values" if data.name is None else data.name)
-    stored = data.copy()  # decoding moves attributes about
+    stored = data.copy()  # keeps the attributes that decoding removes
     with warnings.catch_warnings():  # about several fill values, all of which are masked
         warnings.simplefilter("ignore", xarray.SerializationWarning)
         data = xarray.decode_cf(data.copy(), decode_times=False, decode_timedelta=False)

@@ -86,7 +86,7 @@ class Layout:
         mistyped = len(cells) == self.width and re.fullmatch(r"[#\d].*|\S*\d", own[0])
         return not (mistyped and (len(own) == 1 or self.has_values(cells)))
 
-    def is_doubtful_footer(self, cells: Sequence[str], touches: bool) -> bool:
+    def footer_may_be_data(self, cells: Sequence[str], touches: bool) -> bool:
         """Whether a full row of the footer might be data; `touches` if no gap sets it off."""
         if any(map(SUMMARY.fullmatch, cells)) or all(map(is_missing, cells)):
             return False
@@ -104,17 +104,17 @@ class Layout:
 def find_layout(rows: Sequence[Row], request: Request, exact: bool) -> Layout | None:
     """The layout that the top `rows` show, or None if they hold no data.
 
-    With `exact`, the header must have as many cells as the data; that is for words between spaces.
+    With `exact`, the header must have as many cells as the data, as whitespace separators need.
     """
     rows = [row for row in rows if not _is_rule(row.cells)]
     stated = next((row for row in rows if row.line == request.header), None)
     if stated:
         rows = [row for row in rows if row.line > stated.line]
-    layout = _profile([row.cells for row in rows if not row.comment], request.missing)
+    layout = _vote_on_layout([row.cells for row in rows if not row.comment], request.missing)
     if layout is None:
         return None
 
-    def may_head(row: Row) -> bool:
+    def may_be_header(row: Row) -> bool:
         if exact and len(row.cells) != layout.width:
             return False
         too_long = row.comment and len(trimmed(row.cells)) > layout.width
@@ -122,7 +122,7 @@ def find_layout(rows: Sequence[Row], request: Request, exact: bool) -> Layout | 
 
     header = stated
     if request.header == "auto":
-        header = next((row for row in rows if has_names(row, request) and may_head(row)), None)
+        header = next((row for row in rows if has_names(row, request) and may_be_header(row)), None)
     if header:
         rows = [row for row in rows if row.line > header.line]
     start = _first_data(rows, layout, header, nameless=request.header is False)
@@ -130,7 +130,7 @@ def find_layout(rows: Sequence[Row], request: Request, exact: bool) -> Layout | 
         return None
     above = [row for row in rows[:start] if any(row.cells)]
     if request.header == "auto" and header is None:
-        header = _likeliest_header([row for row in above[-4:] if may_head(row)], request)
+        header = _likeliest_header([row for row in above[-4:] if may_be_header(row)], request)
         if header is None and _numbers_the_columns(rows[start].cells):
             header, start = rows[start], min(start + 1, len(rows) - 1)
     layout.header, layout.above = header, (above[-1] if above else header)
@@ -148,6 +148,7 @@ def has_names(row: Row | None, request: Request) -> bool:
 
 
 def trimmed(cells: Sequence[str]) -> Sequence[str]:
+    """Drop the empty cells at the end of a row."""
     end = len(cells)
     while end and not cells[end - 1]:
         end -= 1
@@ -163,7 +164,7 @@ def _numbers_the_columns(cells: Sequence[str]) -> bool:
     return len(cells) > 1 and list(cells) == ["", *map(str, range(len(cells) - 1))]
 
 
-def _profile(rows: Sequence[list[str]], missing: frozenset[str]) -> Layout | None:
+def _vote_on_layout(rows: Sequence[list[str]], missing: frozenset[str]) -> Layout | None:
     """Vote on the width and the columns of values. A row full of values outvotes many notes."""
     flags = [[is_value(cell) for cell in cells] for cells in rows]
     weights = [count if count < 2 else count + 2 for count in map(sum, flags)]
@@ -187,23 +188,25 @@ def _first_data(
     rows: Sequence[Row], layout: Layout, header: Row | None, nameless: bool
 ) -> int | None:
     """The index of the first row of data. Flawed rows count, so that none is lost as a title."""
-    live = [i for i, row in enumerate(rows) if not row.comment and any(row.cells)]
-    clean = next((n for n, i in enumerate(live) if layout.fits(rows[i].cells)), None)
+    filled = [i for i, row in enumerate(rows) if not row.comment and any(row.cells)]
+    clean = next((n for n, i in enumerate(filled) if layout.fits(rows[i].cells)), None)
     if clean is None:
-        clean = next((n for n, i in enumerate(live) if layout.starts_as_data(rows[i].cells)), None)
+        clean = next(
+            (n for n, i in enumerate(filled) if layout.starts_as_data(rows[i].cells)), None
+        )
     if clean is None:
         return None
     top = clean
-    while top and _may_be_data(rows[live[top - 1]].cells, layout, header is not None):
+    while top and _may_be_data(rows[filled[top - 1]].cells, layout, header is not None):
         top -= 1
-    under_names = top > 0 and layout.can_name(rows[live[top - 1]].cells)
+    under_names = top > 0 and layout.can_name(rows[filled[top - 1]].cells)
     if not (under_names or ((header or nameless) and top == 0)):
         # With no names above them, rows that start with a word are names or notes: "depth,10,20".
         while top < clean and not all(
-            layout.starts_as_data(rows[i].cells) for i in live[top:clean]
+            layout.starts_as_data(rows[i].cells) for i in filled[top:clean]
         ):
             top += 1
-    return live[top]
+    return filled[top]
 
 
 def _may_be_data(cells: Sequence[str], layout: Layout, under_header: bool) -> bool:
@@ -217,6 +220,7 @@ def _may_be_data(cells: Sequence[str], layout: Layout, under_header: bool) -> bo
 
 
 def is_units(cells: Sequence[str]) -> bool:
+    """Whether a row looks like the units under a header: at least half of its cells are units."""
     filled = [cell for cell in cells if not is_missing(cell)]
     units = sum(bool(UNIT.fullmatch(cell)) for cell in filled)
     return (

@@ -33,7 +33,7 @@ BYTE_ORDER_MARKS = {
 COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|!|//|```)[#%!\s]*")
 END_COMMENT = re.compile(r"^(\s*[-+.\d][^\"#]*?)\s+#\s.*")
 WORD = re.compile(r'"((?:[^"]|"")*)"|(\S+)')
-GLUED = re.compile(r"\d[,;\s]+[-+.]?\d|\d[,;]$")  # numbers that a better separator would part
+UNSPLIT = re.compile(r"\d[,;\s]+[-+.]?\d|\d[,;]$")  # several numbers in one cell: a wrong separator
 
 
 class Attempt(NamedTuple):
@@ -102,7 +102,7 @@ def _split(lines: Sequence[str], separator: str, first_line: int) -> Rows:
         line = lines[index]
         index += 1
         if line[:1].isdigit() and '"' not in line and "#" not in line and "|" not in line:
-            yield index, line.split(between)  # nearly every line
+            yield index, line.split(between)  # the fast path, for nearly every line
             continue
         if COMMENT.match(line) or not line.strip(" \xa0"):
             continue
@@ -116,7 +116,7 @@ def _split(lines: Sequence[str], separator: str, first_line: int) -> Rows:
 
 
 def _whole_record(lines: Sequence[str], separator: str, index: int) -> tuple[str, int]:
-    """The line before `index` with those that its open quote runs over, and the next index."""
+    """Join line `index` with the lines that its open quote spans. Also return the next index."""
     if re.search(rf'(^|{re.escape(separator)})"[^"]+$', lines[index - 1]):
         for last in range(index, min(index + 20, len(lines))):
             if lines[last].count('"') % 2:
@@ -185,8 +185,10 @@ def _best_attempt(lines: list[str], source: str, stated: str | None, request: Re
     def merit(attempt: Attempt) -> tuple[bool, bool, bool, int]:
         separator, rows, layout = attempt
         data = [row.cells for row in rows if row.line >= layout.first_line and not row.comment]
-        glued = sum(any(GLUED.search(c) and not is_value(c) for c in cells) for cells in data[:50])
-        signs = (layout.header is not None) + (2 * glued < len(data[:50]))
+        unsplit = sum(
+            any(UNSPLIT.search(c) and not is_value(c) for c in cells) for cells in data[:50]
+        )
+        signs = (layout.header is not None) + (2 * unsplit < len(data[:50]))
         clashes = separator == request.decimal
         return has_names(layout.header, request), not clashes, layout.width > 1, signs
 
@@ -235,17 +237,17 @@ def _raise_mismatch(table: Table, header: Row, layout: Layout) -> None:
 
 
 def _aligned(rows: Rows, lines: Sequence[str], layout: Layout) -> Iterator[tuple[int, list[str]]]:
-    """Rows between spaces, with the blanks of a short row placed by the full row before it."""
-    model = layout.header.line if layout.header else None
+    """Place the cells of each short whitespace-separated row under those of the last full row."""
+    template = layout.header.line if layout.header else None
     for line, cells in rows:
         if len(cells) == layout.width:
-            model = line
-        elif model and len(cells) < layout.width:
-            fields = [word.span() for word in WORD.finditer(lines[model - 1])][: layout.width]
+            template = line
+        elif template and len(cells) < layout.width:
+            fields = [word.span() for word in WORD.finditer(lines[template - 1])][: layout.width]
             spans = [word.span() for word in WORD.finditer(lines[line - 1])][: len(cells)]
             under = [[i for i, (a, b) in enumerate(fields) if a < d and c < b] for c, d in spans]
             places = [found[0] for found in under if len(found) == 1]
-            padded = "  " in lines[model - 1] or "  " in lines[line - 1]
+            padded = "  " in lines[template - 1] or "  " in lines[line - 1]
             if padded and len(set(places)) == len(cells) and all(map(is_value, cells)):
                 placed = dict(zip(places, cells, strict=True))
                 cells = [placed.get(position, "") for position in range(layout.width)]
@@ -253,7 +255,7 @@ def _aligned(rows: Rows, lines: Sequence[str], layout: Layout) -> Iterator[tuple
 
 
 def _check_first_word(table: Table, sample: list[Row], layout: Layout) -> None:
-    """In a single column, a second word above the numbers may be a name or the first value."""
+    """Warn of a second word above a single column, which may be a name or a missing value."""
     above = [row for row in sample if 0 < layout.first_line - row.line <= 2 and not row.comment]
     if len(above) == 2 and all(re.fullmatch(r"\S+", " ".join(row.cells)) for row in above):
         line, cells, _ = above[1]
@@ -265,7 +267,7 @@ def _check_first_word(table: Table, sample: list[Row], layout: Layout) -> None:
 
 
 def _check_blank_lines(table: Table, lines: Sequence[str]) -> None:
-    """In a single column, a blank line may be spacing or a missing value."""
+    """Warn of a blank line in a single column, which may be spacing or a missing value."""
     assert table.lines is not None
     for line in table.lines[:-1][np.diff(table.lines) > 1]:
         if not lines[line].strip():

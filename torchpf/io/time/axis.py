@@ -16,14 +16,17 @@ MONTH = 365.25 / 12  # days
 
 
 class Axis(NamedTuple):
+    """Times, `dt` and `start` as floats in one unit. The last two are None if not known yet."""
+
     points: np.ndarray  # (T,) float64
-    unit: Any  # that of a Length
+    unit: Any  # "second", "month" or "number", as in Length
     dt: float | None
     start: float | None
     calendar: bool  # the times are dates or years, so their zero means nothing to a model
 
 
 def make_axis(times: np.ndarray, name: str, dt: Any, start: Any) -> Axis:
+    """Convert the `times` `(T,)` of the column `name`, and the `dt` and `start`."""
     step = None if dt is None else as_length("dt", dt)
     if step and not 0 < step.amount < np.inf:
         raise ValueError(f"dt must be positive and finite, got {dt!r}")
@@ -84,7 +87,7 @@ def _date_axis(dates: np.ndarray, step: Length | None, start: Any) -> Axis:
 
 
 def _with_unit(dt: float, points: np.ndarray, monthly: bool) -> Length:
-    """A bare number counts the days, months or years of a daily, monthly or yearly record."""
+    """Read a bare `dt` as days, months or years, for a daily, monthly or yearly record."""
     spacing = find_spacing(points)
     if not monthly and spacing == DAY:
         return Length(dt * DAY, "second")

@@ -9,7 +9,7 @@ from torchpf.io.table import Table, bare_name
 from torchpf.io.time.dates import as_duration, full_years
 from torchpf.io.time.durations import SECONDS
 
-# "mm" and "mn" are the month where one is still wanted, and the minute after it.
+# "mm" and "mn" mean the month, or the minute once the month or the hour has been found.
 PART_NAMES = {
     "year": r"y|yy|yyyy|yr|years?",
     "month": r"mm|mn|mo|mon|mth|months?",

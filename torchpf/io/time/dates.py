@@ -74,7 +74,7 @@ def _same_hour_in_zones(texts: Sequence[str]) -> bool:
 
 
 def without_zone(dates: Any) -> np.ndarray:
-    """A DatetimeIndex in UTC; but a daily record keeps its local days, which summer time bends."""
+    """Convert a DatetimeIndex to UTC. A daily record stays local, or summer time would skew it."""
     local = dates.tz_localize(None)
     if dates.tz is None or (local - local.normalize()).nunique() == 1:
         return local.to_numpy()
@@ -136,7 +136,7 @@ def _plain_day(day: str) -> str:
 
 
 def full_years(table: Table, years: np.ndarray) -> np.ndarray:
-    """Two-digit years as a run without jumps of a century, which ends between 1950 and 2049."""
+    """Expand two-digit years so that they never jump a century and end between 1950 and 2049."""
     run = np.unwrap(years, period=100).astype(np.int64)
     run += 100 * ((2049 - run.max()) // 100)
     table.warnings.append(

@@ -9,7 +9,7 @@ JITTER = 0.1  # of a step; times this close to a grid were meant to be on it
 def find_spacing(points: np.ndarray, tolerance: float | None = None, eps: float = 0.0) -> float:
     """The longest step of which every gap is a multiple.
 
-    Where there is none, the likeliest step, against which the caller finds the time at fault.
+    If there is none, return the likeliest step, so that the caller can name the time that is off.
     """
     points = np.unique(points)
     gaps = np.diff(points)
@@ -22,7 +22,7 @@ def find_spacing(points: np.ndarray, tolerance: float | None = None, eps: float 
         counts = np.round(np.diff(points) / gaps[np.abs(gaps - guess) <= 0.3 * guess].mean())
         spacing = float(np.ptp(points) / counts.sum())
         worst = np.abs((points[1:] - points[0]) / spacing - counts.cumsum()).max()
-        if worst <= (slack(points, spacing, eps) if tolerance is None else tolerance):
+        if worst <= (rounding_tolerance(points, spacing, eps) if tolerance is None else tolerance):
             return spacing
         if worst <= JITTER and counts.min() > 0 and guess == usual:
             jittered = usual
@@ -40,11 +40,11 @@ def usual_gap(points: np.ndarray) -> float:
     return float(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else 0.0
 
 
-def slack(points: np.ndarray, dt: float, eps: float) -> float:
+def rounding_tolerance(points: np.ndarray, dt: float, eps: float) -> float:
     """How far from a step, in steps, floating point and the written digits can put a time."""
     allowed = TOLERANCE + min(2 * eps * float(np.abs(points).max()) / dt, 0.25)
     digits = decimals(points, eps)
-    # Monthly times written as 1958.208, 1958.292 cannot be exact. Tenths written as 0.301 could.
+    # Allow one unit in the last written place if dt needs more digits, as 1/12 does in 1958.208.
     if digits and digits >= 2 and abs(dt * 10**digits - round(dt * 10**digits)) > 1e-6:
         last_place = 10.0**-digits / dt
         allowed += last_place if last_place <= 0.15 else 0.0
@@ -52,7 +52,7 @@ def slack(points: np.ndarray, dt: float, eps: float) -> float:
 
 
 def decimals(points: np.ndarray, eps: float) -> int | None:
-    """The number of decimals that write every time, if six do."""
+    """The fewest decimals that write every time, or None if that takes more than six."""
     noise = 1e-12 + 2 * max(eps, 2.3e-16) * np.abs(points)
     exact = (n for n in range(7) if (np.abs(points - points.round(n)) <= noise).all())
     return next(exact, None)

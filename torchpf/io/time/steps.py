@@ -7,10 +7,10 @@ import numpy as np
 from torchpf.io.table import Table, first
 from torchpf.io.time.axis import Axis, make_axis
 from torchpf.io.time.durations import Length
-from torchpf.io.time.spacing import find_spacing, slack, usual_gap
+from torchpf.io.time.spacing import find_spacing, rounding_tolerance, usual_gap
 from torchpf.statespace.observations import LAST_STEP
 
-NEAR_ZERO = 10  # gaps; a record that starts later may be on another clock than the model's
+NEAR_ZERO = 10  # in gaps; a record that starts later may not count from the model's time 0
 FAR_FROM_ZERO = 1000  # years, day serials and Unix times all lie beyond this
 
 
@@ -39,7 +39,9 @@ def to_steps(
 
     fail(steps < 0, f"lies before step 0, which is start={start!r}")
     fail(steps > LAST_STEP, f"lies beyond step {LAST_STEP} with dt={length}. Check dt= and start=")
-    between = off > (slack(points, size, eps) if tolerance is None else tolerance + 1e-9)
+    between = off > (
+        rounding_tolerance(points, size, eps) if tolerance is None else tolerance + 1e-9
+    )
     if between.any():
         below = int(np.floor(exact[first(between)]))
         enough = min(0.5, np.ceil(off.max() * 100 + 1e-6) / 100)
@@ -78,7 +80,7 @@ def _default_start(table: Table, axis: Axis, size: float) -> float:
 
 
 def _check_spacing(table: Table, steps: np.ndarray, length: Length) -> None:
-    """One stray time can halve the step, and so double the model's run between all the others."""
+    """Warn if few gaps are one step long: a single stray time can halve the inferred step."""
     ordered, rows = np.unique(steps, return_index=True)
     gaps = np.diff(ordered)
     if len(gaps) and np.mean(gaps == 1) < 0.2:
