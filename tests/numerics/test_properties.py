@@ -156,7 +156,7 @@ def test_overwriting_factors_in_c_spares_a_selection_and_frees_old_ones():
         curvature.put(problem, other.select(problem))
         matrices[problem] = new[problem]
         assert_acts_as(curvature, matrices, seed)
-        assert sum(map(len, curvature._stores)) <= SLACK * 3
+        assert sum(map(len, curvature.stores)) <= SLACK * 3
     assert_acts_as(selection, original, 0)
 
 

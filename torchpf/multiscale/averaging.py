@@ -69,7 +69,7 @@ class Homogenized(Dynamics):
             return self._slow_drift(point, parts.fast, time) + parts.offset
 
         dt = stride * self.system.dt
-        return SCHEMES[self.system.scheme](drift, slow, self._time(slow, step), dt)
+        return SCHEMES[self.system.scheme](drift, slow, self.time_at(slow, step), dt)
 
     def increment(self, noise: Tensor, stride: int) -> Tensor:
         """What standard normals add to the slow state over `stride` micro steps."""
@@ -123,12 +123,12 @@ class Homogenized(Dynamics):
             tensors = [compiler.any_size(each, 0) for each in (slow, *carried, draws)]
             carried = compiler(_micro_step, self, *tensors, shares[index > system.skip], step)
         fast, drift, sensed = (each.contiguous() for each in carried)
-        last_drift, last_sensed = self._sample(slow.contiguous(), fast, step)
+        last_drift, last_sensed = self.drift_and_sensors(slow.contiguous(), fast, step)
         return fast, drift + (shares[1] - 1) * last_drift, sensed + shares[1] * last_sensed
 
-    def _sample(self, slow: Tensor, fast: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    def drift_and_sensors(self, slow: Tensor, fast: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """The slow drift and the sensors, for each row."""
-        drift = self.system.drifts.slow(slow, fast, self._time(slow, step))
+        drift = self.system.drifts.slow(slow, fast, self.time_at(slow, step))
         if self.sensor is None:
             return drift, drift[:, :0]
         return drift, self.sensor(torch.cat([slow, fast], -1), step)
@@ -151,7 +151,7 @@ class Homogenized(Dynamics):
     def _slow_drift(self, slow: Tensor, fast: Tensor, time: Tensor | None) -> Tensor:
         return self.system.drifts.slow(_beside(slow, fast), fast, time).mean(-2)
 
-    def _time(self, like: Tensor, step: Tensor) -> Tensor | None:
+    def time_at(self, like: Tensor, step: Tensor) -> Tensor | None:
         return step.to(like.dtype) * self.system.dt if self.system.with_time else None
 
 
@@ -178,8 +178,8 @@ def _micro_step(
     system, compiling = dynamics.system, torch.compiler.is_compiling()
     if not compiling:
         slow, fast = slow.contiguous(), fast.contiguous()
-    dt, time = system.dt / system.epsilon, dynamics._time(slow, step)
-    rate, reading = dynamics._sample(slow, fast, step)
+    dt, time = system.dt / system.epsilon, dynamics.time_at(slow, step)
+    rate, reading = dynamics.drift_and_sensors(slow, fast, step)
     fast = SCHEMES[system.scheme](lambda z, _: system.drifts.fast(slow, z, time), fast, None, dt)
     fast = torch.add(fast, system.fast_noise_cov.color(noise.to(fast.dtype)), alpha=math.sqrt(dt))
     carried = [fast, torch.addcmul(drift, share, rate), torch.addcmul(sensed, share, reading)]

@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.dynamics import Dynamics
@@ -12,7 +12,7 @@ from torchpf.statespace.observation.likelihoods import AdditiveObservation, Obse
 from torchpf.statespace.priors import Prior, as_prior
 from torchpf.statespace.probe import probe_dynamics, probe_observation, warn_of
 from torchpf.support.checks import check_type
-from torchpf.support.modules import Part, common_format, shallow_copy
+from torchpf.support.modules import Part, common_format, shallow_copy, with_children
 
 PARTS = ("prior", "dynamics", "observation")
 
@@ -34,34 +34,21 @@ class StateSpaceModel(Part):
 
     def __init__(self, prior: Any, dynamics: Dynamics, observation: ObservationModel) -> None:
         super().__init__()
-        self._join(prior, dynamics, observation)
-        warn_of(self._probe("dynamics") + self._probe("observation"))
-
-    def _join(self, prior: Any, dynamics: Dynamics, observation: ObservationModel) -> None:
-        check_type("dynamics", dynamics, Dynamics, "a Stepper, an SDE or another Dynamics")
-        check_type("observation", observation, ObservationModel, "an observation model")
-        self._modules["prior"] = as_prior(prior, dynamics.state_dim)
-        self._modules["dynamics"] = dynamics
-        self._modules["observation"] = _on_clock(observation, dynamics.dt)
-        if isinstance(observation, AdditiveObservation):
-            observation.operator.check(dynamics.state_dim)
+        for name, part in _checked_parts(prior, dynamics, observation).items():
+            self.add_module(name, part)
         self.unify_dtype_and_device()
+        warn_of(_probe(self, "dynamics") + _probe(self, "observation"))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in PARTS:
             super().__setattr__(name, value)
             return
-        twin = shallow_copy(self)  # a part that is refused leaves the model as it was
-        twin._join(*(value if part == name else getattr(self, part) for part in PARTS))
-        warn_of(twin._probe(name))
-        self._modules = twin._modules
-
-    def _probe(self, part: str) -> list[str]:
-        """Try the user's functions in one part, and return what they should be warned of."""
-        stream = RandomStream("mixing", *common_format(self))
-        if part == "observation":
-            return probe_observation(self.observation, self.prior, stream)
-        return probe_dynamics(self.dynamics, self.prior, stream) if part == "dynamics" else []
+        # The new part is tried on a copy, so that the model stays as it was if the part is refused.
+        parts = (value if part == name else getattr(self, part) for part in PARTS)
+        twin = with_children(self, _checked_parts(*parts))
+        twin.unify_dtype_and_device()
+        warn_of(_probe(twin, name))
+        self._modules = self._modules | dict(twin.named_children())
 
     @property
     def dtype(self) -> torch.dtype:
@@ -73,18 +60,38 @@ class StateSpaceModel(Part):
 
     def observed_width(self, state: Tensor, step: int) -> int:
         """The number k of observed components, found by observing one state `(d,)`."""
-        timed: Any = getattr(self.observation, "operator", self.observation)
-        if getattr(timed, "with_time", False) and timed.dt != self.dynamics.dt:
+        assumed = self.observation.assumed_dt()
+        if assumed is not None and assumed != self.dynamics.dt:
             raise ValueError(
-                f"the observation counts time in steps of {timed.dt:g}, but dt has been changed to "
+                f"the observation counts time in steps of {assumed:g}, but dt has been changed to "
                 f"{self.dynamics.dt:g}. Build the StateSpaceModel again"
             )
         rows = state.detach().expand(2 if len(state) != 2 else 3, -1)
         return self.observation.width(rows, torch.full((), step, device=state.device))
 
 
-def _on_clock(observation: ObservationModel, dt: float) -> ObservationModel:
-    """An observation model that depends on time must know the length of a step."""
+def _checked_parts(
+    prior: Any, dynamics: Dynamics, observation: ObservationModel
+) -> dict[str, nn.Module]:
+    """The three parts by name, as the model holds them. Raises if they do not fit together."""
+    check_type("dynamics", dynamics, Dynamics, "a Stepper, an SDE or another Dynamics")
+    check_type("observation", observation, ObservationModel, "an observation model")
+    parts = as_prior(prior, dynamics.state_dim), dynamics, _with_dt(observation, dynamics.dt)
+    if isinstance(observation, AdditiveObservation):
+        observation.operator.check(dynamics.state_dim)
+    return dict(zip(PARTS, parts, strict=True))
+
+
+def _probe(model: StateSpaceModel, part: str) -> list[str]:
+    """Try the user's functions in one part, and return what the user should be warned of."""
+    stream = RandomStream("mixing", *common_format(model))
+    if part == "observation":
+        return probe_observation(model.observation, model.prior, stream)
+    return probe_dynamics(model.dynamics, model.prior, stream) if part == "dynamics" else []
+
+
+def _with_dt(observation: ObservationModel, dt: float) -> ObservationModel:
+    """A copy that knows the length `dt` of a step, if the observation model depends on time."""
     if isinstance(observation, DistributionObservation) and observation.with_time:
         observation = shallow_copy(observation)
         observation.dt = dt

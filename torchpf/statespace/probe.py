@@ -21,7 +21,7 @@ from torchpf.numerics.generators import (
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.dynamics import SDE, Dynamics, Stepper
 from torchpf.statespace.observation.distribution import DistributionObservation
-from torchpf.statespace.observation.likelihoods import ObservationModel
+from torchpf.statespace.observation.likelihoods import AdditiveObservation, ObservationModel
 from torchpf.statespace.observation.operators import FunctionOperator
 from torchpf.statespace.priors import Prior, batch_of
 from torchpf.support.errors import AssimilationWarning
@@ -90,7 +90,8 @@ def probe_observation(
     observation: ObservationModel, prior: Prior, stream: RandomStream
 ) -> list[str]:
     """Refuse a function that draws, and return what the user should be warned of."""
-    if isinstance(operator := getattr(observation, "operator", None), FunctionOperator):
+    operator = observation.operator if isinstance(observation, AdditiveObservation) else None
+    if isinstance(operator, FunctionOperator):
         found = _examine(operator, observation, prior, stream)
     elif isinstance(observation, DistributionObservation):
         found = _examine(lambda x, n: 0 * x + observation.width(x, n), observation, prior, stream)

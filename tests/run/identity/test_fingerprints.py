@@ -474,6 +474,7 @@ def test_torchpf_may_add_and_rename_its_own_attributes_and_classes(tmp_path, mon
     renamed.forward = operators.FunctionOperator.forward
     wrapped = model.observation.operator.function
     model.observation.operator.__class__ = renamed
-    wrapped._modules["network"] = wrapped._modules.pop("function")
+    wrapped.network = wrapped.function
+    del wrapped.function
     vars(wrapped)["function"] = wrapped.network
     walks.assert_same(run(model, tmp_path / "run.pt"), first)

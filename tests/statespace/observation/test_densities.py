@@ -9,9 +9,9 @@ from oracles import assert_within
 from scipy import stats
 from torch import distributions as laws
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpf as pf
+from torchpf.compilation.dispatcher import TorchDispatchMode
 from torchpf.statespace.priors import DistributionPrior
 
 STEP = torch.tensor(0)
@@ -158,13 +158,14 @@ def test_the_checks_do_not_read_the_host(gradients):
         law, values, _, bad = CASES[name]
         with torch.set_grad_enabled(gradients), Reads():
             pf.DistributionObservation(law).misfit(tensor([[bad], [0.25]]), tensor(values), STEP)
-    assert seen and torch.ops.aten._local_scalar_dense.default not in seen
+    read = torch.ops.aten._local_scalar_dense.default  # noqa: SLF001 (the operator behind `item`)
+    assert seen and read not in seen
 
 
 @pytest.mark.parametrize("name", ["probs", "bounds", "transformed", "components"])
 def test_the_checks_are_traced_into_one_graph(name):
     law, values, truth, bad = CASES[name]
-    torch._dynamo.reset()
+    torch.compiler.reset()
     misfit = torch.compile(
         pf.DistributionObservation(law).misfit, fullgraph=True, backend="aot_eager"
     )

@@ -151,7 +151,7 @@ class NativeCurvature(Curvature):
     def __init__(self, store: Tensor, half_log_det: Tensor) -> None:
         offsets = torch.arange(len(store), device=store.device) * store.stride(0) * store.itemsize
         super().__init__(store.data_ptr() + offsets, half_log_det)
-        self._stores = [store]  # keeps the addresses valid
+        self.stores = [store]  # keeps the addresses valid
 
     @classmethod
     def of(cls, diagonal: Tensor, upper: Tensor, dtype: torch.dtype) -> Self:
@@ -169,14 +169,14 @@ class NativeCurvature(Curvature):
 
     def put(self, problems: Tensor, other: Curvature) -> None:
         super().put(problems, other)
-        self._stores = _stores_of([self, other])
-        if sum(map(len, self._stores)) > SLACK * len(self.half_log_det):
+        self.stores = _stores_of([self, other])
+        if sum(map(len, self.stores)) > SLACK * len(self.half_log_det):
             tidy = NativeCurvature(self._collected(), self.half_log_det)
-            self.parts, self._stores = tidy.parts, tidy._stores
+            self.parts, self.stores = tidy.parts, tidy.stores
 
     def joined(self, others: Sequence[Curvature]) -> Self:
         whole = super().joined(others)
-        whole._stores = _stores_of([self, *others])
+        whole.stores = _stores_of([self, *others])
         return whole
 
     def color(self, noise: Tensor) -> Tensor:
@@ -206,13 +206,13 @@ class NativeCurvature(Curvature):
         return squares
 
     def _collected(self) -> Tensor:
-        store = self._stores[0].new_empty(len(self.half_log_det), *self._stores[0].shape[1:])
+        store = self.stores[0].new_empty(len(self.half_log_det), *self.stores[0].shape[1:])
         self._call("collect", store.dtype, store)
         return store
 
     def _sizes(self) -> tuple[int, int, int]:
         """r, d and N."""
-        return self._stores[0].shape[1], self._stores[0].shape[-1], len(self.half_log_det)
+        return self.stores[0].shape[1], self.stores[0].shape[-1], len(self.half_log_det)
 
     def _empty(self, samples: int, spare: int) -> Tensor:
         length, dim, problems = self._sizes()
@@ -234,7 +234,7 @@ def _stores_of(curvatures: Sequence[Curvature]) -> list[Tensor]:
     stores: dict[int, Tensor] = {}
     for curvature in curvatures:
         assert isinstance(curvature, NativeCurvature)
-        stores |= {id(store): store for store in curvature._stores}
+        stores |= {id(store): store for store in curvature.stores}
     assert len({(store.shape[1:], store.dtype) for store in stores.values()}) == 1
     return list(stores.values())
 

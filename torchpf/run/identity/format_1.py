@@ -105,7 +105,7 @@ def _draws(
     with watching(model) as watch:
         moved = dynamics.advance(start.clone(), noise.to(dtype), torch.zeros_like(now))
     by_generator = set(PARTS) if "prior" in used else {"observation"} if used else set()
-    random = watch.drew or getattr(dynamics, "random", False)
+    random = watch.drew or bool(dynamics.random)
     return dict(zip(PARTS, (start, moved, seen), strict=True)), by_generator, random
 
 

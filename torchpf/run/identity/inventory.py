@@ -136,26 +136,27 @@ class Inventory:
 
     def _take_module(self, module: nn.Module, label: str) -> None:
         own = not is_installed(type(module))
-        held: dict[str, Any] = dict(module._parameters)
+        children, non_persistent, hooks = _registered(module)
+        held: dict[str, Any] = dict(module.named_parameters(recurse=False, remove_duplicate=False))
         if own:  # its buffers may be counters, so they count only where its code reads them
             self._take_own_object(module, label)
         else:
-            held |= module._buffers
+            held |= dict(module.named_buffers(recurse=False, remove_duplicate=False))
         if not own and not type(module).__name__.startswith("_"):
             given = _constructor_arguments(type(module))
             held |= {k: v for k, v in vars(module).items() if k in given and type(v) is int}
         for name, value in held.items():
-            if name in module._non_persistent_buffers_set or self._is_written(module, name):
+            if name in non_persistent or self._is_written(module, name):
                 continue
             if (number := value if type(value) is int else as_array(value)) is not None:
                 self.held[f"{label}.{name}".lstrip(".")] = [number]
         others = {} if own else vars(module)
-        for name, value in (others | module._modules).items():
+        for name, value in (others | children).items():
             if package_of(type(module)) != PACKAGE and isinstance(value, float | np.ndarray):
                 self._take(value, f"{label}.{name}")
             elif callable(value) or isinstance(value, torch.distributions.Distribution):
                 self._take(value, f"{label}.{name}".lstrip("."))
-        self._take([*module._forward_pre_hooks.values(), *module._forward_hooks.values()], label)
+        self._take(hooks, label)
 
     def _take_own_object(self, value: Any, label: str) -> None:
         """The methods that a library may call, or else all the attributes."""
@@ -247,6 +248,13 @@ class Inventory:
             str(each.arg): known(each.value, plain and bool(each.arg)) for each in call.keywords
         }
         self._walk_function(callee, given, named)
+
+
+def _registered(module: nn.Module) -> tuple[dict[str, Any], set[str], list[Any]]:
+    """A module's children under every name, its non-persistent buffers, and its forward hooks."""
+    # torch has no public way to list these; `named_children` drops a child's second name.
+    hooks = [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]  # noqa: SLF001
+    return module._modules, module._non_persistent_buffers_set, hooks  # noqa: SLF001
 
 
 def _constructor_arguments(kind: type) -> list[str]:

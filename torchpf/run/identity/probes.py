@@ -71,8 +71,7 @@ class Prober:
 
         with watching(self.model) as watch:
             moved = self._over(move, [_as_tensor(steps).to(self.device)], batched)
-        random = watch.drew or getattr(dynamics, "random", False)
-        if not random:
+        if not (watch.drew or dynamics.random):
             return _summed(moved, watch)
         return _summed(moved[[0, 0]], watch) | {"generators": self.generators()}
 

@@ -74,6 +74,9 @@ class DistributionObservation(ObservationModel):
         law = self._law(state, step)
         return (law.batch_shape + law.event_shape)[-1]
 
+    def assumed_dt(self) -> float | None:
+        return self.dt if self.with_time else None
+
     def misfit(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
         if self.with_time and step.ndim:
             times = zip(state.unbind(-2), values.unbind(-2), step, strict=True)
@@ -140,7 +143,7 @@ def _valid_sample(law: Distribution, step: Tensor) -> Tensor:
 @contextlib.contextmanager
 def unvalidated() -> Iterator[None]:
     """Stop distributions from checking their arguments: one overflowed particle would raise."""
-    previous = Distribution._validate_args
+    previous = Distribution._validate_args  # noqa: SLF001 (torch has a setter but no getter)
     Distribution.set_default_validate_args(False)
     try:
         yield
@@ -149,8 +152,9 @@ def unvalidated() -> Iterator[None]:
 
 
 def never_validating(law: Any) -> Any:
+    """Switch off validation in a law and its nested laws, in place, and return it."""
     if isinstance(law, Distribution):
-        law._validate_args = False
+        law._validate_args = False  # noqa: SLF001 (only a constructor sets it otherwise)
         for part in vars(law).values():
             never_validating(part)
     return law

@@ -46,6 +46,10 @@ class ObservationModel(Part, abc.ABC):
     def check_values(self, values: Tensor, step: int) -> None:
         """Raise if some of the values cannot have been observed at this step."""
 
+    def assumed_dt(self) -> float | None:
+        """The length of a step by which the model computes the time, or None if it needs none."""
+        return None
+
     def log_prob(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
         return self.log_normalizer(values) - self.misfit(state, values, step)
 
@@ -64,6 +68,9 @@ class AdditiveObservation(ObservationModel):
 
     def check_values(self, values: Tensor, step: int) -> None:
         self.operator.check_values(values, step)
+
+    def assumed_dt(self) -> float | None:
+        return self.operator.dt if self.operator.with_time else None
 
     def deviations(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
         """y - operator(x), and zero where y is missing."""

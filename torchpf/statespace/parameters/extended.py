@@ -258,3 +258,6 @@ class ParameterDependentObservation(ObservationModel):
 
     def check_values(self, values: Tensor, step: int) -> None:
         (self.inner if self.operator is None else self.operator).check_values(values, step)
+
+    def assumed_dt(self) -> float | None:
+        return self.operator.dt if self.operator is not None and self.operator.with_time else None

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchpf.statespace.functions import NO_GRADIENT
+from torchpf.support.modules import own_tensors
 
 # How code that `torch.vmap` cannot run may be handed the values `(N, *shape)` of all N particles.
 LAYOUTS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -246,6 +247,5 @@ def slots(root: nn.Module) -> list[tuple[str, nn.Module, str, Tensor]]:
     return [
         (f"{path}.{name}".lstrip("."), module, name, tensor)
         for path, module in root.named_modules(remove_duplicate=False)
-        for name, tensor in (*module._parameters.items(), *module._buffers.items())
-        if tensor is not None
+        for name, tensor in own_tensors(module)
     ]
