@@ -5,8 +5,6 @@ every operation on a tensor that depends on the argument must be one that is kno
 it. Anything else, such as a comparison or a conversion to NumPy, ends the proof.
 """
 
-import contextlib
-import sys
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,7 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchpf.compilation.dispatcher import TorchDispatchMode, compilation_suspended
 
 _JOINTLY = (
     "add sub rsub neg sum mean cumsum cat stack clone copy fill zero _to_copy _unsafe_view roll "
@@ -91,6 +90,7 @@ class _NoReads(TorchFunctionMode):
 
 
 def _tensors(value: Any) -> Iterator[Tensor]:
+    """The tensors in nested lists. It runs for each operation, where `tensors_in` is slower."""
     if isinstance(value, Tensor):
         yield value
     elif isinstance(value, list | tuple):
@@ -101,12 +101,9 @@ def _tensors(value: Any) -> Iterator[Tensor]:
 def is_affine(function: Callable[[Tensor], Any], argument: Tensor) -> bool:
     """True only if `function` is affine for all arguments of this shape. False proves nothing."""
     argument = argument.detach().clone()
-    # A kernel of the user's own `torch.compile` would hide its operations.
-    compiling = "torch._dynamo" in sys.modules
-    eagerly = torch.compiler.set_stance("force_eager") if compiling else contextlib.nullcontext()
     try:
         # With autograd on, no part of the function is replaced by a compiled kernel.
-        with eagerly, torch.enable_grad(), _NoReads(), _Tracker(argument):
+        with compilation_suspended(), torch.enable_grad(), _NoReads(), _Tracker(argument):
             function(argument)
     except (_NotAffine, Exception):  # TorchScript turns the first into a RuntimeError
         return False

@@ -66,6 +66,15 @@ def global_states(device: torch.device) -> list[Any]:
     return states_of([*_torch_generators(device), of_numpy, random])
 
 
+def host_states() -> tuple[Any, ...]:
+    """The states of NumPy's and Python's global generators, which `torch.vmap` cannot batch.
+
+    It is slower than `global_states`, but also shows a draw of the normal that NumPy has cached.
+    """
+    state: Any = np.random.get_state()
+    return state[1].tobytes(), *state[2:], random.getstate()
+
+
 def states_of(generators: Sequence[Any]) -> list[Any]:
     return [_state_of(each) for each in generators]
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.results import datasets as netcdf
+from torchpf.results import datasets
 from torchpf.support.files import PathLike, read_archive, write_archive
 
 if TYPE_CHECKING:
@@ -63,20 +63,20 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write one file for `load` to read: netCDF if `path` ends in .nc, else PyTorch's kind."""
-        if Path(path).suffix.lower() in netcdf.SUFFIXES:
-            netcdf.write(path, vars(self))
+        if Path(path).suffix.lower() in datasets.SUFFIXES:
+            datasets.write(path, vars(self))
         else:
             write_archive(path, "result", vars(self) | {"times": pack_times(self.times)})
 
     def to_xarray(self) -> "xarray.Dataset":
         """Every tensor as a variable with named axes, on the observations' times."""
-        return netcdf.to_dataset(vars(self))
+        return datasets.to_dataset(vars(self))
 
 
 def load(path: PathLike) -> Result:
     """The result that `Result.save` wrote, on the CPU. Loading runs no code from the file."""
-    if netcdf.recognises(path):
-        fields = netcdf.read(path)
+    if datasets.recognises(path):
+        fields = datasets.read(path)
     else:
         fields = read_archive(path, "result")
         fields["times"] = unpack_times(fields.get("times"))

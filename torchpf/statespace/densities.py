@@ -71,15 +71,18 @@ def log_density(law: Distribution, values: Tensor) -> Tensor:
     return log_prob.masked_fill(~inside, -torch.inf)
 
 
-def map_tensors(value: Any, function: Callable[[Tensor], Tensor], seen: dict[int, Any]) -> Any:
-    """A copy of a law, with `function` applied to its tensors and to those of its parts."""
+def map_law_tensors(value: Any, function: Callable[[Tensor], Tensor], seen: dict[int, Any]) -> Any:
+    """A copy of a law, with `function` applied to its tensors and to those of its parts.
+
+    Pass an empty `seen`. It holds the copies made, as a transform and its inverse form a cycle.
+    """
     if isinstance(value, Tensor):
         return function(value)
     if type(value) in (list, tuple):
-        return type(value)(map_tensors(each, function, seen) for each in value)
+        return type(value)(map_law_tensors(each, function, seen) for each in value)
     if isinstance(value, Distribution | Transform) and id(value) not in seen:
         seen[id(value)] = twin = copy.copy(value)
-        vars(twin).update({k: map_tensors(v, function, seen) for k, v in vars(twin).items()})
+        vars(twin).update({k: map_law_tensors(v, function, seen) for k, v in vars(twin).items()})
     return seen.get(id(value), value)
 
 

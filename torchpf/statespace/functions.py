@@ -42,6 +42,17 @@ def private_copy(tensor: Tensor) -> Tensor:
     return tensor.clone(memory_format=torch.contiguous_format)
 
 
+def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """Apply `function` to each tensor among the arguments of a torch operation."""
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) in (list, tuple):
+        return type(value)([map_tensors(function, each) for each in value])
+    if type(value) is dict:
+        return {name: map_tensors(function, each) for name, each in value.items()}
+    return value
+
+
 def call_checked(
     name: str, function: Callable[..., Any], state: Tensor, width: int | None, *others: Tensor
 ) -> Tensor:

@@ -17,7 +17,7 @@ from torchpf.numerics.linalg.covariance import (
     weighted_factor,
 )
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.densities import log_density, map_tensors, parameter_checks
+from torchpf.statespace.densities import log_density, map_law_tensors, parameter_checks
 from torchpf.support.checks import as_floats
 from torchpf.support.modules import Part, is_plain, shallow_copy
 
@@ -110,12 +110,12 @@ class DistributionPrior(Prior):
         self.distribution = distribution if shape else distribution.expand(torch.Size([dim]))
         self.dim = shape[0] if shape else dim
         found: list[Tensor] = []
-        map_tensors(distribution, lambda tensor: found.append(tensor) or tensor, {})  # type: ignore[func-returns-value]
+        map_law_tensors(distribution, lambda tensor: found.append(tensor) or tensor, {})  # type: ignore[func-returns-value]
         like = next((each for each in found if each.is_floating_point()), as_floats("prior", 0))
         self.register_buffer("marker", like.new_zeros(0), persistent=False)  # its dtype and device
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "DistributionPrior":
-        self.distribution = map_tensors(self.distribution, fn, {})  # this is what .to() calls
+        self.distribution = map_law_tensors(self.distribution, fn, {})  # this is what .to() calls
         return super()._apply(fn, recurse)
 
     def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:

@@ -14,7 +14,7 @@ from torchpf.numerics.random import RandomStream
 from torchpf.statespace.densities import (
     TolerantCholesky,
     log_density,
-    map_tensors,
+    map_law_tensors,
     parameter_checks,
     valid_parameters,
 )
@@ -185,7 +185,7 @@ def _detached_where_invalid(law: Distribution, valid: Tensor) -> Distribution:
         mask = valid[(..., *[None] * (tensor.ndim - valid.ndim))]
         return torch.where(mask, tensor, tensor.detach())
 
-    return map_tensors(law, detach, {})
+    return map_law_tensors(law, detach, {})
 
 
 def _normal_misfit(law: MultivariateNormal, values: Tensor, missing: Tensor) -> Tensor:

@@ -6,16 +6,15 @@ An extended state is the model's own state, followed by the values of the estima
 import copy
 import dataclasses
 import math
-import random
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchpf.statespace.functions import NO_GRADIENT
+from torchpf.numerics.generators import host_states
+from torchpf.statespace.functions import NO_GRADIENT, map_tensors
 from torchpf.support.modules import own_tensors
 
 # How code that `torch.vmap` cannot run may be handed the values `(N, *shape)` of all N particles.
@@ -55,23 +54,6 @@ class Estimated:
         # The closures in a copied model still hold the tensors and modules of the original.
         originals, holders = copy.deepcopy((self.originals, self.holders), memo)
         return Estimated(self.name, self.shape, self.originals + originals, self.holders + holders)
-
-
-def host_generators() -> tuple[Any, ...]:
-    """The states of NumPy's and Python's global generators, to compare with later ones."""
-    state: Any = np.random.get_state()
-    return state[1].tobytes(), *state[2:], random.getstate()
-
-
-def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
-    """Apply `function` to each tensor among the arguments of a torch operation."""
-    if isinstance(value, Tensor):
-        return function(value)
-    if type(value) in (list, tuple):
-        return type(value)([map_tensors(function, each) for each in value])
-    if type(value) is dict:
-        return {name: map_tensors(function, each) for name, each in value.items()}
-    return value
 
 
 class _Replacing(TorchFunctionMode):
@@ -214,9 +196,9 @@ class Substitution:
 
         axes = (0 if step.ndim else None, *[0] * len(rows))
         watched = self.branches and not torch.compiler.is_compiling()
-        before = host_generators() if watched else None
+        before = host_states() if watched else None
         output = torch.vmap(one, axes, randomness="different")(step, *rows)
-        if watched and host_generators() != before:
+        if watched and host_states() != before:
             raise ValueError(
                 "a part of the model draws from NumPy's or Python's generator now, but did not "
                 "when with_parameters tried it, so all particles would get the same draws. Draw "

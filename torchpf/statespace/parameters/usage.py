@@ -14,16 +14,10 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchpf.numerics.autodiff import gradient
+from torchpf.numerics.generators import host_states
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.parameters.substitution import (
-    LAYOUTS,
-    Call,
-    Estimated,
-    Substitution,
-    host_generators,
-    map_tensors,
-    slots,
-)
+from torchpf.statespace.functions import map_tensors
+from torchpf.statespace.parameters.substitution import LAYOUTS, Call, Estimated, Substitution, slots
 
 # After one of these, Python code may take a branch that no trial took.
 TO_HOST = frozenset(
@@ -154,10 +148,10 @@ class Probe:
         watching = _Watching(estimated)
         for trial in trials:
             with seeded(trial.state.device):
-                before = host_generators()
+                before = host_states()
                 with watching:
                     output = attempt(self._original, trial)
-                self.draws_on_host |= host_generators() != before
+                self.draws_on_host |= host_states() != before
             if output is not None:
                 self.trials.append(trial)
                 self.unseeded |= not _close(output, self._run(self._original, trial))
