@@ -1,11 +1,18 @@
-"""The boundary around a user's function: it gets a copy, and its answer is checked."""
+"""The boundary around a user's function: it gets a copy of the state, and its answer is checked.
 
+Two common mistakes, leaving autograd and mixing dtypes, get errors that name a remedy.
+"""
+
+import contextlib
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
+from torchpf.compilation.dispatcher import compilation_suspended
 from torchpf.numerics.generators import preserving_global_generators
 from torchpf.support.modules import evaluating
 
@@ -61,13 +68,7 @@ def call_checked(
     try:
         output = function(private_copy(state), *others)
     except RuntimeError as error:
-        if tracked and "numpy()" in str(error):
-            raise ValueError(NO_GRADIENT.format(name=name)) from error
-        if "dtype" in str(error) or "scalar type" in str(error):
-            raise TypeError(
-                f"{name} was given a {state.dtype} state, the model's dtype, but uses tensors of "
-                f"another ({error}). Convert them, or the model with model.to(dtype)"
-            ) from error
+        explain_failure(error, name, function, state, *others)
         raise
     if not isinstance(output, Tensor):
         if output is None:
@@ -92,6 +93,87 @@ def call_checked(
         if ((moved - output).abs() > 0).any():
             raise ValueError(NO_GRADIENT.format(name=name))
     return output if output.dtype == state.dtype else output.to(state.dtype)
+
+
+def explain_failure(
+    error: RuntimeError,
+    name: str,
+    function: Callable[..., Any],
+    state: Tensor,
+    *others: Tensor,
+    check_dtype: bool = True,
+) -> None:
+    """Raise a clearer error if `function(state, *others)` failed by leaving autograd or by a dtype.
+
+    The call is repeated to find the torch operation that raises. If that operation shows neither
+    cause, this returns, and the caller raises the original `error`.
+    """
+    tracked = state.requires_grad and torch.is_grad_enabled()
+    if torch.compiler.is_compiling() or not (tracked or check_dtype):
+        return  # a failed trace is followed by an eager call, which gets the explanation
+    if any(each.ndim == 0 and torch.func.debug_unwrap(each) is not each for each in others):
+        return  # likewise, a failed vmap over time is followed by a loop
+    failure, left_autograd, mixed_dtypes = _LastFailure(), False, False
+    with (
+        contextlib.suppress(Exception),  # the diagnosis must never hide the original error
+        preserving_global_generators(state.device),
+        warnings.catch_warnings(action="ignore"),
+        compilation_suspended(),
+    ):
+        try:
+            with preserving_global_generators(state.device), failure:
+                function(private_copy(state), *others)
+        except RuntimeError as repeated:
+            if repeated is failure.error:
+                left_autograd = tracked and failure.is_conversion_to_numpy()
+                mixed_dtypes = check_dtype and failure.is_cured_by_casting(state.dtype)
+            elif check_dtype and state.dtype == torch.float64:
+                # TorchScript hides its operations, so try the whole call in float32. The converse
+                # would prove nothing, since float64 also cures a lack of precision.
+                singles = (x.float() if x.is_floating_point() else x for x in (state, *others))
+                function(*singles)
+                mixed_dtypes = True
+    if left_autograd:
+        raise ValueError(NO_GRADIENT.format(name=name)) from error
+    if mixed_dtypes:
+        raise TypeError(
+            f"{name} was given a {state.dtype} state, the model's dtype, but uses tensors of "
+            f"another ({error}). Convert them, or the model with model.to(dtype)"
+        ) from error
+
+
+class _LastFailure(TorchFunctionMode):
+    """Records the latest torch operation that raised, with its arguments and its error."""
+
+    error: RuntimeError | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return func(*args, **(kwargs or {}))
+        except RuntimeError as error:
+            self.error, self.operation, self.arguments = error, func, (args, kwargs or {})
+            raise
+
+    def is_conversion_to_numpy(self) -> bool:
+        return self.operation in (Tensor.numpy, Tensor.__array__)
+
+    def is_cured_by_casting(self, dtype: torch.dtype) -> bool:
+        """Whether the operation fails on copies of its tensors, but runs on them in one dtype."""
+        if isinstance(self.error, torch.linalg.LinAlgError) or self._runs(torch.clone):
+            return False  # float64 may cure a factorisation too, but by its precision
+        casts: list[Callable[[Tensor], Tensor]] = [
+            lambda x: x.to(dtype if x.is_floating_point() else x.dtype, copy=True),
+            lambda x: x.to(dtype, copy=True),  # for a matrix of integers
+        ]
+        return any(map(self._runs, casts))
+
+    def _runs(self, convert: Callable[[Tensor], Tensor]) -> bool:
+        try:
+            args, kwargs = map_tensors(convert, self.arguments)
+            self.operation(*args, **kwargs)
+        except Exception:
+            return False
+        return True
 
 
 class UserFunction(nn.Module):

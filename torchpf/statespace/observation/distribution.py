@@ -18,7 +18,13 @@ from torchpf.statespace.densities import (
     parameter_checks,
     valid_parameters,
 )
-from torchpf.statespace.functions import NO_GRADIENT, is_network, owner_of, private_copy
+from torchpf.statespace.functions import (
+    NO_GRADIENT,
+    explain_failure,
+    is_network,
+    owner_of,
+    private_copy,
+)
 from torchpf.statespace.observation.likelihoods import LOG_TWO_PI, ObservationModel
 from torchpf.support.memory import check_fits
 
@@ -57,18 +63,19 @@ class DistributionObservation(ObservationModel):
     def _call(self, state: Tensor, *time: Tensor) -> Any:
         if torch.compiler.is_compiling():  # Dynamo switches the validation off by itself
             return self.fn(private_copy(state), *time)
+        with unvalidated():
+            try:
+                return never_validating(self._construct(state, *time))
+            except RuntimeError as error:
+                explain_failure(error, "fn", self._construct, state, *time, check_dtype=False)
+                raise
+
+    def _construct(self, state: Tensor, *time: Tensor) -> Any:
         try:
-            with unvalidated():
-                try:
-                    law = self.fn(private_copy(state), *time)
-                except torch.linalg.LinAlgError:
-                    with TolerantCholesky():  # only when needed, since it slows every operation
-                        law = self.fn(private_copy(state), *time)
-            return never_validating(law)
-        except RuntimeError as error:
-            if state.requires_grad and "numpy()" in str(error):
-                raise ValueError(NO_GRADIENT.format(name="fn")) from error
-            raise
+            return self.fn(private_copy(state), *time)
+        except torch.linalg.LinAlgError:
+            with TolerantCholesky():  # only when needed, since it slows every operation
+                return self.fn(private_copy(state), *time)
 
     def width(self, state: Tensor, step: Tensor) -> int:
         law = self._law(state, step)
