@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchpf as pf
+from torchpf.support.modules import with_buffer, with_children
 
 
 def clock():
@@ -61,3 +62,12 @@ def test_an_observation_that_is_left_on_the_old_clock_is_refused():
     model.dynamics.dt = 0.01
     with pytest.raises(ValueError, match="steps of 0.1, but dt has been changed to 0.01"):
         reading_at(model, 1)
+
+
+def test_a_shallow_copy_takes_a_buffer_or_a_child_and_spares_the_original():
+    prior = pf.Gaussian(torch.nn.Parameter(torch.zeros(2)), 1.0)
+    twin = with_buffer(prior, "mean", torch.ones(2))
+    assert not list(twin.parameters()) and twin.get_buffer("mean").tolist() == [1, 1]
+    assert prior.get_parameter("mean").tolist() == [0, 0] and twin.cov is prior.cov
+    model, unfit = diffusing(), pf.Gaussian(torch.zeros(7), 1.0)
+    assert with_children(model, {"prior": unfit}).prior is unfit and model.prior is not unfit

@@ -1,8 +1,14 @@
-"""The heterogeneous multiscale method: macro steps of the slow variables, bursts of the fast ones.
+"""The heterogeneous multiscale method, as in Lingala et al. (2012, section IV).
 
-A burst freezes the slow state and averages the slow drift, and the sensors, over the fast motion.
-The next macro step takes its drift at the fast state where the burst ended, plus the offset of that
-from the average. So it may be of any order, and it is exact for a coupling that is additive.
+One step of the homogenized dynamics is:
+
+1. A macro step of the slow variables, with their averaged drift and their noise.
+2. A burst: with the slow state frozen, run each fast replica for `skip + window` micro steps.
+3. Average the slow drift and the sensors over the last `window` steps and over the replicas.
+
+The averaged drift is stored as its offset from the drift at the burst's last fast state. A macro
+step evaluates the latter anew at each stage and adds the offset. So the scheme may be of any order,
+and the average is exact at every stage if the coupling is additive.
 """
 
 import itertools
@@ -63,7 +69,10 @@ class Homogenized(Dynamics):
         return self.burst(slow, parts.fast, (step + 1) * stride, draws)
 
     def coast(self, slow: Tensor, parts: HomogenizedState, step: Tensor, stride: int) -> Tensor:
-        """`slow` after `stride` micro steps from `step`, without noise, on these averages."""
+        """`slow` after `stride` micro steps from `step`, without noise or a new burst.
+
+        The drift is that of the averages in `parts`.
+        """
 
         def drift(point: Tensor, time: Tensor | None) -> Tensor:
             return self._slow_drift(point, parts.fast, time) + parts.offset
@@ -77,7 +86,7 @@ class Homogenized(Dynamics):
 
     def sense(self, sensor: Operator, slow: Tensor, fast: Tensor, step: Tensor) -> Tensor:
         """The sensor function's mean over the replicas, `(..., k)`."""
-        return sensor(torch.cat([_beside(slow, fast), fast], -1), step).mean(-2)
+        return sensor(torch.cat([_per_replica(slow, fast), fast], -1), step).mean(-2)
 
     def burst(
         self, slow: Tensor, fast: Tensor, step: Tensor, noise: Tensor | RandomStream
@@ -86,12 +95,12 @@ class Homogenized(Dynamics):
 
         A row is one replica of one particle.
         """
-        frozen = _beside(slow, fast).reshape(-1, slow.shape[-1])
+        frozen = _per_replica(slow, fast).reshape(-1, slow.shape[-1])
         rows = fast.reshape(len(frozen), -1)
         if isinstance(noise, Tensor):
             done = [self._average(frozen, rows, step, noise, Compiler())]
         else:
-            # Each chunk runs its whole burst while it is in the processor's cache.
+            # Cache blocking: each chunk of rows runs its whole burst before the next starts.
             count = -(-rows.numel() // CHUNK["cpu" if rows.device.type == "cpu" else "cuda"])
             edges = sorted({len(rows) * index // count for index in range(count + 1)})
             done = [
@@ -117,14 +126,14 @@ class Homogenized(Dynamics):
         system = self.system
         carried = [fast, torch.zeros_like(slow), slow.new_zeros(len(slow), self.sizes[-1])]
         if compiler.compiles(_micro_step):
-            slow, *carried = map(_rows_last, (slow, *carried))
-        shares = slow.new_zeros(()), slow.new_full((), 1 / system.window)
+            slow, *carried = map(_column_major, (slow, *carried))
+        weights = slow.new_zeros(()), slow.new_full((), 1 / system.window)
         for index, draws in enumerate(noise):
             tensors = [compiler.any_size(each, 0) for each in (slow, *carried, draws)]
-            carried = compiler(_micro_step, self, *tensors, shares[index > system.skip], step)
+            carried = compiler(_micro_step, self, *tensors, weights[index > system.skip], step)
         fast, drift, sensed = (each.contiguous() for each in carried)
         last_drift, last_sensed = self.drift_and_sensors(slow.contiguous(), fast, step)
-        return fast, drift + (shares[1] - 1) * last_drift, sensed + shares[1] * last_sensed
+        return fast, drift + (weights[1] - 1) * last_drift, sensed + weights[1] * last_sensed
 
     def drift_and_sensors(self, slow: Tensor, fast: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """The slow drift and the sensors, for each row."""
@@ -149,17 +158,19 @@ class Homogenized(Dynamics):
             yield from noise.mT if by_column else noise
 
     def _slow_drift(self, slow: Tensor, fast: Tensor, time: Tensor | None) -> Tensor:
-        return self.system.drifts.slow(_beside(slow, fast), fast, time).mean(-2)
+        return self.system.drifts.slow(_per_replica(slow, fast), fast, time).mean(-2)
 
     def time_at(self, like: Tensor, step: Tensor) -> Tensor | None:
+        """The time of a micro step in the dtype of `like`, or None if the drifts take no time."""
         return step.to(like.dtype) * self.system.dt if self.system.with_time else None
 
 
-def _beside(slow: Tensor, fast: Tensor) -> Tensor:
+def _per_replica(slow: Tensor, fast: Tensor) -> Tensor:
+    """`slow` `(..., slow_dim)`, repeated for each replica in `fast` `(..., replicas, fast_dim)`."""
     return slow[..., None, :].expand(*fast.shape[:-1], -1)
 
 
-def _rows_last(rows: Tensor) -> Tensor:
+def _column_major(rows: Tensor) -> Tensor:
     """The same values, with the rows adjacent in memory, so that any indexing vectorises."""
     return rows.mT.contiguous().mT
 
@@ -171,10 +182,10 @@ def _micro_step(
     drift: Tensor,
     sensed: Tensor,
     noise: Tensor,
-    share: Tensor,
+    weight: Tensor,
     step: Tensor,
 ) -> list[Tensor]:
-    """Add the fast state's `share` to the two averages, then advance it."""
+    """Add the current drift and sensors to their averages with `weight`, then advance `fast`."""
     system, compiling = dynamics.system, torch.compiler.is_compiling()
     if not compiling:
         slow, fast = slow.contiguous(), fast.contiguous()
@@ -182,5 +193,5 @@ def _micro_step(
     rate, reading = dynamics.drift_and_sensors(slow, fast, step)
     fast = SCHEMES[system.scheme](lambda z, _: system.drifts.fast(slow, z, time), fast, None, dt)
     fast = torch.add(fast, system.fast_noise_cov.color(noise.to(fast.dtype)), alpha=math.sqrt(dt))
-    carried = [fast, torch.addcmul(drift, share, rate), torch.addcmul(sensed, share, reading)]
-    return [_rows_last(each) for each in carried] if compiling else carried
+    carried = [fast, torch.addcmul(drift, weight, rate), torch.addcmul(sensed, weight, reading)]
+    return [_column_major(each) for each in carried] if compiling else carried

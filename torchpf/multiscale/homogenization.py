@@ -39,7 +39,7 @@ def homogenize(
     system = model.dynamics
     if not isinstance(system, SlowFast):
         raise TypeError(f"model must have SlowFast dynamics, but has {type(system).__name__}")
-    return _averaged(model, system) if closure is None else _closed(model, system, closure)
+    return _averaged(model, system) if closure is None else _with_closure(model, system, closure)
 
 
 def _averaged(model: StateSpaceModel, system: SlowFast) -> StateSpaceModel:
@@ -67,7 +67,7 @@ def _averaged(model: StateSpaceModel, system: SlowFast) -> StateSpaceModel:
     return StateSpaceModel(_RelaxedPrior(model.prior, dynamics), dynamics, observation)
 
 
-def _closed(
+def _with_closure(
     model: StateSpaceModel, system: SlowFast, closure: Callable[..., Any]
 ) -> StateSpaceModel:
     observation, dim, operator = model.observation, system.slow_dim, None
@@ -139,6 +139,8 @@ class _RelaxedPrior(Prior):
 
 
 class _SlowPrior(Prior):
+    """The marginal of the full prior over the first `dim` components."""
+
     def __init__(self, full: Prior, dim: int) -> None:
         super().__init__()
         self.full, self.dim = full, dim
@@ -157,6 +159,8 @@ class _SlowPrior(Prior):
 
 
 class _ClosedDrift(nn.Module):
+    """slow_drift(x, 0) + closure(x)."""
+
     def __init__(self, slow_drift: PartialDrift, closure: UserFunction, fast_dim: int) -> None:
         super().__init__()
         self.slow_drift, self.closure, self.fast_dim = slow_drift, closure, fast_dim
@@ -167,6 +171,8 @@ class _ClosedDrift(nn.Module):
 
 
 class _WithoutFast(Operator):
+    """An operator of the full state, applied to the slow state with zeros for the fast one."""
+
     def __init__(self, full: Operator, system: SlowFast) -> None:
         super().__init__(full.locations)
         self.full, self.fast_dim, self.macro_steps = full, system.fast_dim, system.macro_steps

@@ -102,7 +102,7 @@ class SlowFast(SDE):
 
 
 class PartialDrift(nn.Module):
-    """A user's drift of the slow or of the fast variables. It gets copies, in rows."""
+    """A user's drift of the slow or of the fast variables. It is called on 2-D copies."""
 
     def __init__(self, name: str, function: Callable[..., Any], width: int, of_fast: bool) -> None:
         super().__init__()
@@ -130,6 +130,8 @@ def _join(slow: Tensor, fast: Tensor, like: Tensor) -> Tensor:
 
 
 class JointDrift(nn.Module):
+    """The drift of the whole state: the slow one, then the fast one divided by `epsilon`."""
+
     def __init__(self, slow: PartialDrift, fast: PartialDrift, epsilon: float) -> None:
         super().__init__()
         self.slow, self.fast, self.epsilon = slow, fast, epsilon

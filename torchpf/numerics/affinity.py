@@ -15,14 +15,14 @@ from torch.overrides import TorchFunctionMode
 
 from torchpf.compilation.dispatcher import TorchDispatchMode, compilation_suspended
 
-_JOINTLY = (
+_JOINTLY_AFFINE = (
     "add sub rsub neg sum mean cumsum cat stack clone copy fill zero _to_copy _unsafe_view roll "
     "flip repeat constant_pad_nd index gather index_select index_copy index_add index_put scatter "
     "scatter_add masked_fill where diag_embed _fft_r2c _fft_c2r _fft_c2c"
 )
 # For each operation, the positions of its factors, of which at most one may vary.
 FACTORS: dict[str, tuple[int, ...]] = (
-    dict.fromkeys(_JOINTLY.split(), ())
+    dict.fromkeys(_JOINTLY_AFFINE.split(), ())
     | dict.fromkeys(["mul", "mm", "bmm", "mv", "dot", "convolution"], (0, 1))
     | dict.fromkeys(["addmm", "addmv", "addcmul", "baddbmm"], (1, 2))
 )
@@ -34,11 +34,11 @@ UNSEEN_READS = Tensor.tolist, Tensor.data_ptr, Tensor.__dlpack__
 
 
 class _NotAffine(BaseException):
-    """It must pass through a model's own `except Exception`."""
+    """Not an `Exception`, so that a model's own `except Exception` does not catch it."""
 
 
 class _Tracker(TorchDispatchMode):
-    """Follows dependence by storage, so that views and writes into other tensors are covered."""
+    """Taint tracking by storage, so that views and writes into other tensors are covered."""
 
     def __init__(self, argument: Tensor) -> None:
         super().__init__()
@@ -79,7 +79,7 @@ class _Tracker(TorchDispatchMode):
 
 
 class _NoReads(TorchFunctionMode):
-    """Some calls read a tensor without passing the dispatcher."""
+    """Ends the proof at calls that read a tensor's values without passing the dispatcher."""
 
     def __torch_function__(
         self, function: Any, types: Any, arguments: Any = (), options: Any = None

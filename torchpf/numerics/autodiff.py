@@ -10,7 +10,7 @@ from torch import Tensor
 
 
 def gradient(output: Tensor, point: Tensor, cotangent: Tensor | None = None) -> Tensor:
-    """`cotangent` (ones by default) pulled back to `point`. The graph stays usable."""
+    """The vector-Jacobian product of `cotangent` (ones by default). The graph is retained."""
     if not output.requires_grad:
         return torch.zeros_like(point)
     cotangent = torch.ones_like(output) if cotangent is None else cotangent
@@ -38,9 +38,9 @@ def jacobian(output: Tensor, point: Tensor) -> Tensor:
 
 
 def _columns(output: Tensor, point: Tensor) -> Tensor | None:
-    """A tall Jacobian, from the pullback, which is linear with the transposed Jacobian.
+    """A tall Jacobian by the double-backward trick: differentiate the vector-Jacobian product.
 
-    None if the pullback cannot be differentiated in turn, as that of a hand-written adjoint.
+    None if that product cannot be differentiated in turn, as with a hand-written adjoint.
     """
     weights = torch.arange(1, output.shape[-1] + 1, dtype=output.dtype, device=output.device).cos()
     try:
@@ -57,6 +57,7 @@ def _columns(output: Tensor, point: Tensor) -> Tensor | None:
 
 
 def _rows(output: Tensor, point: Tensor) -> Tensor:
+    """The Jacobian by one backward pass for each output, batched with vmap where possible."""
     width = output.shape[-1]
     basis = torch.eye(width, dtype=output.dtype, device=output.device)
     cotangents = basis.view(width, *[1] * (output.ndim - 1), width).expand(width, *output.shape)
@@ -73,8 +74,8 @@ def _rows(output: Tensor, point: Tensor) -> Tensor:
     return torch.stack([pull(cotangent) for cotangent in cotangents], -2)
 
 
-def _probe(like: Tensor, after: Tensor) -> Tensor:
-    """Zeros to differentiate by. They follow `after` in the graph, or autograd walks its past."""
+def _differentiable_zeros(like: Tensor, after: Tensor) -> Tensor:
+    """Zeros that follow `after` in the graph, so that autograd need not traverse its history."""
     zeros = torch.zeros_like(like, requires_grad=True)
     return zeros + after[..., :0].sum() if after.requires_grad else zeros
 
@@ -92,11 +93,11 @@ def push_forward(
         value = function(*points)
         return value, value[..., :0, :]
     with torch.enable_grad():
-        shifts = [_probe(tangent, points[0]) for tangent in tangents]
+        shifts = [_differentiable_zeros(tangent, points[0]) for tangent in tangents]
         value = function(*(point + shift for point, shift in zip(points, shifts, strict=True)))
         slope = torch.zeros_like(value)
         if value.requires_grad:
-            cotangent = _probe(value, points[0])
+            cotangent = _differentiable_zeros(value, points[0])
             pulled = torch.autograd.grad(
                 value, shifts, cotangent, create_graph=True, materialize_grads=True
             )

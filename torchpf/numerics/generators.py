@@ -146,7 +146,7 @@ def _references(value: Any) -> list[Any]:
 
 
 class DrawsBeyondNormals(TorchFunctionMode):
-    """Tells whether anything but torch's standard normals was drawn since it was made."""
+    """Detects any draw from a global generator, other than torch's standard normals."""
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()

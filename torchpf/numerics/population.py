@@ -61,7 +61,7 @@ class Population:
         return self.merge(weigh(particles, log_weights))
 
     def merge(self, own: Weighted) -> Weighted:
-        """Turn what was weighed here alone into the figures of the whole ensemble."""
+        """Combine this process's weighted particles into the statistics of the whole ensemble."""
         return own
 
     def factor(self, particles: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -87,7 +87,7 @@ class Population:
         ancestors = draw_ancestors(log_weights, count, resampler, uniform)
         equal = log_weights.new_full(ancestors.shape, -math.log(count))
         if log_weights.requires_grad:
-            # Zero in value, but it keeps the ancestor's gradient (Scibior & Wood 2021).
+            # Stop-gradient resampling (Scibior & Wood 2021): zero, with the ancestor's gradient.
             inherited = log_weights.gather(-1, ancestors)
             equal = equal + (inherited - inherited.detach())
         if where is not None:

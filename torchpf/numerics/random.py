@@ -1,7 +1,7 @@
-"""Random streams that have no state: a draw is a function of the seed, a name and a position.
+"""Counter-based random streams: a draw is a function of the seed, a name and a position.
 
-Asking twice gives the same numbers. So a run resumes from a checkpoint without saving a generator,
-a path can be replayed instead of stored, and the global generators are left as they are.
+A stream has no state, so asking twice gives the same numbers. A run therefore resumes without a
+saved generator, a path can be replayed instead of stored, and the global generators are untouched.
 """
 
 import contextlib
@@ -48,15 +48,16 @@ class RandomStream:
         self._words = struct.unpack("<2i", hashlib.sha256(self.name.encode()).digest()[:8])
         self._key = torch.tensor(self._words, dtype=torch.int32, device=device)[:, None]
         self._children: dict[str | int, RandomStream] = {}
-        self._ahead: tuple[object, Tensor] | None = None
+        self._prefetched: tuple[object, Tensor] | None = None
 
     def child(self, name: str | int) -> "RandomStream":
+        """The independent stream with this name. It is cached."""
         if name not in self._children:
             self._children[name] = self.at(name)
         return self._children[name]
 
     def at(self, name: str | int) -> "RandomStream":
-        """The same as `child`, but not remembered: for one of very many, used once."""
+        """The same as `child`, but not cached: for one of very many streams, each used once."""
         return RandomStream(f"{self.name}/{name}", self.dtype, self.device, self.compiler)
 
     def normal(self, position: int, shape: Sequence[int], offset: int = 0) -> Tensor:
@@ -70,6 +71,7 @@ class RandomStream:
         return self._draw(self._uniforms, position, 0, math.prod(shape)).view(tuple(shape)).clone()
 
     def counters(self, start: int, stop: int) -> Tensor:
+        """The int32 counters from `start` to `stop`, which number the elements of a draw."""
         if stop > 2**32:
             raise ValueError(f"one draw holds at most 2^32 numbers, not {stop}; split the batch")
         if stop < 2**31:
@@ -83,7 +85,7 @@ class RandomStream:
 
     @contextlib.contextmanager
     def as_global_generator(self, position: int) -> Iterator[None]:
-        """Seed the global generators for code that knows no other, and put them back afterwards."""
+        """Seed the global generators inside the block, for code that cannot take a stream."""
         with preserving_global_generators(self.device), torch.device(self.device):
             self.seed_global_generators(position)
             yield
@@ -93,14 +95,14 @@ class RandomStream:
         seed_global_generators(f"{self.name}@{position}", self.device)
 
     def _draw(self, make: Callable[..., Tensor], position: int, offset: int, size: int) -> Tensor:
-        # A small draw is all overhead, so the next positions are made along with it.
+        # Prefetching: overhead dominates a small draw, so nearby positions are made with it.
         count = max(1, min(128, TILE // max(size, 1)))
         first = position - position % count
         label = (make.__name__, first, offset, size)
-        if self._ahead is not None and self._ahead[0] == label:
-            return self._ahead[1][position - first]
+        if self._prefetched is not None and self._prefetched[0] == label:
+            return self._prefetched[1][position - first]
         block = make(self.counters(offset, offset + size), self.counters(first, first + count))
-        self._ahead = (label, block) if count > 1 else None
+        self._prefetched = (label, block) if count > 1 else None
         return block[position - first]
 
     def _normal_pairs(self, elements: Tensor, positions: Tensor) -> Tensor:

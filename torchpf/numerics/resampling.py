@@ -1,8 +1,8 @@
 """Resampling: replace weighted particles by copies of equal weight.
 
-Each scheme gives particle i an expected `count * weight[i]` copies. They differ in how far the
-number strays: systematic least, multinomial most. Sums are taken in float64, so that indices stay
-in range and a weight of zero is never drawn, whatever the dtype and size of the ensemble.
+Each scheme gives particle i an expected `count * weight[i]` copies. They differ in the variance of
+that number: systematic has the least, multinomial the most. Sums are taken in float64, so that
+indices stay in range and a weight of zero is never drawn, for any dtype and size of the ensemble.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,6 +31,7 @@ def _stratified(weights: Tensor, count: int, uniform: Uniform) -> Tensor:
 
 
 def _independent(weights: Tensor, draws: Tensor, used: Tensor) -> Tensor:
+    """The copies `(..., M)` of each particle, by the inverse CDF at the `draws` that are `used`."""
     picks = torch.searchsorted(_cumulative(weights), draws, right=True)
     picks = picks.clamp_max(weights.shape[-1] - 1)
     return torch.zeros_like(weights, dtype=torch.long).scatter_add(-1, picks, used.long())

@@ -10,7 +10,7 @@ SAMPLING_SIGMAS = 3.0
 
 
 class Weighted(NamedTuple):
-    """An ensemble with normalised weights, and what can be read off it."""
+    """An ensemble with normalised weights, and its summary statistics."""
 
     particles: Tensor  # (*batch, M, d); a lost particle is moved to the mean
     log_weights: Tensor  # (*batch, M)
@@ -49,7 +49,7 @@ def weighted_sum(weights: Tensor, vectors: Tensor) -> Tensor:
 
 def moments(particles: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance `(..., d)` of finite particles `(..., M, d)`."""
-    # Centring on a first mean keeps a small spread around a large value exact in float32.
+    # The corrected two-pass algorithm keeps a small spread about a large mean accurate in float32.
     centre = weighted_sum(weights, particles).detach()
     anomalies = particles - centre[..., None, :]
     shift = weighted_sum(weights, anomalies)
@@ -91,10 +91,10 @@ def weigh(particles: Tensor, log_weights: Tensor) -> Weighted:
     """Normalise and summarise. If every weight vanishes, `log_total` is not finite."""
     # Plain comparisons compile to vector code, which `isnan` and logic on masks do not.
     marked = torch.where(_in_range(particles), log_weights, math.inf)
-    sound = marked < math.inf
-    weights, log_weights, log_total = _normalized(torch.where(sound, marked, -math.inf))
-    mean, variance = moments(torch.where(sound[..., None], particles, 0), weights)
-    particles = torch.where(sound[..., None], particles, mean.detach()[..., None, :])
-    lost = torch.where(sound, 0, marked.new_ones(())).sum(-1).long()
+    valid = marked < math.inf
+    weights, log_weights, log_total = _normalized(torch.where(valid, marked, -math.inf))
+    mean, variance = moments(torch.where(valid[..., None], particles, 0), weights)
+    particles = torch.where(valid[..., None], particles, mean.detach()[..., None, :])
+    lost = torch.where(valid, 0, marked.new_ones(())).sum(-1).long()
     ess = 1 / weights.square().sum(-1)
     return Weighted(particles, log_weights, log_total, ess, mean, variance, lost)

@@ -1,1 +1,1 @@
-"""Batched minimisers. They know nothing of filters."""
+"""Batched minimisers, independent of the filters that use them."""

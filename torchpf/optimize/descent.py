@@ -1,7 +1,13 @@
-"""Descent along -H^-1 g, with a step length for each problem.
+"""Batched preconditioned descent with a line search, which all the minimisers use.
 
-A trial that fails is shortened in the next iteration, so there is no inner loop that the hardest
-problem could hold up. Problems that are done leave the batch.
+With the gradient g, the curvature H and a step length a for each problem, an iteration is:
+
+1. Try the point x - a H^-1 g.
+2. Accept it if the cost falls enough (the Armijo condition).
+3. Choose the next a by quadratic interpolation along the step.
+
+A rejected step is shortened in the next iteration and not in an inner loop, so the hardest problem
+does not hold up the others. Problems that have converged or stalled leave the batch.
 """
 
 from collections.abc import Callable
@@ -11,7 +17,7 @@ from torch import Tensor
 
 from torchpf.optimize.minimizer import Cost, Minimum, indices, is_flat, rounding
 
-Settled = Callable[[Tensor, Tensor], Tensor]  # from the cost before and after a good step
+StoppingRule = Callable[[Tensor, Tensor], Tensor]  # of the costs before and after an accepted step
 
 
 def descend(
@@ -20,9 +26,15 @@ def descend(
     iterations: int,
     tolerance: float,
     refresh: bool,
-    settled: Settled | None = None,
+    should_stop: StoppingRule | None = None,
 ) -> Minimum:
-    """Improve `minimum`. With `refresh`, the curvature follows the point and caps the step."""
+    """Improve `minimum` in place, for at most `iterations`, and return it.
+
+    Args:
+        tolerance: a problem has converged once a Newton step would gain less than this.
+        refresh: recompute the curvature after each accepted step, and cap the step length at 1.
+        should_stop: a further test of convergence.
+    """
     current, problems = minimum, indices(~minimum.converged)
     if len(problems) < len(minimum.value):
         current, cost = minimum.select(problems), cost.select(problems)
@@ -33,25 +45,25 @@ def descend(
         length = (2 * current.value.abs().clamp_min(1) / whitened.square().sum(-1)).clamp_max(1)
     stale = torch.zeros_like(current.converged)
     for _ in range(iterations):
-        promise = length * whitened.square().sum(-1)
-        hopeful = (promise > rounding(current.value) / 64) & promise.isfinite()
-        active = indices(~current.converged & hopeful[:, 0])
+        decrease = length * whitened.square().sum(-1)  # predicted to first order
+        improvable = (decrease > rounding(current.value) / 64) & decrease.isfinite()
+        active = indices(~current.converged & improvable[:, 0])
         if len(active) == 0:
             break
         if len(active) < len(problems):
             if current is not minimum:
-                leaving = indices(current.converged | ~hopeful[:, 0])
+                leaving = indices(current.converged | ~improvable[:, 0])
                 minimum.put(problems[leaving], current.select(leaving))
             current, cost, problems = current.select(active), cost.select(active), problems[active]
             whitened, length, stale = whitened[active], length[active], stale[active]
         if refresh and _refresh(cost, current, stale):
             whitened = current.curvature.whiten_gradient(current.gradient)
         before = current.value
-        accepted, flattened, length = _try_step(cost, current, whitened, length)
+        accepted, long_enough, length = _try_step(cost, current, whitened, length)
         whitened = current.curvature.whiten_gradient(current.gradient)
         done = is_flat(whitened, current.value, tolerance)
-        if settled is not None:
-            done |= accepted & flattened & settled(before, current.value)
+        if should_stop is not None:
+            done |= accepted & long_enough & should_stop(before, current.value)
         current.converged, stale = done[:, 0], accepted[:, 0]
         length = length.clamp_max(1) if refresh else length
     if current is not minimum:
@@ -60,6 +72,7 @@ def descend(
 
 
 def _refresh(cost: Cost, current: Minimum, stale: Tensor) -> bool:
+    """Recompute the curvature of the `stale` problems, and return whether there were any."""
     moved = indices(stale)
     if len(moved) == len(stale):
         current.curvature = cost.curvature(current.point)
@@ -78,9 +91,13 @@ def _try_step(
     slope, later_slope = -length * whitened.square().sum(-1), (gradient * step).sum(-1)
     change = value - current.value
     accepted = (change <= 1e-4 * slope) & later_slope.isfinite() & value.isfinite()
-    # Where a parabola along the step has its minimum, as a multiple of the step.
-    ahead = torch.where(later_slope > slope, slope / (slope - later_slope), 4).clamp(0.25, 4)
-    behind = (slope / (2 * (slope - change))).nan_to_num(0).clamp(0.1, 0.5)
+    # Quadratic interpolation: the minimum along the step, as a multiple of the step.
+    if_accepted = torch.where(later_slope > slope, slope / (slope - later_slope), 4).clamp(0.25, 4)
+    if_rejected = (slope / (2 * (slope - change))).nan_to_num(0).clamp(0.1, 0.5)
     current.accept(accepted, trial, value, gradient)
     current.iterations = current.iterations + 1
-    return accepted, later_slope > 0.75 * slope, length * torch.where(accepted, ahead, behind)
+    return (
+        accepted,
+        later_slope > 0.75 * slope,
+        length * torch.where(accepted, if_accepted, if_rejected),
+    )

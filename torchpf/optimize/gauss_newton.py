@@ -1,4 +1,9 @@
-"""Gauss-Newton: replace the cost by a parabola, step to its minimum, and repeat."""
+"""Damped Gauss-Newton, in the place of the trust-region method of Atkins, Morzfeld & Chorin (2013).
+
+1. Linearise the residuals at the current point, which gives the curvature H = J^T J.
+2. Step along -H^-1 g, where g is the gradient, by at most the full Newton step (descent.py).
+3. Repeat until the predicted decrease g^T H^-1 g / 2 is below the tolerance.
+"""
 
 import dataclasses
 
@@ -10,7 +15,7 @@ from torchpf.optimize.minimizer import Cost, Minimizer, Minimum
 
 @dataclasses.dataclass(frozen=True)
 class GaussNewton(Minimizer):
-    """Newton steps on the linearised model, each problem damped by its own trust in them.
+    """Newton steps on the linearised model, with a step length for each problem.
 
     Pick it for Gaussian observations: it takes a few iterations, and one on a linear model.
 

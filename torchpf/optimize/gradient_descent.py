@@ -1,4 +1,9 @@
-"""Steepest descent with a line search, as in Morzfeld & Chorin (2012)."""
+"""Steepest descent with a line search: Algorithms 1 and 2 of Morzfeld & Chorin (2012).
+
+1. Step along the negative gradient, with the line search of descent.py.
+2. Repeat until a step lowers the cost by less than the share `tolerance` of it.
+3. Compute the curvature once, at the last point, for the sampling step.
+"""
 
 import dataclasses
 
@@ -26,10 +31,12 @@ class GradientDescent(Minimizer):
     uses_curvature = False
 
     def minimize(self, cost: Cost, seed: Tensor) -> Minimum:
-        def settled(before: Tensor, after: Tensor) -> Tensor:
+        def should_stop(before: Tensor, after: Tensor) -> Tensor:
             return before - after <= self.tolerance * before.abs()
 
         start = Minimum.at(cost, seed, IdentityCurvature(torch.zeros_like(seed[:, 0, 0])))
-        minimum = descend(cost, start, self.max_iterations, 0.0, refresh=False, settled=settled)
+        minimum = descend(
+            cost, start, self.max_iterations, 0.0, refresh=False, should_stop=should_stop
+        )
         minimum.curvature = cost.curvature(minimum.point)
         return minimum

@@ -1,8 +1,11 @@
-"""`torch.optim.LBFGS` on the sum of the costs.
+"""Preconditioned L-BFGS: `torch.optim.LBFGS` on the sum of the problems' costs.
 
-On raw variables it crawls, and its line search can overflow the model. So each round starts with a
-Gauss-Newton step and works in variables whitened by the curvature. Each problem keeps its own best
-point, and those that have converged sit out the next round.
+1. Take one Gauss-Newton step. Without it, the first line search can overflow the model.
+2. Run a round of L-BFGS in variables whitened by the curvature. On raw ones it converges slowly.
+3. Take a few steps with a line search for each problem (descent.py).
+4. Recompute the curvature, and repeat from 2 for the problems that still improve.
+
+Each problem keeps its own best point, since the sum may fall while one of its terms rises.
 """
 
 import contextlib
@@ -35,10 +38,10 @@ class LBFGS(Minimizer):
     def minimize(self, cost: Cost, seed: Tensor) -> Minimum:
         minimum = Minimum.at(cost, seed, cost.curvature(seed))
         descend(cost, minimum, 1, self.tolerance, refresh=cost.curved)
-        hopeful = minimum.value[:, 0].isfinite()
+        improving = minimum.value[:, 0].isfinite()
         length = ROUND if cost.curved else 5 * ROUND
         for used in range(1, self.max_iterations, length):
-            problems = indices(hopeful & ~minimum.converged)
+            problems = indices(improving & ~minimum.converged)
             if len(problems) == 0:
                 break
             part, current = cost.select(problems), minimum.select(problems)
@@ -46,9 +49,9 @@ class LBFGS(Minimizer):
             current.curvature = part.curvature(current.point)
             self._round(part, current, min(length, self.max_iterations - used))
             if self.max_iterations - used >= length:
-                # A shared line search can stall on one problem's account; this one is private.
+                # One problem can stall the shared line search, so each gets its own here.
                 descend(part, current, 3, self.tolerance, refresh=False)
-            hopeful[problems] = (current.value < before)[:, 0]
+            improving[problems] = (current.value < before)[:, 0]
             minimum.put(problems, current)
         return minimum
 
@@ -78,7 +81,7 @@ class LBFGS(Minimizer):
             best.converged |= (better & is_flat(whitened, value, self.tolerance))[:, 0]
             if best.converged.all():
                 raise _AllConverged
-            # Where the model overflows, a bowl around the origin stands in for the cost.
+            # Where the model overflows, a quadratic penalty around the origin replaces the cost.
             shift.grad = torch.where(usable[..., None], whitened, shift).contiguous()
             return torch.where(usable, value - baseline, shift.square().sum(-1) / 2).double().sum()
 

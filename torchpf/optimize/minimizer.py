@@ -1,4 +1,7 @@
-"""N independent minimisations as one tensor program. Points have the shape `(N, S, n)`."""
+"""The interface of the minimisers, which solve N independent problems in one batch.
+
+Points have the shape `(N, S, n)`: for each problem, S points of n variables.
+"""
 
 import abc
 import dataclasses
@@ -19,11 +22,11 @@ class Cost(abc.ABC):
 
     @abc.abstractmethod
     def value(self, point: Tensor) -> Tensor:
-        """`(N, S)`."""
+        """The costs `(N, S)` at the points `(N, S, n)`."""
 
     @abc.abstractmethod
     def curvature(self, point: Tensor) -> Curvature:
-        """Positive definite stand-ins for the Hessians at `(N, 1, n)`."""
+        """Positive definite approximations of the Hessians at `(N, 1, n)`."""
 
     @abc.abstractmethod
     def select(self, problems: Tensor) -> Self:
@@ -61,6 +64,7 @@ class Minimum:
         return self.select(torch.arange(len(self.value), device=self.value.device))
 
     def put(self, problems: Tensor, other: "Minimum") -> None:
+        """Overwrite these `problems` with those of `other`, in place."""
         self.curvature.put(problems, other.curvature)
         for name, tensor in self._tensors().items():
             tensor[problems] = getattr(other, name)
@@ -73,7 +77,7 @@ class Minimum:
 
 
 class Minimizer(abc.ABC):
-    """Each problem converges, or fails to, on its own."""
+    """The base class. Each problem of a batch converges, or fails to, independently."""
 
     tolerance: float
     max_iterations: int
@@ -89,7 +93,7 @@ class Minimizer(abc.ABC):
 
 
 def rounding(value: Tensor) -> Tensor:
-    """A change of the cost that its dtype cannot be trusted to show."""
+    """The rounding error of a cost: a smaller change of `value` is not significant."""
     return 64 * torch.finfo(value.dtype).eps * (1 + value.abs())
 
 
@@ -100,5 +104,5 @@ def is_flat(whitened_gradient: Tensor, value: Tensor, tolerance: float) -> Tenso
 
 
 def indices(mask: Tensor) -> Tensor:
-    """Where a mask over the problems is set. This reads the device."""
+    """The problems for which `mask` is true. This synchronises with the device."""
     return mask.flatten().nonzero()[:, 0]

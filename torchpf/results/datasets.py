@@ -74,6 +74,7 @@ def write(path: PathLike, fields: dict[str, Any]) -> None:
 
 
 def recognises(path: PathLike) -> bool:
+    """Whether the file starts with the signature of netCDF or HDF5."""
     with open(path, "rb") as file:
         return file.read(4).startswith((b"\x89HDF", b"CDF"))
 
@@ -106,7 +107,7 @@ def read(path: PathLike) -> dict[str, Any]:
 
 
 def _variable_name(diagnostic: str, variables: Collection[str]) -> str:
-    """One that netCDF accepts, and that no field or axis has."""
+    """A name for a diagnostic that netCDF accepts, and that no field or axis has."""
     name = re.sub(r"\W", "_", diagnostic)
     taken = {*variables, *AXES, *itertools.chain(*AXES.values()), "experiment", "step", "observed"}
     while not name or name in taken:

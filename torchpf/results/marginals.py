@@ -1,7 +1,7 @@
 """The law of each component on its own, from weighted particles or from a mean and a variance.
 
-Both kinds answer the same questions, so a score is written once. They work on tensors, and know
-nothing of results.
+`Particles` and `Normals` have the same methods, so that each score is written once. They work on
+tensors, and do not depend on `Result`.
 """
 
 import math

@@ -79,13 +79,14 @@ def crps(result: Result | Particles, truth: Any) -> Tensor:
 def rank_histogram(result: Result | Particles, truth: Any, bins: int = 10) -> Tensor:
     """The share `(bins,)` of all true values that fall in each equally probable part of the law.
 
-    Flat is calibrated, a U is too narrow, a dome too wide, a slope biased. With M equal weights and
-    `bins=M + 1` it is the classical rank histogram; ties are shared out evenly.
+    It is flat if the law is calibrated, U-shaped if it is too narrow, domed if it is too wide, and
+    sloped if it is biased. With M equal weights and `bins=M + 1` it is the classical rank
+    histogram. Ties are shared out evenly.
     """
     check_integer("bins", bins)
     law = _law(result)
     points = _truth(truth, result)
-    # n members leave n + 1 equally likely gaps, and the truth stands for the whole of its gap.
+    # n members leave n + 1 equally likely gaps. The truth is spread uniformly over its gap.
     gap = 1 / (law.size.double() + 1)
     low = law.below(points[..., None])[..., 0] * (1 - gap)
     high = law.below(points[..., None], True)[..., 0] * (1 - gap) + gap

@@ -1,8 +1,8 @@
-"""The density of a `torch.distributions` object, where its formula alone would mislead.
+"""Densities of `torch.distributions` objects (laws), with invalid parameters and values masked.
 
 Torch's validation raises for a whole ensemble if one particle is invalid. Without it, a formula
 goes on giving numbers for invalid parameters and beyond the support. These functions make the same
-checks as masks, with no read of the host.
+checks as masks, without synchronising with the device.
 """
 
 import copy
@@ -37,11 +37,11 @@ def parameter_checks(law: Distribution) -> Iterator[tuple[str, Tensor]]:
             continue
         if isinstance(value := getattr(law, name, None), Tensor):
             valid = _satisfies(constraint, value.detach())
-            yield f"{name} of {type(law).__name__}", _over(law.batch_shape, valid)
+            yield f"{name} of {type(law).__name__}", _reduced_to(law.batch_shape, valid)
     for part in list(vars(law).values()):
         if isinstance(part, Distribution):
             for name, valid in parameter_checks(part):
-                yield name, _over(law.batch_shape, valid)
+                yield name, _reduced_to(law.batch_shape, valid)
 
 
 def valid_parameters(law: Distribution) -> Tensor | None:
@@ -115,7 +115,7 @@ def _satisfies(constraint: Any, value: Tensor) -> Tensor:
     return constraint.check(value)
 
 
-def _over(shape: torch.Size, mask: Tensor) -> Tensor:
+def _reduced_to(shape: torch.Size, mask: Tensor) -> Tensor:
     """A mask in this shape. Further axes at its end belong to one event or one mixture."""
     if mask.ndim > len(shape):
         mask = mask.flatten(len(shape)).all(-1)
@@ -144,10 +144,10 @@ def _in_support(law: Distribution, values: Tensor) -> Tensor:
     if isinstance(law, TransformedDistribution) and _support_follows_base(law):
         shape = torch.broadcast_shapes(law.batch_shape, values.shape[: values.ndim - events])
         source = values.detach().expand(shape + law.event_shape)
-        inside = _over(shape, _satisfies(law.support, source))
+        inside = _reduced_to(shape, _satisfies(law.support, source))
         for transform in reversed(law.transforms):
             source = transform.inv(source)
-        return inside & _over(shape, _in_support(law.base_dist, source))
+        return inside & _reduced_to(shape, _in_support(law.base_dist, source))
     if isinstance(law, Independent):
         inside, extra = _in_support(law.base_dist, values), law.reinterpreted_batch_ndims
     else:
@@ -157,7 +157,7 @@ def _in_support(law: Distribution, values: Tensor) -> Tensor:
 
 
 def _supported_value(law: Distribution, like: Tensor) -> Tensor:
-    """A stand-in for values, at which the density and its gradient are finite."""
+    """A placeholder inside the support, at which the density and its gradient are finite."""
     zero = like.new_zeros(())
     if isinstance(law, Independent):
         return _supported_value(law.base_dist, like)

@@ -66,7 +66,7 @@ class Dynamics(Part, abc.ABC):
         """x_(n+1) from x_n `(..., d)` and noise `(..., p)`. `step` is n, an integer tensor."""
 
     def advance(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
-        """`forward` as methods call it: the inputs stay unharmed and the output is checked."""
+        """`forward` as methods call it: the inputs are copied and the output is checked."""
         name = f"{type(self).__name__}.forward"
         return call_checked(name, self, state, self.state_dim, private_copy(noise), step)
 
@@ -74,7 +74,7 @@ class Dynamics(Part, abc.ABC):
 class AdditiveDynamics(Dynamics):
     """x' = mean(x) + noise_scale * noise_cov.color(noise). A subclass writes `mean`.
 
-    Declaring this structure opens the optimal proposal and implicit sampling over paths.
+    Declaring this structure enables the optimal proposal and implicit sampling over paths.
     """
 
     def __init__(
@@ -208,5 +208,5 @@ class SDE(AdditiveDynamics):
     def forward(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
         if self.diffusion is None:
             return super().forward(state, noise, step)
-        kick = self.diffusion(state, noise, self._time(state, step))
-        return torch.add(self.mean(state, step), kick, alpha=self.noise_scale)
+        increment = self.diffusion(state, noise, self._time(state, step))
+        return torch.add(self.mean(state, step), increment, alpha=self.noise_scale)

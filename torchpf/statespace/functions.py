@@ -30,6 +30,7 @@ def owner_of(name: str, function: Any) -> nn.Module | None:
     if not callable(function):
         raise TypeError(f"{name} must be a function or a module, got {function!r}")
     owner = getattr(function, "__self__", None)
+    # A module has no `_modules` until its `__init__` has run.
     return owner if isinstance(owner, nn.Module) and "_modules" in vars(owner) else None
 
 
@@ -197,6 +198,7 @@ class UserFunction(nn.Module):
             return torch.stack(list(map(self._at, state.unbind(-2), time)), -2)
 
     def _at(self, state: Tensor, *time: Tensor) -> Tensor:
+        """Call the function at one time. A network gets the leading axes flattened into one."""
         if not self._is_network or state.ndim == 2:
             return call_checked(self.name, self.function, state, self.width, *time)
         rows = state.reshape(-1, state.shape[-1])

@@ -142,7 +142,7 @@ class DistributionPrior(Prior):
 
 
 class JointPrior(Prior):
-    """Independent priors, one after another."""
+    """The prior of a state that concatenates independent parts."""
 
     def __init__(self, parts: Sequence[Prior]) -> None:
         super().__init__()
@@ -167,6 +167,7 @@ def batch_of(module: nn.Module) -> tuple[int, ...]:
 
 
 def _fitted(samples: Tensor) -> Gaussian:
+    """The Gaussian with the mean and the covariance of samples `(N, d)`."""
     mean, factor = weighted_factor(samples, torch.full_like(samples[:, 0], 1 / len(samples)))
     return Gaussian(mean, Covariance.from_factor(factor))
 

@@ -1,4 +1,4 @@
-"""What two or three calls show about a user's function: random draws, and mixed particles.
+"""Trial calls that detect whether a user's function draws random numbers or mixes particles.
 
 Code written for a single state, such as `x[0]` or `roll(x, 1)`, often runs on an ensemble too and
 returns the right shape, while it reads the other particles in the place of other components.
@@ -31,7 +31,8 @@ INDEXED = 64  # a state up to this size gets more rows than components, so that 
 SLACK = 1e-2  # an adaptive solver chooses its steps by all the rows, which moves each a little
 SOLVER_TOLERANCE = 1e-4  # a warm-started solver repeats its answer only to about this share
 
-SEEDS, SHARED = 3, 40.0  # a ratio of variances that independent draws exceed once in 10^10
+SEEDS = 3  # calls in the F test for a draw that all particles share
+CRITICAL_F = 40.0  # independent draws exceed this ratio of variances once in 10^10
 
 Function = Callable[[Tensor, Tensor], Tensor]  # from states `(N, d)` and a step to `(N, k)`
 
@@ -54,8 +55,8 @@ UNREPEATABLE = (
 class Findings(NamedTuple):
     draws: bool = False  # from a global generator, or from a private one that could be found
     repeatable: bool = True  # whether seeding the global generators fixes the answer
-    mixes: bool = False
-    shares: bool = False  # one draw among the rows
+    mixes: bool = False  # whether one row's answer depends on the other rows
+    shares: bool = False  # whether all rows get the same draw
 
 
 def probe_dynamics(dynamics: Dynamics, prior: Prior, stream: RandomStream) -> list[str]:
@@ -121,6 +122,8 @@ class _Call(NamedTuple):
 
 
 def _examine(function: Function, owner: nn.Module, prior: Prior, stream: RandomStream) -> Findings:
+    """Try `function`, which belongs to `owner`, on draws from the prior."""
+
     def call(states: Tensor, seed: int = 0) -> _Call:
         with stream.as_global_generator(seed):
             start = global_states(stream.device)
@@ -151,7 +154,7 @@ def _shares_draws(call: Callable[..., _Call], state: Tensor) -> bool:
     answers = torch.stack([call(copies, seed).answer for seed in range(SEEDS)]).double()
     between, within = answers.mean(1).var(0), answers.var(1).mean(0)
     rounding = SOLVER_TOLERANCE * (answers.abs().amax((0, 1)) + state.abs())
-    return bool(((len(copies) * between > SHARED * within) & (between.sqrt() > rounding)).any())
+    return bool(((len(copies) * between > CRITICAL_F * within) & (between.sqrt() > rounding)).any())
 
 
 def _same(one: _Call, other: _Call) -> bool:
@@ -180,7 +183,7 @@ def _compare_calls(call: Callable[..., _Call], states: Tensor, stream: RandomStr
     difference = (again.answer - first.answer).abs().nan_to_num(0, 0, 0).max()
     scale = first.answer.abs().nan_to_num(0, 0, 0).max()
     repeatable = bool(difference <= SOLVER_TOLERANCE * scale + 64 * eps * size)
-    # Draws that end elsewhere each time, and leave the answer as it is, are another thread's.
+    # If the generators end in other states each time but the answer stays, another thread drew.
     draws = first.drew and (
         again.ending == first.ending or not repeatable or not _same(call(states, 1), first)
     )

@@ -1,4 +1,4 @@
-"""Files that are whole or absent, carry a format version, and load without running code."""
+"""Atomic writes, and versioned archives that load without running code."""
 
 import contextlib
 import os
@@ -101,7 +101,7 @@ def check_format(path: PathLike, version: Any, kind: str = "result") -> None:
 
 
 def _compact(value: Any) -> Any:
-    """`torch.save` writes all that a view looks into, so views are copied."""
+    """Prepare a value for saving. Views are copied, or `torch.save` writes their whole storage."""
     if isinstance(value, dict):
         return {name: _compact(each) for name, each in value.items()}
     if isinstance(value, list | tuple):

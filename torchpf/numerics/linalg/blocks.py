@@ -7,7 +7,7 @@ tiny d each entry is one long vectorised operation; LAPACK would spend its time 
 import torch
 from torch import Tensor
 
-TINY = 4  # blocks up to this size are worked entry by entry
+TINY = 4  # blocks up to this size are computed entry by entry
 
 
 def transposed(blocks: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Covariances, held as what they do: turn `rank` standard normals into a vector of size `dim`.
+"""Covariances as linear maps, from `rank` standard normals to a vector of size `dim`.
 
 Diagonal and low-rank ones are never made dense.
 """
@@ -46,7 +46,7 @@ class Covariance(Part, abc.ABC):
 
     def cholesky(self, like: Tensor) -> Tensor:
         """The lower triangular root `(d, d)` of an invertible covariance."""
-        factor = self.factor(like).double()  # squaring it needs the digits
+        factor = self.factor(like).double()  # forming G G^T squares the condition number
         return torch.linalg.cholesky_ex(factor @ factor.mT).L.to(like.dtype)
 
     def whiten(self, vectors: Tensor) -> Tensor:
@@ -100,6 +100,8 @@ class DiagonalCovariance(Covariance):
 
 
 class FactorCovariance(Covariance):
+    """G G^T for a given factor G `(d, p)`, which is held as `root`."""
+
     root: Tensor
 
     def __init__(self, factor: Any, plain: bool | None = None) -> None:
@@ -138,7 +140,7 @@ class LearnedCovariance(Covariance):
 
 
 class StackedCovariance(Covariance):
-    """Independent vectors, one after another."""
+    """Block diagonal: the covariance of independent vectors that are concatenated."""
 
     def __init__(self, parts: Sequence[Covariance]) -> None:
         dim, rank = sum(part.dim for part in parts), sum(part.rank for part in parts)

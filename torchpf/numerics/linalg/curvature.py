@@ -1,4 +1,4 @@
-"""Positive definite matrices H = L L^T, one for each of N problems, held by what they do.
+"""Positive definite matrices H = L L^T, one for each of N problems, as linear operators.
 
 H is the curvature of a cost, and so the precision of a Gaussian around its minimum. Vectors have
 the shape `(N, S, n)`: S of them for each problem.
@@ -21,6 +21,8 @@ from torchpf.numerics.linalg.orthogonal import (
 
 
 class Curvature(abc.ABC):
+    """The base class. `parts` are the tensors of the factors, which are indexed by problem."""
+
     axis = 0  # the axis of each part that counts the problems
 
     def __init__(self, *parts: Tensor) -> None:
@@ -49,6 +51,7 @@ class Curvature(abc.ABC):
         return self.color(noise) + centre, noise.square().sum(-1)
 
     def solve(self, gradients: Tensor) -> Tensor:
+        """H^-1 times gradients."""
         return self.color(self.whiten_gradient(gradients))
 
     def select(self, problems: Tensor) -> Self:
@@ -76,7 +79,7 @@ class Curvature(abc.ABC):
 
 
 class IdentityCurvature(Curvature):
-    """Its one part is a vector of N zeros."""
+    """H = I. Its one part is `half_log_det`, a vector of N zeros."""
 
     @property
     def half_log_det(self) -> Tensor:
@@ -113,7 +116,7 @@ class GramCurvature(Curvature):
 
     @staticmethod
     def of(jacobian: Tensor) -> "GramCurvature":
-        """Factor H, without forming it where that would cost digits. This reads the host once."""
+        """Factor H, without forming it where that would cost digits. It synchronises once."""
         sizes = jacobian.detach().square().sum((-2, -1)).nan_to_num(0, 0)
         if (sizes > stiffness_limit(jacobian.dtype)).any():
             return StiffGramCurvature.orthogonally(jacobian)
@@ -123,7 +126,7 @@ class GramCurvature(Curvature):
     def squared(cls, jacobian: Tensor) -> Self:
         """Factor H by Cholesky, which is quick, and accurate while J^T J is moderate."""
         is_wide = jacobian.shape[-2] < jacobian.shape[-1]
-        tall = (jacobian.mT if is_wide else jacobian).double()  # squaring needs the digits
+        tall = (jacobian.mT if is_wide else jacobian).double()  # J^T J loses half the digits
         identity = torch.eye(tall.shape[-1], dtype=tall.dtype, device=tall.device)
         lower, failed = torch.linalg.cholesky_ex(identity + tall.mT @ tall)
         lower = lower.masked_fill(failed[..., None, None] > 0, torch.nan)

@@ -1,4 +1,4 @@
-"""The Kalman update of an ensemble, solved among the members or, if fewer, the observations.
+"""The Kalman update of an ensemble, in ensemble space or, if smaller, in observation space.
 
 Members lie along the last axis, and observations are whitened:
 
@@ -62,7 +62,7 @@ def perturbed_update(
 def perturbed_update_and_evidence(
     spread: Tensor, innovation: Tensor, anomalies: Tensor, errors: Tensor
 ) -> tuple[Tensor, Evidence]:
-    """Both from one factorisation."""
+    """`perturbed_update` and `evidence`, from one factorisation."""
     curvature = GramCurvature.squared(spread)
     updated, shift = _perturbed(spread, innovation, anomalies, errors, curvature)
     return updated, _evidence(spread, innovation, curvature, shift)
@@ -71,22 +71,22 @@ def perturbed_update_and_evidence(
 def _perturbed(
     spread: Tensor, innovation: Tensor, anomalies: Tensor, errors: Tensor, curvature: GramCurvature
 ) -> tuple[Tensor, Tensor | None]:
-    """The update, by the cheapest order of products, and the mean's shift if that falls out."""
+    """The update, by the cheapest order of products, and the mean's shift if it is a by-product."""
     members, rows, shift = spread.shape[-1], anomalies.mT, None
-    misses = (innovation + errors.mT) / math.sqrt(members - 1) - spread.mT
+    innovations = (innovation + errors.mT) / math.sqrt(members - 1) - spread.mT
     few = rows.shape[-1] < members
     if curvature.wide is not None:
         cross = spread @ rows
         if few:
-            moves = misses @ _solve(cross.mT, curvature.lower).mT
+            increments = innovations @ _solve(cross.mT, curvature.lower).mT
         else:
-            moves = _solve(misses, curvature.lower) @ cross
+            increments = _solve(innovations, curvature.lower) @ cross
     elif few:
-        moves = misses @ (spread @ _solve(anomalies, curvature.lower).mT)
+        increments = innovations @ (spread @ _solve(anomalies, curvature.lower).mT)
     else:
-        weights = _solve(misses @ spread, curvature.lower)
-        moves, shift = weights @ rows, weights.mean(-2, keepdim=True) * math.sqrt(members - 1)
-    return (rows + moves).mT, shift
+        weights = _solve(innovations @ spread, curvature.lower)
+        increments, shift = weights @ rows, weights.mean(-2, keepdim=True) * math.sqrt(members - 1)
+    return (rows + increments).mT, shift
 
 
 def _solve(rows: Tensor, lower: Tensor) -> Tensor:
@@ -113,11 +113,14 @@ def square_root_update(spread: Tensor, innovation: Tensor, anomalies: Tensor) ->
 
 
 def mean_preserving_rotations(normals: Tensor) -> Tensor:
-    """Uniformly random orthogonal `(..., M, M)` that keep the ones, from `(..., M - 1, M - 1)`."""
+    """Uniformly random orthogonal matrices `(..., M, M)` that map the vector of ones to itself.
+
+    `normals` are standard normals `(..., M - 1, M - 1)`.
+    """
     size = normals.shape[-1] + 1
     orthogonal, triangle = torch.linalg.qr(normals)
     orthogonal = orthogonal.copysign(orthogonal * triangle.diagonal(dim1=-2, dim2=-1)[..., None, :])
-    # The reflection that swaps the first axis with the ones; its other columns span the rest.
+    # A Householder reflection maps the first axis to the ones; its other columns span the rest.
     identity = torch.eye(size, dtype=normals.dtype, device=normals.device)
     normal = identity[0] - size**-0.5
     basis = (identity - normal[:, None] * normal / normal[0])[:, 1:]

@@ -19,7 +19,7 @@ HORNER_UP_TO = 2  # plain powers take fewer operations, but lose digits beyond t
 
 
 def times_inverse_root(rows: Tensor, gram: Tensor) -> Tensor:
-    """`rows` `(..., n, m)` times (I + `gram`)^(-1/2) `(..., m, m)`. Reads the host once."""
+    """`rows` `(..., n, m)` times (I + `gram`)^(-1/2) `(..., m, m)`. It synchronises once."""
     if torch.compiler.is_compiling():
         return torch.ops.torchpf.times_inverse_root(rows, gram)
     norms = torch.linalg.vector_norm(gram.detach(), dim=(-2, -1))
@@ -83,7 +83,7 @@ def _sum_series(rows: Tensor, gram: Tensor, bound: float, coefficients: np.ndarr
 
 
 class _InverseRoot(torch.autograd.Function):
-    """The derivative of `eigh` is infinite at repeated eigenvalues; that of the root is not."""
+    """The root by `eigh`, with a backward pass that stays finite at repeated eigenvalues."""
 
     @staticmethod
     def forward(context: Any, gram: Tensor) -> Tensor:

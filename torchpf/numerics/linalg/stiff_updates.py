@@ -1,6 +1,6 @@
 """`ensemble_updates` for observations far sharper than the forecast, by singular values.
 
-The quick forms square the spread, and so lose twice the digits that these do. Shapes are the same.
+The forms there square the spread's condition number, which these avoid. Shapes are the same.
 """
 
 import math
@@ -24,8 +24,10 @@ def perturbed_update(
 ) -> Tensor:
     left, values, right = singular_values_and_vectors(spread)
     values = values[..., None]
-    misses = left.mT @ (innovation.mT + errors) / math.sqrt(spread.shape[-1] - 1) - values * right
-    return anomalies + anomalies @ right.mT @ (values / (1 + values.square()) * misses)
+    innovations = (
+        left.mT @ (innovation.mT + errors) / math.sqrt(spread.shape[-1] - 1) - values * right
+    )
+    return anomalies + anomalies @ right.mT @ (values / (1 + values.square()) * innovations)
 
 
 def square_root_update(spread: Tensor, innovation: Tensor, anomalies: Tensor) -> Tensor:

@@ -142,7 +142,7 @@ class TridiagonalCurvature(Curvature):
 
 
 class NativeCurvature(Curvature):
-    """The same factors, worked by tridiagonal.c.
+    """The same factors, computed and applied by tridiagonal.c.
 
     They lie in stores `(problems, r, 3, d, d)` that never change. The parts are each problem's
     address there and its log det L, so that selecting and joining problems copies no factors.
@@ -171,8 +171,8 @@ class NativeCurvature(Curvature):
         super().put(problems, other)
         self.stores = _stores_of([self, other])
         if sum(map(len, self.stores)) > SLACK * len(self.half_log_det):
-            tidy = NativeCurvature(self._collected(), self.half_log_det)
-            self.parts, self.stores = tidy.parts, tidy.stores
+            compacted = NativeCurvature(self._collected(), self.half_log_det)
+            self.parts, self.stores = compacted.parts, compacted.stores
 
     def joined(self, others: Sequence[Curvature]) -> Self:
         whole = super().joined(others)
@@ -206,6 +206,7 @@ class NativeCurvature(Curvature):
         return squares
 
     def _collected(self) -> Tensor:
+        """A new store that holds only the factors in use."""
         store = self.stores[0].new_empty(len(self.half_log_det), *self.stores[0].shape[1:])
         self._call("collect", store.dtype, store)
         return store

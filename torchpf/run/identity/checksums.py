@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-BLOCKS = 2048  # a longer array is summed in so many blocks
+BLOCKS = 2048  # a longer array is summed in this many blocks
 NOT_FINITE = -7.25e8  # stands for NaN and the infinities
-SPIN_UP = 1e-4  # how far another processor may move a prior that a run of the model has made
+SPIN_UP = 1e-4  # the relative change, between processors, of a prior that a model run has made
 
 Checksums = dict[str, Any]
 
@@ -37,8 +37,8 @@ def checksums(values: Tensor, sizes: Tensor, errors: Tensor | None = None) -> Ch
     Each value may be off by a tolerance times its entry in `sizes`, plus its entry in `errors`.
     """
 
-    def blocks(tensor: Tensor, stand_in: float) -> Tensor:
-        flat = tensor.detach().cpu().double().flatten().nan_to_num(stand_in, stand_in, stand_in)
+    def blocks(tensor: Tensor, fill: float) -> Tensor:
+        flat = tensor.detach().cpu().double().flatten().nan_to_num(fill, fill, fill)
         length = max(1, -(-len(flat) // BLOCKS))
         return torch.nn.functional.pad(flat, (0, -len(flat) % length)).view(-1, length)
 

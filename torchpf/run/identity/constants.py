@@ -24,9 +24,9 @@ Record = dict[str, Any]
 
 class Comparison(NamedTuple):
     changes: list[str]
-    edited: bool  # whether the code is written otherwise
+    edited: bool  # whether the code differs
     rounding: float  # the largest relative tolerance that a match needed
-    spun_up: bool  # whether a tensor of the prior matched only as the end of a spin-up would
+    spun_up: bool  # whether a tensor of the prior matched only within the tolerance SPIN_UP
 
 
 def record(inventory: Inventory) -> Record:
@@ -54,7 +54,10 @@ def varying(start: Record, now: Inventory) -> set[str]:
 
 
 def compare(old: Record, new: Record, ignored: set[str], elsewhere: bool) -> Comparison:
-    """`elsewhere` says that the records come from processors that round differently."""
+    """The differences between two records, apart from the `ignored` labels.
+
+    `elsewhere` says that the records come from processors that round differently.
+    """
     changes, roundings, spun_up = [], [0.0], False
 
     def same(was: Record, now: Record) -> bool:
@@ -84,16 +87,16 @@ def compare(old: Record, new: Record, ignored: set[str], elsewhere: bool) -> Com
                     break
     alike = old["reading"] == new["reading"]  # bytecode holds other numbers than its source
     if alike and not changes:
-        gone, come = _unmatched(old, new, ignored), _unmatched(new, old, ignored)
-        for _, was in list(gone):  # those that are left may still agree within rounding
-            partners = (index for index, (_, now) in enumerate(come) if same(was, now))
+        removed, added = _unmatched(old, new, ignored), _unmatched(new, old, ignored)
+        for _, was in list(removed):  # those that are left may still agree within rounding
+            partners = (index for index, (_, now) in enumerate(added) if same(was, now))
             if (index := next(partners, None)) is not None:
-                come.pop(index)
-                gone = [each for each in gone if each[1] is not was]
-        if len(gone) == len(come) == 1:
-            changes.append(_message(come[0][0], gone[0][1], come[0][1]))
+                added.pop(index)
+                removed = [each for each in removed if each[1] is not was]
+        if len(removed) == len(added) == 1:
+            changes.append(_message(added[0][0], removed[0][1], added[0][1]))
         else:
-            changes += dict.fromkeys(f"{label} has changed" for label, _ in (*come, *gone))
+            changes += dict.fromkeys(f"{label} has changed" for label, _ in (*added, *removed))
     edited = not alike or old["code"] != new["code"]
     return Comparison(changes, edited, max(roundings), spun_up)
 
@@ -120,7 +123,7 @@ def _message(label: str, was: Record, now: Record) -> str:
 
 
 def _stamp(value: Number) -> str:
-    """Equal for numbers and arrays that are exactly equal."""
+    """A short text that is equal for numbers or arrays that are exactly equal."""
     if not isinstance(value, Tensor):
         return repr(int(value) if isinstance(value, float) and value.is_integer() else value)
     numbers = value.float() if value.dtype == torch.bfloat16 else value  # NumPy lacks that type

@@ -22,19 +22,20 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.support.errors import AssimilationWarning
 
-# A probe takes one call, or one pair of states, for so many of the run's own.
+# The probes' budget: one call, or one pair of states, for this many of the run's own.
 WORK_PER_PROBE = 50
 MOST_CALLS, MOST_STATES, MOST_SAVED_NUMBERS = 64, 32, 2**16
-# A batched probe may cover so many numbers whatever the run costs, and never more than the second.
+# A batched probe may always cover FREE_NUMBERS numbers, and never more than MOST_NUMBERS.
 FREE_NUMBERS, MOST_NUMBERS = 2**21, 2**23
-MARGIN_ELSEWHERE = 8  # another processor rounds otherwise all through a step, not only its input
+MARGIN_ELSEWHERE = 8  # another processor rounds every operation differently, not only the input
 
 Probe = dict[str, Any]
 
 
 class Fingerprint:
-    """Make it before the run, or give the record of the constants that was made then as `start`.
+    """Records the constants and the probes of a model, for `changes` to check later.
 
+    Make it before the run, or pass the record of the constants that was made then as `start`.
     `ensemble_size` is how many states of each experiment the run moves at each step.
     """
 
@@ -74,7 +75,7 @@ class Fingerprint:
         wanted = min(
             step * self._rows // WORK_PER_PROBE, MOST_SAVED_NUMBERS // self._draws.shape[1]
         )
-        states = _spread_out([*visited], self._draws, max(2, min(MOST_STATES, wanted)))
+        states = _representative_states([*visited], self._draws, max(2, min(MOST_STATES, wanted)))
         fullest = int(prober.values[:count].isnan().sum(-1).argmin())
         probes = self._probes + self._probed("dynamics", states, [0, min(step, 1), 1])
         probes += self._probed("observation", states, [fullest, fullest + 1, 1])
@@ -103,7 +104,7 @@ def changes(
 ) -> list[str]:
     """In words, how `model` differs from the one whose fingerprint was `saved`.
 
-    It warns if the code is written otherwise and yet no difference shows.
+    It warns if the code has been edited and yet no difference shows.
     """
     if found := list(differences(saved["sizes"], _sizes(model), name)):
         return found
@@ -166,7 +167,7 @@ def _run(prober: Prober, probe: Probe) -> Any:
         return method(states, range(*steps), **probe["options"])
 
 
-def _spread_out(visited: Sequence[Tensor | None], start: Tensor, count: int) -> Tensor:
+def _representative_states(visited: Sequence[Tensor | None], start: Tensor, count: int) -> Tensor:
     """`count` states `(count, d)` at most: the extremes of some components, then an even choice."""
     dim, pool = start.shape[1], [start]
     for states in visited:

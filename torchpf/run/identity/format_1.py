@@ -22,7 +22,7 @@ from torchpf.support.errors import AssimilationWarning
 from torchpf.support.modules import common_format
 
 PARTS = ("prior", "dynamics", "observation")
-LARGE = 32  # this format does not tell the processor, so only a field is taken for a spin-up
+LARGE = 32  # the format records no processor, so only a vector this long counts as spun up
 
 
 def changes(

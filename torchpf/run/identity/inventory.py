@@ -58,7 +58,7 @@ class Inventory:
         self._seen: dict[Any, Any] = {}  # the values are kept so that no id is used again
         self._stores = Stores()
         self._depth = known = 0
-        # A value may be read before the code that writes it is met, so the walk is repeated.
+        # Iterate to a fixed point: a value may be read before the code that writes it is met.
         for _ in range(MOST_WALKS):
             for found in (self.held, self.read, self.literals, self.code, self._seen):
                 found.clear()
@@ -78,6 +78,7 @@ class Inventory:
         return new
 
     def _take(self, value: Any, label: str) -> None:
+        """Record `value`, and all that can be reached from it, under `label`."""
         if isinstance(value, str | os.PathLike):
             self.code.append(str(value))
             self._take_file(str(value), label)
@@ -159,7 +160,7 @@ class Inventory:
         self._take(hooks, label)
 
     def _take_own_object(self, value: Any, label: str) -> None:
-        """The methods that a library may call, or else all the attributes."""
+        """Of a user's object, record the methods that a library may call, or else its data."""
         if isinstance(value, type) or not callable(value):
             slots = {name: getattr(value, name, None) for name in getattr(value, "__slots__", ())}
             for name, each in {**getattr(value, "__dict__", {}), **slots}.items():

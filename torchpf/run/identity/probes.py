@@ -23,7 +23,8 @@ from torchpf.statespace.observations import Observations
 from torchpf.statespace.priors import DistributionPrior, batch_of
 from torchpf.support.modules import common_format, evaluating
 
-JITTER, MARGIN = 4, 16  # inputs move by so many roundings; outputs may move so many times as far
+JITTER = 4  # the perturbation of the inputs, in units of the machine epsilon
+MARGIN = 16  # outputs may differ by this many times the effect of that perturbation
 CALL_NUMBERS, CALL_STEPS = 2**17, 2**14  # the most in one call that is batched over steps
 
 
@@ -43,10 +44,10 @@ class Prober:
 
     def prior(self) -> Checksums | None:
         """None if the prior draws from torch's generator, which differs between devices."""
-        streams = [_FixedStream(self.dtype, self.device, shaken) for shaken in (False, True)]
+        streams = [_FixedStream(self.dtype, self.device, perturbed) for perturbed in (False, True)]
         with watching(self.model) as watch:
             draws = torch.stack([self._sample(each) for each in streams])
-        return None if streams[0].used_generator or watch.drew else _summed(draws, watch)
+        return None if streams[0].used_generator or watch.drew else _checksums_of(draws, watch)
 
     def distribution_draws(self) -> list[Tensor]:
         """States from each of the torch distributions in the prior, for `densities`."""
@@ -59,7 +60,9 @@ class Prober:
         with watching(self.model) as watch:
             pairs = zip(self._distributions(), draws, strict=True)
             values = [part.log_prob(self._paired(states)) for part, states in pairs]
-            return _summed(torch.cat(values, 1)[..., None], watch, sum(x.shape[1] for x in draws))
+            return _checksums_of(
+                torch.cat(values, 1)[..., None], watch, sum(x.shape[1] for x in draws)
+            )
 
     def dynamics(self, states: Tensor, steps: Sequence[int], batched: bool = False) -> Checksums:
         """One step from `states` `(n, d)` at each of the `steps`."""
@@ -70,39 +73,39 @@ class Prober:
             return dynamics.advance(rows.clone(), noise, step)
 
         with watching(self.model) as watch:
-            moved = self._over(move, [_as_tensor(steps).to(self.device)], batched)
+            moved = self._map_rows(move, [_as_tensor(steps).to(self.device)], batched)
         if not (watch.drew or dynamics.random):
-            return _summed(moved, watch)
-        return _summed(moved[[0, 0]], watch) | {"generators": self.generators()}
+            return _checksums_of(moved, watch)
+        return _checksums_of(moved[[0, 0]], watch) | {"generators": self.generators()}
 
     def observation(
         self, states: Tensor, numbers: Sequence[int], batched: bool = False
     ) -> Checksums:
-        """How `states` `(n, d)` explain the observations with these `numbers`."""
+        """The likelihoods and readings of `states` `(n, d)` at the observations `numbers`."""
         law, rows = self.model.observation, self._paired(states).flatten(0, 1)
         steps = self.steps[_as_tensor(numbers)].to(self.device)
         values = self.values[_as_tensor(numbers)].to(rows)
         if isinstance(law, AdditiveObservation) and batched:  # its errors are alike at all steps
             with watching(self.model) as watch:
-                seen = self._over(lambda step: law.operator(rows.clone(), step), [steps], True)
-            return _summed(seen, watch)
+                seen = self._map_rows(lambda step: law.operator(rows.clone(), step), [steps], True)
+            return _checksums_of(seen, watch)
 
-        def explain(step: Tensor, observed: Tensor) -> Tensor:
+        def evaluate(step: Tensor, observed: Tensor) -> Tensor:
             density = law.log_prob(rows.clone(), observed[None], step)[:, None]
             if isinstance(law, AdditiveObservation):
                 return torch.cat([density, law.operator(rows.clone(), step)], -1)
             return density
 
         with watching(self.model) as watch:
-            explained = self._over(explain, [steps, values], batched)
+            outputs = self._map_rows(evaluate, [steps, values], batched)
         # A log-density is a difference of terms, which for a count y are as large as y log y.
         counts = values.where(values.frac() == 0, 0).abs()
-        terms = torch.zeros_like(explained[0])
+        terms = torch.zeros_like(outputs[0])
         terms[:, 0] = (1 + counts * counts.log1p()).sum(-1).repeat_interleave(len(states))
-        return _summed(explained, watch, terms)
+        return _checksums_of(outputs, watch, terms)
 
     def generators(self) -> list[Any]:
-        """What decides the draws of a random step."""
+        """The device, library versions and first draws, which decide a random step's numbers."""
         with watching(self.model):
             draws = [
                 float(torch.rand((), dtype=torch.float32, device=self.device)),
@@ -120,9 +123,11 @@ class Prober:
     def _paired(self, states: Tensor) -> Tensor:
         """`(2, n, d)`: the states, and the same with other last bits. Counts stay whole."""
         states = states.to(self.device, self.dtype)
-        return torch.stack([states, states.where(states.frac() == 0, _shaken(states))])
+        return torch.stack([states, states.where(states.frac() == 0, _perturbed(states))])
 
-    def _over(self, call: Callable[..., Tensor], arguments: list[Tensor], batched: bool) -> Tensor:
+    def _map_rows(
+        self, call: Callable[..., Tensor], arguments: list[Tensor], batched: bool
+    ) -> Tensor:
         """`call`, which gives `(2 n, m)`, for each row of the `arguments`: `(2, rows n, m)`."""
         if not batched:
             outputs = [call(*each)[None] for each in zip(*arguments, strict=True)]
@@ -183,36 +188,36 @@ def _as_tensor(integers: Sequence[int]) -> Tensor:
     return torch.tensor(integers, device="cpu")
 
 
-def _shaken(values: Tensor) -> Tensor:
+def _perturbed(values: Tensor) -> Tensor:
     shift = JITTER * torch.finfo(values.dtype).eps * fixed_numbers(*values.shape).flip(-1)
     return values * (1 + shift).to(values)
 
 
-def _summed(pair: Tensor, watch: Watch, terms: Tensor | float = 0.0) -> Checksums:
-    """`pair` `(2, n, m)` holds the outputs for the exact inputs and for the shaken ones."""
+def _checksums_of(pair: Tensor, watch: Watch, terms: Tensor | float = 0.0) -> Checksums:
+    """`pair` `(2, n, m)` holds the outputs for the exact inputs and for the perturbed ones."""
 
     def with_typical(sizes: Tensor) -> Tensor:  # one row's may be small by chance
         sizes = sizes.abs().nan_to_num(0.0, 0.0, 0.0)
         return sizes + sizes[:: 1 + len(sizes) // 256].neg().median(0).values.neg()
 
-    exact, shaken = pair.double()
-    sums = checksums(exact, with_typical(exact) + terms, MARGIN * with_typical(shaken - exact))
+    exact, perturbed = pair.double()
+    sums = checksums(exact, with_typical(exact) + terms, MARGIN * with_typical(perturbed - exact))
     return sums | {"tolerance": max(map(tolerance, watch.dtypes))}
 
 
 class _FixedStream(RandomStream):
     """The same numbers under every name and at every position, on every processor."""
 
-    def __init__(self, dtype: torch.dtype, device: torch.device, shaken: bool = False) -> None:
+    def __init__(self, dtype: torch.dtype, device: torch.device, perturbed: bool = False) -> None:
         super().__init__(0, dtype, device)
-        self.shaken, self.used_generator = shaken, False
+        self.perturbed, self.used_generator = perturbed, False
 
     def at(self, name: str | int) -> RandomStream:
         return self
 
     def normal(self, position: int, shape: Sequence[int], offset: int = 0) -> Tensor:
         numbers = fixed_numbers(math.prod(shape)).to(self.device, self.dtype)
-        return (_shaken(numbers) if self.shaken else numbers).view(tuple(shape))
+        return (_perturbed(numbers) if self.perturbed else numbers).view(tuple(shape))
 
     def uniform(self, position: int, shape: Sequence[int]) -> Tensor:
         return (fixed_numbers(*shape).abs() - 0.5).to(self.device)

@@ -14,7 +14,10 @@ from torchpf.support.files import PathLike, saved_devices
 
 
 class RunIdentity:
-    """`options` are further plain values that must match, in files that hold them."""
+    """Tells whether a saved run has the same observations, method and model as this one.
+
+    `options` are further plain values that must match, in files that hold them.
+    """
 
     def __init__(
         self, model: StateSpaceModel, observations: Observations, method: Method, **options: Any
@@ -25,7 +28,7 @@ class RunIdentity:
         self._varying: list[str] = []  # what an earlier attempt found to change as the model runs
 
     def begin(self) -> None:
-        """Look at the model before it runs. `record` needs this."""
+        """Take the model's fingerprint. Call it before the run, and before `record`."""
         self._fingerprint = fingerprint.Fingerprint(self._model, self._observations, self._size)
         self._fingerprint.varying.update(self._varying)
 

@@ -27,7 +27,7 @@ Place = tuple[int, Any]  # the id of an object, and one of its attributes or key
 
 @dataclasses.dataclass
 class Stores:
-    """Where the code stores values as it runs. What lies there is state, and no constant."""
+    """Where the code stores values as it runs. Those values are state, and not constants."""
 
     written: set[Place] = dataclasses.field(default_factory=set)
     used: set[Place] = dataclasses.field(default_factory=set)  # those that a result depends on

@@ -24,6 +24,7 @@ AT_DEFAULT, MODULE, ACTION = "at default", "is a module", "its action"
 
 
 def digest(observations: Observations) -> str:
+    """A hash of the observed values and their steps."""
     values = observations.values.detach().cpu().double().nan_to_num(math.inf)  # NaNs differ in bits
     hasher = hashlib.sha256(str(tuple(values.shape)).encode())
     for tensor in (values, observations.steps):

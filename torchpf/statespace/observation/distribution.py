@@ -95,13 +95,13 @@ class DistributionObservation(ObservationModel):
         valid = valid_parameters(law)
         if valid is None or not torch.is_grad_enabled():
             return _observed_misfit(law, values, valid)
-        # A masked NaN still gives a NaN gradient, which would spread to the parameters of `fn`. So
-        # the law is made again, with a valid particle in the place of each that has no other use.
+        # The double-where trick: a masked NaN still gives a NaN gradient, which would spread to the
+        # parameters of `fn`. So the law is made again, with a valid particle for each invalid one.
         usable, observed = (valid[..., None] if law.event_shape else valid), ~values.isnan()
-        sound = usable.all(-1)
-        kept = sound | (observed.any(-1) & (usable | ~observed).all(-1))
+        all_valid = usable.all(-1)
+        kept = all_valid | (observed.any(-1) & (usable | ~observed).all(-1))
         rows = state.detach().reshape(-1, state.shape[-1])
-        substitute = rows.index_select(0, sound.flatten().byte().argmax(0, keepdim=True))[0]
+        substitute = rows.index_select(0, all_valid.flatten().byte().argmax(0, keepdim=True))[0]
         law = self._law(torch.where(kept[..., None], state, substitute), step)
         if not torch.compiler.is_compiling():  # Dynamo cannot copy a law
             law = _detached_where_invalid(law, valid)
@@ -111,6 +111,7 @@ class DistributionObservation(ObservationModel):
         return values.new_zeros(values.shape[:-1])
 
     def curvature_terms(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
+        """Terms whose Jacobian is a root of the misfit's Hessian, less its negative eigenvalues."""
         dim = state.shape[-1]
         remedy = "Use RandomMap(scaled=False) with GradientDescent(), which need none."
         check_fits(f"the {dim} x {dim} Hessian of fn", 4 * state.numel() * dim, state, remedy)

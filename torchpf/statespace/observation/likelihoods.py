@@ -123,7 +123,7 @@ class GaussianObservation(AdditiveObservation):
         missing = values.isnan()
         factor = self.cov.factor(values).double().masked_fill(missing[..., None], 0)
         root = torch.linalg.cholesky_ex(factor @ factor.mT + missing.diag_embed()).L
-        return root.to(values.dtype)  # squaring the factor needs float64's digits
+        return root.to(values.dtype)  # factored in float64, as G G^T loses half the digits
 
     def whiten(self, vectors: Tensor, values: Tensor) -> Tensor:
         """R^(-1/2) times vectors `(..., k)`, over the components where `values` is not NaN."""
@@ -156,7 +156,7 @@ class GaussianObservation(AdditiveObservation):
 
 
 class StudentTObservation(AdditiveObservation):
-    """y = h(x) + scale * t, with independent Student-t errors that forgive outliers.
+    """y = h(x) + scale * t, with independent Student-t errors that are robust to outliers.
 
     `scale` is a scalar or `(k,)`. The other arguments are those of `GaussianObservation`.
     """
@@ -195,7 +195,7 @@ class StudentTObservation(AdditiveObservation):
         return torch.where(values.isnan(), 0, constant - self.scale.log()).sum(-1)
 
     def curvature_terms(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        # Reweighted least squares: the parabola that touches the misfit from above.
+        # Iteratively reweighted least squares: the quadratic majoriser of the misfit.
         scaled = self.deviations(state, values, step) / self.scale
         return scaled * ((self.df + 1) / (self.df + scaled.detach().square())).sqrt()
 

@@ -82,6 +82,7 @@ def with_parameters(model: StateSpaceModel, priors: Mapping[str, Any]) -> StateS
 
 
 def _find(model: StateSpaceModel, key: str) -> Estimated:
+    """The one tensor of the dynamics or the observation model whose name ends with `key`."""
     everywhere = slots(model)
     tensors = {
         name: tensor
@@ -129,14 +130,14 @@ class _Extension:
     def _moves(self, prior: JointPrior) -> list[Trial]:
         """A few particles at each of `TRIAL_STEPS`, each with the noise that moves it on."""
         dynamics, dim = self.model.dynamics, self.dim
-        # A count unlike every other size, so that no axis can pass for that of the particles.
+        # A count unlike every other size, so that no axis is mistaken for the particle axis.
         sizes = {dim, dynamics.noise_dim, *(size for each in self.estimated for size in each.shape)}
         count = next(size for size in itertools.count(7) if size not in sizes)
-        settled = Part()
-        settled.add_module("model", self.model)
-        settled.add_module("prior", prior)
-        settled.unify_dtype_and_device()
-        draws = _draw(settled.prior, RandomStream("trials", *common_format(settled)), count)
+        unified = Part()
+        unified.add_module("model", self.model)
+        unified.add_module("prior", prior)
+        unified.unify_dtype_and_device()
+        draws = _draw(unified.prior, RandomStream("trials", *common_format(unified)), count)
         state, trials = draws.to(self.model.device, self.model.dtype), []
         for index, step in enumerate(torch.tensor(TRIAL_STEPS, device=state.device)):
             noise = self.stream.normal(index, (count, dynamics.noise_dim))

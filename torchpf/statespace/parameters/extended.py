@@ -60,9 +60,9 @@ def _spreads(module: nn.Module, substitution: Substitution) -> tuple[int, ...]:
 def _admissible(
     substitution: Substitution, spreads: tuple[int, ...], state: Tensor, allow_zero: bool
 ) -> tuple[Tensor, Tensor]:
-    """The states with ones for invalid spreads, which keeps gradients finite, and which are valid.
+    """The extended states with invalid spreads replaced, and a mask `(..., 1)` of the valid ones.
 
-    The mask is `(..., 1)`.
+    An invalid variance, scale or covariance becomes one or the identity, to keep gradients finite.
     """
     values, leading = substitution.values(state), state.shape[:-1]
     columns = [each.reshape(*leading, -1) for each in values]

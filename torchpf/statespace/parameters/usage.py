@@ -73,8 +73,8 @@ def _same_law(first: Tensor, second: Tensor) -> bool:
 
 
 @contextlib.contextmanager
-def _changed(tensor: Tensor, to_nan: bool) -> Iterator[None]:
-    """Give the tensor's memory other values for a while."""
+def _perturbed(tensor: Tensor, to_nan: bool) -> Iterator[None]:
+    """Overwrite the tensor's memory inside the block, which also reaches its aliases."""
     memory = tensor.data[tuple(slice(None if stride else 1) for stride in tensor.stride())]
     before = memory.clone()
     try:
@@ -158,7 +158,7 @@ class Probe:
                 self.random |= not _close(output, self._run(self._original, trial, 1))
         self.random |= self.draws_on_host
         self.unsure = watching.branches or not self.trials
-        self.read = watching.read | watching.derived() | self._sensed(self._original)
+        self.read = watching.read | watching.derived() | self._sensitive_to(self._original)
         if not self.trials:
             self.read |= set(aliases.values())
 
@@ -171,8 +171,8 @@ class Probe:
         if not (self.read or self.unsure):
             return self.plain
         mapped = dataclasses.replace(self.plain, mapping="vmap", branches=self.unsure)
-        obstacle = self._obstacle(mapped, self.function)
-        if obstacle is None and not (companion and self._obstacle(mapped, companion)):
+        obstacle = self._vmap_obstacle(mapped, self.function)
+        if obstacle is None and not (companion and self._vmap_obstacle(mapped, companion)):
             return self._checked_for_gradients(mapped)
         if not self.read:
             return self.plain
@@ -197,7 +197,7 @@ class Probe:
         return self.function(self.module, state, trial.step, *trial.others)
 
     def _shared(self, trial: Trial) -> Tensor:
-        """All rows, with the values of the first one."""
+        """Call the function on all rows, with the estimated values of the first row."""
         values = [each.clone() for each in self.plain.values(trial.state[0])]
         arguments = self.plain.leading(trial.state).clone(), trial.step, *trial.others
         return self.plain.with_values(values, self.function, self.module, *arguments)
@@ -211,8 +211,8 @@ class Probe:
         with seeded(trial.state.device, seed):
             return attempt(call, trial)
 
-    def _sensed(self, call: Callable[[Trial], Tensor]) -> set[int]:
-        """The estimated tensors whose memory has an effect on the call."""
+    def _sensitive_to(self, call: Callable[[Trial], Tensor]) -> set[int]:
+        """The indices of the estimated tensors whose perturbation in place changes the answer."""
 
         def answers() -> list[Tensor | None]:
             outputs = [self._run(call, trial) for trial in self.trials]
@@ -222,19 +222,20 @@ class Probe:
 
         before, found = answers(), set()
         for index, each in enumerate(self.estimated):
-            with _changed(each.originals[0], self.unseeded):
+            with _perturbed(each.originals[0], self.unseeded):
                 if not all(map(_close, before, answers())):
                     found.add(index)
         return found
 
     def _refuse_unreachable(self) -> None:
+        """Raise if the answer still depends on an original tensor after it has been replaced."""
         if not self.read:
             return
         watching = _Watching(self.estimated)
         for trial in self.trials:
             with watching:
                 self._run(self._shared, trial)
-        if found := watching.derived() or self._sensed(self._shared):
+        if found := watching.derived() or self._sensitive_to(self._shared):
             raise ValueError(
                 f"{self.name} uses a value that was computed from {self.estimated[min(found)].name}"
                 " beforehand, or that shares its memory, so with_parameters cannot replace it. "
@@ -253,7 +254,7 @@ class Probe:
                         f"({type(error).__name__}: {error}). Give a prior with valid values only"
                     ) from error
 
-    def _obstacle(self, mapped: Substitution, function: Call) -> str | None:
+    def _vmap_obstacle(self, mapped: Substitution, function: Call) -> str | None:
         """Why `torch.vmap` would fail or be wrong, if it would."""
         if self.draws_on_host or self.unseeded:
             return "it draws from a generator other than torch's, so all would get the same draws"

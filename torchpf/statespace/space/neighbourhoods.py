@@ -117,7 +117,7 @@ class NeighbourSearch:
             yield self._table(observations[:, :0], observations, ranks < counts[chunk, None])
 
     def _chunks(self, counts: np.ndarray, sizes: np.ndarray) -> Iterator[np.ndarray]:
-        """Problems with one number of variables and, to save padding, like numbers of readings."""
+        """Group problems with equally many variables and, to save padding, similar `counts`."""
         order = np.lexsort((-counts, sizes))
         order = order[counts[order] > 0]
         edges = [0, *np.flatnonzero(np.diff(sizes[order])) + 1, len(order)]

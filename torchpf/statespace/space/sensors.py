@@ -25,7 +25,7 @@ class MovingSensors(Operator):
         grid: where the state's components lie: the `locations` of the dynamics. The field's must be
             nodes of a rectangular grid, which may be uneven or periodic, and may have holes.
         positions: for each step, the sensors' coordinates `(count, D)`, or `(count,)` on a line.
-            A sensor with a NaN coordinate keeps its slot and is silent.
+            A sensor with a NaN coordinate keeps its slot and reads NaN.
         indices: the components that make up the observed field, if the state holds several.
         repeat: the number of steps after which the positions come round again.
     """
@@ -89,7 +89,7 @@ class MovingSensors(Operator):
         return step if self.repeat is None else (step - self._first) % self.repeat + self._first
 
     def _at(self, step: Tensor | int, *tables: Tensor) -> list[Tensor]:
-        """Each table's rows for steps of any shape, found without reading the device."""
+        """Each table's rows for steps of any shape, found without synchronising."""
         step = torch.as_tensor(step, device=self.steps.device)
         wanted, last = self._in_first_cycle(step.reshape(-1)), len(self.steps)
         rows = torch.searchsorted(self.steps, wanted).clamp_max(last - 1)
