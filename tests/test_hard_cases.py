@@ -210,7 +210,8 @@ def test_memory_stays_flat_over_ten_thousand_observations():
     def held():
         gc.collect()
         tensors = [each for each in gc.get_objects() if type(each) is torch.Tensor]
-        tensors = filter(torch._C._has_storage, tensors)  # another test's vmap may have left some
+        # Another test's vmap may have left tensors without a storage.
+        tensors = filter(torch._C._has_storage, tensors)  # noqa: SLF001
         storages = {each.untyped_storage().data_ptr(): each.untyped_storage() for each in tensors}
         return sum(each.nbytes() for each in storages.values())
 

@@ -1,5 +1,6 @@
 """torchpf. The models of its problems are plain functions, as a user would write them."""
 
+import pkgutil
 import warnings
 
 import torch
@@ -13,9 +14,23 @@ METHODS = {
     "EnKF": lambda size: pf.EnKF(size, inflation=1.06),
     "LETKF": lambda size: pf.LETKF(size, half_width=7.28, inflation=1.04, rotate=True),
 }
+# What stands in for each accelerator that accelerators.py measures.
+SWITCHED_OFF = {
+    "compilation.compiler.find_shortcut": lambda *_: None,
+    "compilation.compiler._Loop.form": lambda *_: None,
+    "compilation.tracing.generated_code": lambda kernel, graph: kernel,
+    "compilation.tracing._drop_library_guards": lambda *_: None,
+    "compilation.graph_passes.SplitColumns": lambda: None,
+    "compilation.graph_passes.RollsToSlices": lambda: None,
+    "numerics.random.build": lambda *_: None,
+    "numerics.linalg.tridiagonal.build": lambda *_: None,
+}
 
 
 def prepare(job):
+    for path in job.get("without", ()):
+        owner, _, name = path.rpartition(".")
+        setattr(pkgutil.resolve_name(f"torchpf.{owner}"), name, SWITCHED_OFF[path])
     torch.set_num_threads(job["threads"])
     warnings.simplefilter("ignore", pf.AssimilationWarning)
     model = getattr(pf.problems, job["problem"])(**job["settings"])

@@ -24,6 +24,8 @@ METHODS = {
     "ImplicitFilter": pf.ImplicitFilter(301),
     "ImplicitFilter kernel": pf.ImplicitFilter(151, 3, kernel=0.5, kernel_inflation=1.0),
     "OptimalProposal": pf.OptimalProposal(601, adapted=True),
+    "ImplicitFilter simplified": pf.ImplicitFilter(301, simplified=True),
+    "NudgingFilter": pf.NudgingFilter(601),
     "HHPF": pf.HHPF(601),
 }
 

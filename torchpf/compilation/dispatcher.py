@@ -9,7 +9,13 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-__all__ = ["TorchDispatchMode", "compilation_suspended", "tensors_in"]
+
+class EagerDispatchMode(TorchDispatchMode):
+    """A mode that sees every operator, for code that runs inside `compilation_suspended`."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or the first use imports the compiler, which takes seconds
 
 
 def tensors_in(values: Any) -> list[Tensor]:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, fx
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchpf.compilation.dispatcher import TorchDispatchMode, tensors_in
+from torchpf.compilation.dispatcher import tensors_in
 
 
 class Unfaithful(Exception):

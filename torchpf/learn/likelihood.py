@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchpf.learn.coordinates import Coordinates
-from torchpf.learn.trainer import Best, rise_and_fall, run
+from torchpf.learn.trainer import Best, run, warmup_cosine_schedule
 from torchpf.methods.base import Method
 from torchpf.run.assimilate import assimilate
 from torchpf.run.engine import Engine, Outline
@@ -173,7 +173,7 @@ class MaximumLikelihood(lightning.LightningModule):
                 offsets, max_iter=1, max_eval=25, line_search_fn="strong_wolfe", history_size=30
             )
         adam = torch.optim.Adam(offsets, self.learning_rate, betas=(0.8, 0.95))
-        return {"optimizer": adam, "lr_scheduler": rise_and_fall(adam, self.trainer)}
+        return {"optimizer": adam, "lr_scheduler": warmup_cosine_schedule(adam, self.trainer)}
 
     def on_train_epoch_start(self) -> None:
         self.history.append(0.0)

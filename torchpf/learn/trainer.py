@@ -46,7 +46,9 @@ class Best:
             module.load_state_dict(self.state)
 
 
-def rise_and_fall(optimizer: torch.optim.Optimizer, trainer: lightning.Trainer) -> dict[str, Any]:
+def warmup_cosine_schedule(
+    optimizer: torch.optim.Optimizer, trainer: lightning.Trainer
+) -> dict[str, Any]:
     """Linear warm-up over a twentieth of the steps (at most 200), with cosine annealing."""
     total = trainer.estimated_stepping_batches
     total = total if total > 0 else math.inf  # a trainer without a limit

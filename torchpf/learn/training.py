@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchpf.learn.calibration import FORMS, calibrated
 from torchpf.learn.networks import Network
-from torchpf.learn.trainer import Best, rise_and_fall, run, trainable
+from torchpf.learn.trainer import Best, run, trainable, warmup_cosine_schedule
 from torchpf.learn.windows import Trajectories, Windows
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.dynamics import Dynamics, additive_part
@@ -165,7 +165,10 @@ class RolloutTraining(lightning.LightningModule):
     def configure_optimizers(self) -> Any:
         parameters = trainable("surrogate", self.dynamics).values()
         optimizer = torch.optim.Adam(parameters, self.learning_rate)
-        return {"optimizer": optimizer, "lr_scheduler": rise_and_fall(optimizer, self.trainer)}
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": warmup_cosine_schedule(optimizer, self.trainer),
+        }
 
     def on_train_start(self) -> None:
         self.dynamics.train()

@@ -62,13 +62,15 @@ class Homogenized(Dynamics):
         run_eagerly("a whole burst in one graph would take minutes to compile")
         system, parts = self.system, self.split(state)
         stride, rank = system.macro_steps, system.assumed_noise_cov.rank
-        slow = self.coast(parts.slow, parts, step * stride, stride)
+        slow = self.extrapolate(parts.slow, parts, step * stride, stride)
         slow = slow + self.increment(noise[..., :rank], stride)
         shape = (system.skip + system.window, system.replicas, system.fast_noise_cov.rank)
         draws = noise[..., rank:].unflatten(-1, shape).movedim(-3, 0).flatten(1, -2)
         return self.burst(slow, parts.fast, (step + 1) * stride, draws)
 
-    def coast(self, slow: Tensor, parts: HomogenizedState, step: Tensor, stride: int) -> Tensor:
+    def extrapolate(
+        self, slow: Tensor, parts: HomogenizedState, step: Tensor, stride: int
+    ) -> Tensor:
         """`slow` after `stride` micro steps from `step`, without noise or a new burst.
 
         The drift is that of the averages in `parts`.
@@ -84,7 +86,7 @@ class Homogenized(Dynamics):
         """What standard normals add to the slow state over `stride` micro steps."""
         return self.system.assumed_noise_cov.color(noise) * math.sqrt(stride * self.system.dt)
 
-    def sense(self, sensor: Operator, slow: Tensor, fast: Tensor, step: Tensor) -> Tensor:
+    def mean_reading(self, sensor: Operator, slow: Tensor, fast: Tensor, step: Tensor) -> Tensor:
         """The sensor function's mean over the replicas, `(..., k)`."""
         return sensor(torch.cat([_per_replica(slow, fast), fast], -1), step).mean(-2)
 

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torchpf.compilation.dispatcher import TorchDispatchMode, compilation_suspended
+from torchpf.compilation.dispatcher import EagerDispatchMode, compilation_suspended
 
 _JOINTLY_AFFINE = (
     "add sub rsub neg sum mean cumsum cat stack clone copy fill zero _to_copy _unsafe_view roll "
@@ -37,16 +37,12 @@ class _NotAffine(BaseException):
     """Not an `Exception`, so that a model's own `except Exception` does not catch it."""
 
 
-class _Tracker(TorchDispatchMode):
+class _Tracker(EagerDispatchMode):
     """Taint tracking by storage, so that views and writes into other tensors are covered."""
 
     def __init__(self, argument: Tensor) -> None:
         super().__init__()
         self.varying = weakref.WeakSet([argument.untyped_storage()])
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or the first use imports the compiler, which takes seconds
 
     def varies(self, value: Any) -> bool:
         return any(tensor.untyped_storage() in self.varying for tensor in _tensors(value))

@@ -22,7 +22,7 @@ from torchpf.statespace.observations import Observations, Reading
 from torchpf.statespace.priors import Gaussian, batch_of
 from torchpf.support.errors import AssimilationError
 from torchpf.support.memory import check_fits, device_memory
-from torchpf.support.modules import Module, common_format, shallow_copy
+from torchpf.support.modules import Module, common_format, with_buffer, with_children
 
 SHARE_OF_MEMORY = 0.5
 
@@ -149,10 +149,7 @@ def _rows_of(module: Module, batch: tuple[int, ...], rows: slice) -> Module:
     """A Gaussian prior may have a mean for each experiment, and a chunk needs its own."""
     if not batch_of(module):
         return module
-    twin = shallow_copy(module)
     if isinstance(module, Gaussian):
-        twin._parameters.pop("mean", None)
-        twin._buffers["mean"] = module.centre(batch).flatten(0, -2)[rows]
-    for name, child in module.named_children():
-        twin._modules[name] = _rows_of(child, batch, rows)
-    return twin
+        module = with_buffer(module, "mean", module.centre(batch).flatten(0, -2)[rows])
+    children = {name: _rows_of(child, batch, rows) for name, child in module.named_children()}
+    return with_children(module, children)

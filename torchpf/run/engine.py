@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpf.methods.base import State
 from torchpf.methods.context import Analysis, Context
+from torchpf.methods.requirements import check_model
 from torchpf.numerics.random import RandomStream
 from torchpf.results.result import Result
 from torchpf.run.diagnosis.breakdown import breakdown_message
@@ -96,7 +97,9 @@ class Engine:
         It changes nothing in the engine, so after an error the same reading can be fed again.
         """
         run, failed = self.run, self._failed
-        if self._parts != (run.model.dynamics, run.model.observation):
+        if self._parts != (run.model.dynamics, run.model.observation):  # the user replaced one
+            check_model(run.method, run.model)
+            _check_outline(run, self.outline._replace(step=window[-1].step))
             self._make_context()
         state, analyses = run.method.update_window(self._context, self._state, window)
         new = [reading for reading in window if reading.number >= len(self.record)]
@@ -158,7 +161,7 @@ class Engine:
         self._window = [Reading(*reading) for reading in saved["pending"]]
 
     def _make_context(self) -> None:
-        """For the model as it is now. Its parts may be replaced between two observations."""
+        """Make the context and the workspace for the model as it is now."""
         run, batch = self.run, self.outline.batch
         bare = Context(
             run.model, batch, self._stream, run.compiler, run.population, "path" in run.keep, None

@@ -1,4 +1,4 @@
-"""The local ensemble transform Kalman filter (Hunt, Kostelich & Szunyogh 2007).
+"""The local ensemble transform Kalman filter (Hunt et al. 2007).
 
 For each point of the state, all at once:
 

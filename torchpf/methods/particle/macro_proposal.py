@@ -47,7 +47,7 @@ class MacroStep:
 
     def forecast(self, states: Tensor) -> Tensor:
         parts, (start, stop) = self.dynamics.split(states), self.edges[:2]
-        return self.dynamics.coast(parts.slow, parts, self.context.step(start), stop - start)
+        return self.dynamics.extrapolate(parts.slow, parts, self.context.step(start), stop - start)
 
     def smooth(self, forecast: Tensor, log_weights: Tensor, width: float) -> tuple[Tensor, Tensor]:
         """Centres and a `kernel` `(*batch, slow_dim, q)` that keep the forecast's moments."""
@@ -126,7 +126,7 @@ class MacroStep:
         """The reading's whitened residuals, with `slow` extrapolated from the end of this step."""
         parts = self.dynamics.split(states)
         for index, (start, stop) in enumerate(itertools.pairwise(self.edges[1:])):
-            slow = self.dynamics.coast(slow, parts, self.context.step(start), stop - start)
+            slow = self.dynamics.extrapolate(slow, parts, self.context.step(start), stop - start)
             if noises:
                 slow = slow + self.dynamics.increment(noises[index], stop - start)
         observation, values = self.context.model.observation, self.reading.values
@@ -136,10 +136,16 @@ class MacroStep:
     def _predicted(
         self, observation: GaussianObservation, slow: Tensor, parts: HomogenizedState
     ) -> Tensor:
-        sense, operator, step = self.dynamics.sense, observation.operator, self.context.step
-        predicted = sense(operator, slow, parts.fast, step(self.reading.step))
+        mean_reading, operator, step = (
+            self.dynamics.mean_reading,
+            observation.operator,
+            self.context.step,
+        )
+        predicted = mean_reading(operator, slow, parts.fast, step(self.reading.step))
         if self.dynamics.sensor is None:
             return predicted
         return (
-            predicted + parts.sensed - sense(operator, parts.slow, parts.fast, step(self.edges[0]))
+            predicted
+            + parts.sensed
+            - mean_reading(operator, parts.slow, parts.fast, step(self.edges[0]))
         )

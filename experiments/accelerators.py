@@ -1,0 +1,61 @@
+"""What each of torchpf's own additions to `torch.compile` gains, on the rows of speed.py.
+
+Each is switched off in a process of its own, which races one that has them all.
+"""
+
+import argparse
+import dataclasses
+
+import common
+import speed
+
+# The name that is replaced, and the rows on which it can matter.
+ACCELERATORS = {
+    "guard bypass": (
+        "compilation.compiler.find_shortcut",
+        ["sir", "sir-one", "volatility", "enkf-one"],
+    ),
+    "loop": ("compilation.compiler._Loop.form", ["sir", "sir-one"]),
+    "unwrapped": ("compilation.tracing.generated_code", ["sir-one", "volatility", "enkf-one"]),
+    "library guards": (
+        "compilation.tracing._drop_library_guards",
+        ["sir-one", "volatility", "enkf-one"],
+    ),
+    "SplitColumns": ("compilation.graph_passes.SplitColumns", ["sir", "implicit"]),
+    "RollsToSlices": (
+        "compilation.graph_passes.RollsToSlices",
+        ["enkf-one", "enkf", "letkf-large"],
+    ),
+    "normals.c": ("numerics.random.build", ["sir", "implicit", "volatility-large"]),
+    "tridiagonal.c": ("numerics.linalg.tridiagonal.build", ["implicit"]),
+}
+
+
+def main():
+    parser = common.parser(__doc__)
+    parser.add_argument("--rounds", type=int, default=21)
+    parser.add_argument("--patience", type=float, default=30, help="seconds before rounds stop")
+    args = common.parse(parser)
+    speed.VARIANTS |= {name: {"without": [path]} for name, (path, _) in ACCELERATORS.items()}
+    rows = []
+    for label, workload in speed.WORKLOADS.items():
+        names = [name for name, (_, labels) in ACCELERATORS.items() if label in labels]
+        if not names or (args.quick and label != "implicit"):
+            continue
+        if args.quick:  # which is eager, so it shows only that the switches exist
+            workload, args.rounds = dataclasses.replace(workload, twins=2, length=2), 1
+        race = argparse.Namespace(
+            **vars(args), variants=["compiled", *names], device="cpu", cold=False
+        )
+        seconds = speed.race(workload, {}, race)
+        for name in names:
+            row = {"accelerator": name, "workload": label, "with": seconds["compiled"]}
+            rows.append(
+                row | {"without": seconds[name], "ratio": seconds[name] / seconds["compiled"]}
+            )
+            print(rows[-1], flush=True)
+    common.print_table(rows)
+
+
+if __name__ == "__main__":
+    main()
