@@ -12,6 +12,7 @@ import walks
 from saved import write_unfinished as saved
 
 import torchpf as pf
+from torchpf.methods.base import Smoother
 from torchpf.run.identity import run_identity
 
 SAVED = Path(saved.__file__).parent
@@ -48,7 +49,7 @@ def truth(name, model, method):
     elif name == "HHPF":
         method = pf.HHPF(16 * saved.PARTICLES)
     elif name not in ("StrongVar4D", "background", "spun_up"):
-        return kalman(getattr(method, "window", 1))
+        return kalman(method.window)
     whole = pf.assimilate(model, saved.observations(), method, seed=1)
     return whole.mean, whole.variance
 
@@ -58,7 +59,7 @@ def test_a_checkpoint_goes_on_to_the_right_result(file, tmp_path, monkeypatch):
     name, path = Path(file).stem, tmp_path / "run.pt"
     build, method = saved.CASES[name]
     before = marked_copy(SAVED / file, path)
-    done = saved.WINDOW if hasattr(method, "window") else saved.FED
+    done = saved.WINDOW if isinstance(method, Smoother) else saved.FED
     mean, variance = truth(name, build(), method)
     walks.round_otherwise(monkeypatch)
     result = pf.assimilate(build(), saved.observations(), method, checkpoint=path)

@@ -436,7 +436,7 @@ def test_averaging_refuses_random_drifts():
         pf.GaussianObservation(1.0, indices=0),
     )
     assert pf.simulate(model, [3], seed=0).truth.equal(pf.simulate(model, [3], seed=0).truth)
-    with pytest.raises(ValueError, match="HHPF.*draws its own random numbers. SIR"):
+    with pytest.raises(ValueError, match="HHPF.*draws its own random numbers.* SIR"):
         pf.assimilate(model, RECORD, pf.HHPF(10))
 
 
