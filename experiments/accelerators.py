@@ -15,12 +15,6 @@ ACCELERATORS = {
         "compilation.compiler.find_shortcut",
         ["sir", "sir-one", "volatility", "enkf-one"],
     ),
-    "loop": ("compilation.compiler._Loop.form", ["sir", "sir-one"]),
-    "unwrapped": ("compilation.tracing.generated_code", ["sir-one", "volatility", "enkf-one"]),
-    "library guards": (
-        "compilation.tracing._drop_library_guards",
-        ["sir-one", "volatility", "enkf-one"],
-    ),
     "SplitColumns": ("compilation.graph_passes.SplitColumns", ["sir", "implicit"]),
     "RollsToSlices": (
         "compilation.graph_passes.RollsToSlices",

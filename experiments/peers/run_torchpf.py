@@ -17,9 +17,6 @@ METHODS = {
 # What stands in for each accelerator that accelerators.py measures.
 SWITCHED_OFF = {
     "compilation.compiler.find_shortcut": lambda *_: None,
-    "compilation.compiler._Loop.form": lambda *_: None,
-    "compilation.tracing.generated_code": lambda kernel, graph: kernel,
-    "compilation.tracing._drop_library_guards": lambda *_: None,
     "compilation.graph_passes.SplitColumns": lambda: None,
     "compilation.graph_passes.RollsToSlices": lambda: None,
     "numerics.random.build": lambda *_: None,

@@ -5,6 +5,7 @@ import pickle
 import pytest
 
 import torchpf as pf
+from torchpf.experiment import cli
 from torchpf.experiment.execution.job import explain
 
 GRID = ". To sweep over several values, write {grid: [...]}"
@@ -31,3 +32,9 @@ def test_the_hint_follows_from_the_value_and_survives_pickling(setting, kind, hi
         pf.SIR(**{"particles": 5} | setting)
     for error in caught.value, pickle.loads(pickle.dumps(caught.value)):
         assert isinstance(error, kind) and explain(error) == f"{caught.value}{hint}"
+
+
+def test_a_method_that_does_not_suit_the_model_is_refused_by_its_needs(tmp_path, capsys):
+    settings = ["--method={name: OptimalProposal, particles: 5}", "--out", str(tmp_path)]
+    assert cli.main(["run", "stochastic_volatility", *settings]) != 0
+    assert "OptimalProposal needs a GaussianObservation" in "".join(capsys.readouterr())

@@ -147,3 +147,22 @@ def test_a_replaced_part_is_checked_as_the_first_was():
     model.observation = pf.GaussianObservation(1.0, [[1.0], [2.0]])
     with pytest.raises(ValueError, match="observes 2 components, but the observations have 1"):
         online.update(0.3, 2)
+
+
+def test_settings_may_change_between_updates():
+    online = pf.Assimilation(catalog.scalar_model(), pf.KalmanSmoother(), seed=0)
+    for step in 1, 2, 3:
+        online.update(0.3, step)
+    online.method = pf.KalmanSmoother(window=2)
+    online.update(0.3, 4)
+    assert online.state_dict()["pending"] == []
+
+
+def test_a_new_workspace_does_not_repeat_a_warning():
+    model = catalog.scalar_model()
+    online = pf.Assimilation(model, pf.LETKF(10, half_width=1.0), seed=0)
+    with pytest.warns(pf.AssimilationWarning, match="out of range") as caught:
+        for step in 1, 2, 3:
+            model.observation = pf.GaussianObservation(1.0, [[1.0]], locations=[50.0])
+            online.update(0.3, step)
+    assert len(caught) == 1

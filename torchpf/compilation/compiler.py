@@ -107,10 +107,11 @@ class Compiler:
     def __call__(
         self, function: Callable[..., Output], *arguments: Any, prepare: Prepare = _unchanged
     ) -> Output:
-        """`prepare` may change how the arguments are compiled, but not their values.
+        """`function(*arguments)`, compiled if that is enabled and possible.
 
-        It also marks a loop of steps: if such a call is given the very tensor that the one before
-        it returned, none of the user's code may have run in between.
+        `prepare` may change how the arguments are compiled, but not their values. It also marks a
+        loop of steps: if such a call is given the very tensor that the one before it returned, none
+        of the user's code may have run in between.
         """
         if not self.compiles(function):
             return function(*arguments)

@@ -55,8 +55,11 @@ def seek_further_minima(
         tried = indices(hints & torch.zeros_like(hints).scatter(-1, best, True))
         if len(tried) == 0:
             break
-        problems, seeds = pilots.problems[tried // each], pilots.points[tried // each, tried % each]
-        found = minimizer.minimize(cost.select(problems), seeds[:, None])
+        problems, guesses = (
+            pilots.problems[tried // each],
+            pilots.points[tried // each, tried % each],
+        )
+        found = minimizer.minimize(cost.select(problems), guesses[:, None])
         gains = torch.full_like(fit, -math.inf)
         gains.view(-1)[tried] = _gain(cost, minima, log_weights, problems, found)
         gain, winner = gains.max(-1)

@@ -18,7 +18,7 @@ from torchpf.numerics.random import RandomStream
 from torchpf.numerics.resampling import draw_ancestors, flat_indices
 
 DEFENSIVE_SHARE = 0.1
-SCATTER = 1.5  # pilots and random seeds lie this much further out than the prior's draws
+SCATTER = 1.5  # pilots and random guesses lie this much further out than the prior's draws
 FEWEST_PILOTS, MOST_PILOTS = 16, 128  # for each experiment
 PILOT_NUMBERS = 2**12  # between those, as many as advance this many numbers
 DRAWN_AHEAD = 2**24  # numbers in the defensive paths that may be held during the search

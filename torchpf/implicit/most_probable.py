@@ -148,9 +148,9 @@ def _past_saddles(
     falling = indices((values < best.value - TIE - rounding(best.value)) & best.converged[:, None])
     if len(falling) == 0:
         return None
-    seeds = profile.points.take_along_dim(places[..., None], 1)[falling]
+    guesses = profile.points.take_along_dim(places[..., None], 1)[falling]
     lower = best.copy()
-    lower.put(falling, minimizer.minimize(cost.select(falling), seeds))
+    lower.put(falling, minimizer.minimize(cost.select(falling), guesses))
     return lower
 
 

@@ -1,4 +1,4 @@
-"""Finding the minima of F: seeds, a coarse grid, restarts, and the hints of pilot runs."""
+"""Finding the minima of F: first guesses, a coarse grid, restarts, and the hints of pilot runs."""
 
 import dataclasses
 import math
@@ -62,7 +62,7 @@ class Search:
         everyone = torch.arange(count, device=stream.device)
         noise = cost.values.new_zeros(count, 1, cost.size)
         # A path starts from a guess near the observations. In noise variables the first Newton step
-        # goes there anyway, and that guess is a second seed: a fit to the observations alone.
+        # goes there anyway, and that guess is a second start: a fit to the observations alone.
         on_path = isinstance(cost, PathCost)
         found = [self._descend(cost, noise, on_path, unforced)]
         if self.starts > 1:
@@ -106,7 +106,7 @@ class Search:
     def _restart(
         self, cost: WindowCost, found: list[Minimum], stream: RandomStream, groups: Tensor
     ) -> None:
-        """Try fresh seeds where twice the best cost is too large for a chi-square variable.
+        """Try fresh guesses where twice the best cost is too large for a chi-square variable.
 
         A group with one plausible minimum is left as it is. `groups` is `(N,)`, sorted.
         """

@@ -26,6 +26,7 @@ class Context(Generic[Workspace]):
     compiler: Compiler
     population: Population
     keep_path: bool  # whether each analysis must have a `path_mean`
+    warned: set[str]  # what the run has warned of already; it outlives the workspace
     workspace: Workspace  # from `Method.make_workspace`
 
     @functools.cached_property

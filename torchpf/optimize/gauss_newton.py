@@ -26,6 +26,6 @@ class GaussNewton(Minimizer):
     tolerance: float = 1e-6
     max_iterations: int = 50
 
-    def minimize(self, cost: Cost, seed: Tensor) -> Minimum:
-        start = Minimum.at(cost, seed, cost.curvature(seed))
+    def minimize(self, cost: Cost, guess: Tensor) -> Minimum:
+        start = Minimum.at(cost, guess, cost.curvature(guess))
         return descend(cost, start, self.max_iterations, self.tolerance, refresh=cost.curved)

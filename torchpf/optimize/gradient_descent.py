@@ -30,11 +30,11 @@ class GradientDescent(Minimizer):
 
     uses_curvature = False
 
-    def minimize(self, cost: Cost, seed: Tensor) -> Minimum:
+    def minimize(self, cost: Cost, guess: Tensor) -> Minimum:
         def should_stop(before: Tensor, after: Tensor) -> Tensor:
             return before - after <= self.tolerance * before.abs()
 
-        start = Minimum.at(cost, seed, IdentityCurvature(torch.zeros_like(seed[:, 0, 0])))
+        start = Minimum.at(cost, guess, IdentityCurvature(torch.zeros_like(guess[:, 0, 0])))
         minimum = descend(
             cost, start, self.max_iterations, 0.0, refresh=False, should_stop=should_stop
         )

@@ -35,8 +35,8 @@ class LBFGS(Minimizer):
     tolerance: float = 1e-6
     max_iterations: int = 200
 
-    def minimize(self, cost: Cost, seed: Tensor) -> Minimum:
-        minimum = Minimum.at(cost, seed, cost.curvature(seed))
+    def minimize(self, cost: Cost, guess: Tensor) -> Minimum:
+        minimum = Minimum.at(cost, guess, cost.curvature(guess))
         descend(cost, minimum, 1, self.tolerance, refresh=cost.curved)
         improving = minimum.value[:, 0].isfinite()
         length = ROUND if cost.curved else 5 * ROUND

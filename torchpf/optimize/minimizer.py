@@ -48,10 +48,10 @@ class Minimum:
     converged: Tensor  # (N,)
 
     @classmethod
-    def at(cls, cost: Cost, seed: Tensor, curvature: Curvature) -> Self:
-        value, gradient = cost.value_and_gradient(seed)
+    def at(cls, cost: Cost, guess: Tensor, curvature: Curvature) -> Self:
+        value, gradient = cost.value_and_gradient(guess)
         zeros = torch.zeros_like(value[:, 0])
-        return cls(seed.clone(), value, gradient, curvature, zeros, zeros.bool())
+        return cls(guess.clone(), value, gradient, curvature, zeros, zeros.bool())
 
     def _tensors(self) -> dict[str, Tensor]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
@@ -88,8 +88,8 @@ class Minimizer(abc.ABC):
         check_integer("max_iterations", self.max_iterations)
 
     @abc.abstractmethod
-    def minimize(self, cost: Cost, seed: Tensor) -> Minimum:
-        """Descend from `seed` `(N, 1, n)`."""
+    def minimize(self, cost: Cost, guess: Tensor) -> Minimum:
+        """Descend from `guess` `(N, 1, n)`."""
 
 
 def rounding(value: Tensor) -> Tensor:

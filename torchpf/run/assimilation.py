@@ -1,5 +1,7 @@
 """`Assimilation`: the engine, fed by the user one observation at a time."""
 
+import contextlib
+import dataclasses
 from collections.abc import Collection
 from typing import Any
 
@@ -58,7 +60,7 @@ class Assimilation:
         if engine and values.shape != (expected := (*engine.outline.batch, engine.outline.width)):
             raise ValueError(f"values must have the shape {expected}, got {tuple(values.shape)}")
         reading = Reading(values.to(self._run.like)[..., None, :], start, step, count)
-        with self._run.running():
+        with self._running():
             self._engine = engine or Engine(self._run, Outline.of(reading), self.seed)
             self._engine.feed([reading])
 
@@ -66,7 +68,7 @@ class Assimilation:
         """The estimates so far. A smoother's unfinished window is analysed, and stays open."""
         if self._engine is None or not self._engine.count:
             raise ValueError("there is no result yet: call update(values, step) first")
-        with self._run.running():
+        with self._running():
             result = self._engine.result()
         self._warned |= warn_of_signs(self._run, result, skip=self._warned)
         for name in LATEST:  # the run goes on from these very tensors
@@ -81,9 +83,17 @@ class Assimilation:
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from a `state_dict` of the same model and method, with its seed."""
         if "state" in state_dict:
-            with self._run.running():
+            with self._running():
                 self._engine = Engine.resumed(self._run, state_dict)
         else:
             check_state_dict(self._run, state_dict)
             self._engine = None
         self.seed = state_dict["seed"]
+
+    def _running(self) -> contextlib.AbstractContextManager[None]:
+        """The run's modes, after taking up a `method` or a `model` that has been assigned since."""
+        if self.method is not self._run.method or self.model is not self._run.model:
+            self._run = dataclasses.replace(self._run, method=self.method, model=self.model)
+            if self._engine is not None:
+                self._engine.run = self._run
+        return self._run.running()

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -55,6 +56,7 @@ class Engine:
         self.count, self.step = 0, 0
         self.record = Record(len(outline.batch), run.keep)
         self._stream = _stream(run, seed, chunk)
+        self._warned: set[str] = set()
         self._make_context()
         self._state: Any = run.method.start(self._context)
         self._window: list[Reading] = []  # those that the method's next call will get
@@ -74,14 +76,17 @@ class Engine:
             # A slice keeps the strides of its record, and kernels would be compiled anew for each.
             values = reading.values.clone(memory_format=torch.contiguous_format)
             window = [*self._window, reading._replace(values=values)]
-            if reading.number + 1 - len(self.record) == self.run.method.window:
-                window = self._close(window, listener)
+            waiting = reading.number + 1 - len(self.record)  # fed, but not yet analysed
+            if waiting >= (self.run.method.window or math.inf):
+                window = self._analyse_and_record(window, listener)
             self._window, self.count, self.step = window, reading.number + 1, reading.step
         if last and self.count > len(self.record):
-            self._window = self._close(self._window, listener)
+            self._window = self._analyse_and_record(self._window, listener)
 
-    def _close(self, window: list[Reading], listener: Listener | None) -> list[Reading]:
-        """Analyse and record a window, and return the readings that the next one starts with."""
+    def _analyse_and_record(
+        self, window: list[Reading], listener: Listener | None
+    ) -> list[Reading]:
+        """Returns the readings that the next window starts with: none, unless it slides."""
         self._state, analysed, self._failed = self._analyse(window)
         for reading, analysis in analysed:
             self.record.append(reading.step, analysis)
@@ -97,7 +102,7 @@ class Engine:
         It changes nothing in the engine, so after an error the same reading can be fed again.
         """
         run, failed = self.run, self._failed
-        if self._parts != (run.model.dynamics, run.model.observation):  # the user replaced one
+        if any(map(operator.is_not, self._parts, _replaceable_parts(run))):
             check_model(run.method, run.model)
             _check_outline(run, self.outline._replace(step=window[-1].step))
             self._make_context()
@@ -162,14 +167,25 @@ class Engine:
 
     def _make_context(self) -> None:
         """Make the context and the workspace for the model as it is now."""
-        run, batch = self.run, self.outline.batch
+        run = self.run
         bare = Context(
-            run.model, batch, self._stream, run.compiler, run.population, "path" in run.keep, None
+            run.model,
+            self.outline.batch,
+            self._stream,
+            run.compiler,
+            run.population,
+            keep_path="path" in run.keep,
+            warned=self._warned,
+            workspace=None,
         )
-        self._context: Context = dataclasses.replace(
-            bare, workspace=run.method.make_workspace(bare)
-        )
-        self._parts = run.model.dynamics, run.model.observation
+        workspace = run.method.make_workspace(bare)
+        self._context: Context = dataclasses.replace(bare, workspace=workspace)
+        self._parts = _replaceable_parts(run)
+
+
+def _replaceable_parts(run: PreparedRun) -> tuple[object, ...]:
+    """What a workspace is made from, and a user may replace between two observations."""
+    return run.method, run.model.dynamics, run.model.observation
 
 
 def _stream(run: PreparedRun, seed: int, chunk: int | None) -> RandomStream:

@@ -18,6 +18,7 @@ from torchpf.experiment.config.configuration import Config
 from torchpf.experiment.config.loggers import make_loggers
 from torchpf.experiment.execution import inputs
 from torchpf.experiment.output import layout, scoring
+from torchpf.methods.requirements import check_model
 from torchpf.run.assimilate import assimilate
 from torchpf.run.identity.run_identity import RunIdentity
 from torchpf.run.monitor import summary_writers
@@ -98,7 +99,7 @@ def execute(job: Job) -> None:
     data = inputs.load_data(job.input)
     observations = inputs.observations_of(data)
     truth = _resized(data.truth, model.dynamics.state_dim) if isinstance(data, Twin) else None
-    method.check(model)
+    check_model(method, model)
     (folder / layout.SUMMARY).unlink(missing_ok=True)
     if not (folder / layout.CHECKPOINT).exists():
         layout.remove_events(folder)  # left by an attempt that cannot be resumed

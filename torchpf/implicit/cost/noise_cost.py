@@ -61,7 +61,8 @@ class NoiseCost(WindowCost):
     def evaluate(self, point: Tensor, keep_path: bool = False) -> Evaluation:
         states, path = self._states(point, keep_path)
         misfit = self.misfit(states) + self.start.excess(point[..., : self.start.size])
-        return Evaluation(point.square().sum(-1) / 2, misfit, states, path)
+        prior = point.square().sum(-1) / 2  # the point is u, followed by every w_n
+        return Evaluation(prior, misfit, states, path)
 
     def _residuals(self, point: Tensor) -> tuple[Tensor, ...]:
         return (self.curvature_terms(self._states(point)[0]),)

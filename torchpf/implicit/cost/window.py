@@ -4,7 +4,8 @@
 
 up to a constant. Here x_0 = centre + G u is the window's first state (`start.py`), and
 x_(n+1) = dynamics(x_n, w_n, n). The first two terms are `Evaluation.prior`, and the last is
-`Evaluation.misfit`. A prior that is not Gaussian adds `Start.excess` to the misfit.
+`Evaluation.misfit`. A prior that is not Gaussian maps x_0 onto its support, and adds `Start.excess`
+to the misfit.
 
 4D-Var minimises F. The implicit filter and smoother minimise it too, and then sample around the
 minimum. A subclass chooses the variables: `NoiseCost` takes u and the w_n, and `PathCost` takes u
@@ -65,7 +66,7 @@ class WindowCost(Cost):
     first: int  # the step of the start
     steps: tuple[int, ...]  # the T observed steps
     values: Tensor  # (N, 1, T, k)
-    curved: bool = True
+    curved: bool = True  # whether its curvature is computed, or taken as the identity
     precise: bool = False  # check every factorisation for lost digits, which costs a little
 
     @property
@@ -121,6 +122,7 @@ class WindowCost(Cost):
         return (~self.values.isnan()).sum((-2, -1)).to(self.values.dtype)
 
     def value(self, point: Tensor) -> Tensor:
+        """F `(N, S)`: (|u|^2 + sum of |w_n|^2) / 2 - sum of log p(y | x), up to a constant."""
         evaluation = self.evaluate(point)
         return evaluation.prior + evaluation.misfit
 

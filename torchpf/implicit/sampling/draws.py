@@ -67,6 +67,7 @@ def draw_samples(
     states = log_weights.new_zeros(slots + 1, len(cost.steps), dim)  # one more, for the padding
     sample_log_weights = log_weights.new_zeros(slots + 1)
     folded, paths = torch.zeros_like(sample_log_weights, dtype=torch.bool), []
+    # What a problem's samples share: the parent's weight, the likelihood's constant, and 1 / count.
     log_factors = log_weights.reshape(-1, 1) + cost.log_normalizer() - math.log(shape[-1])
 
     path_size = (cost.length_in_steps + 1) * dim if keep_path else 0
@@ -75,12 +76,13 @@ def draw_samples(
     for group in groups_of(allocation, room, defensive_points, stream.compiler.enabled):
         mixture = _mixture_of(group, cost, minima, allocation, map)
         placed, evaluation, log_prior, log_proposal = _draw_group(group, mixture, stream, keep_path)
-        log_ratio = log_factors[group.problems] + log_prior - evaluation.misfit - log_proposal
-        states[group.slots], sample_log_weights[group.slots] = evaluation.states, log_ratio
+        # Up to a constant, log_prior - misfit is -F.
+        log_weight = log_factors[group.problems] + log_prior - evaluation.misfit - log_proposal
+        states[group.slots], sample_log_weights[group.slots] = evaluation.states, log_weight
         if placed.folded is not None:
             folded[group.slots] = placed.folded
         if evaluation.path is not None:
-            used = log_ratio.masked_fill(group.slots == slots, -math.inf)
+            used = log_weight.masked_fill(group.slots == slots, -math.inf)
             paths.append(_reduced(evaluation.path, used, group.problems // parents))
 
     states, sample_log_weights, folded = (

@@ -70,8 +70,10 @@ def analyse(
     anomalies = anomalies * torch.where(observed > 0, inflation, 1)
     variance = anomalies.square().sum(-2) / (anomalies.shape[-2] - 1)
     normalizer = observation.log_normalizer(values)[..., 0]
-    log_likelihood = normalizer - torch.add(evidence.half_log_det, evidence.misfit, alpha=0.5)
-    innovation = evidence.misfit / observed[..., 0, 0].clamp_min(1)
+    log_likelihood = normalizer - torch.add(
+        evidence.half_log_det, evidence.squared_distance, alpha=0.5
+    )
+    innovation = evidence.squared_distance / observed[..., 0, 0].clamp_min(1)
     stiffness = departures.spread.detach().square().sum(-1).amax(-1)
     rounding = stiffness.sqrt() * amplified_rounding(values.dtype)
     if not stiff:

@@ -44,7 +44,7 @@ class Members(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    rule: Rule
+    rule: Rule  # the subclass's update: `_perturb` of enkf.py or `_transform` of etkf.py
     draw: Draw
     localizer: Localizer | None
     inflation: Tensor  # a tensor, so that one compiled graph serves every value
@@ -129,7 +129,10 @@ class EnsembleKalman(EnsembleMethod, Filter):
         near: Neighbourhoods | None,
         update: Update,
     ) -> bool:
-        """Whether a member overflowed or the update is stiff. It also warns of unused values."""
+        """Whether a member overflowed, or a sensor is far sharper than the spread (is stiff).
+
+        The same read of the host tells of values that are out of range, which get a warning.
+        """
         if localizer is not None and near is not None:
             if math.isfinite(localizer.flag_unreached(reading, near, update.checksum)):
                 return False

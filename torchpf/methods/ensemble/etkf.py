@@ -2,7 +2,10 @@
 
 Let A hold the M members' anomalies, S those of their whitened predictions over sqrt(M - 1), and d
 the whitened innovation. With C = (I + S^T S)^-1, the mean moves by A C S^T d / sqrt(M - 1), and the
-anomalies become A C^(1/2). The cycle is in `ensemble_kalman.py`.
+anomalies become A C^(1/2).
+
+The cycle of `ensemble_kalman.py` applies `_transform` below as its `Rule`. The algebra is
+`square_root_update` in `numerics/linalg/ensemble_updates.py`, where S is called `spread`.
 """
 
 import dataclasses
@@ -32,7 +35,11 @@ class SquareRootFilter(EnsembleKalman):
         check_type("rotate", self.rotate, bool, "True or False")
 
     def update_rule(self, context: Context) -> tuple[Rule, Draw]:
-        return _transform, _Rotations(context, self.particles) if self.rotate else lambda _: None
+        return _transform, _Rotations(context, self.particles) if self.rotate else _no_rotation
+
+
+def _no_rotation(reading: Reading) -> None:
+    return None
 
 
 def _transform(

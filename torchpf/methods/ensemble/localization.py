@@ -23,6 +23,7 @@ from torchpf.statespace.space.neighbourhoods import Neighbourhoods, NeighbourSea
 from torchpf.support.errors import warn_caller
 
 CHUNK = {"cpu": 2**17, "cuda": 2**26}  # numbers gathered for one batch of local analyses
+UNREACHED = "values out of range"
 
 
 class Localizer:
@@ -33,21 +34,21 @@ class Localizer:
         assert grid is not None and isinstance(observation, GaussianObservation)
         numbers = CHUNK["cpu" if context.like.device.type == "cpu" else "cuda"]
         rows = numbers // (math.prod(context.batch) * members)
-        self._grid, self._operator = grid, observation.operator
+        self._grid, self._observation, self._warned = grid, observation, context.warned
         self._search = NeighbourSearch(grid, half_width, rows)
         self._tables: Neighbourhoods | None = None
         self._sensors: Tensor | None = None  # the moving ones that the tables are for
-        self._warned = False
 
     def neighbourhoods(self, reading: Reading) -> Neighbourhoods:
-        if self._tables is not None and self._operator.is_fixed:
+        operator = self._observation.operator
+        if self._tables is not None and operator.is_fixed:
             return self._tables
-        points = self._operator.points(self._grid, reading.step)
+        points = operator.points(self._grid, reading.step)
         if points is None or len(points) != reading.values.shape[-1]:
             raise ValueError(
                 f"the operator gives no location for some values at step {reading.step}"
             )
-        if self._operator.is_fixed:
+        if operator.is_fixed:
             self._tables = self._search(points)
             return self._tables
         used = _present(reading)
@@ -58,20 +59,20 @@ class Localizer:
 
     def suits_one_graph(self, near: Neighbourhoods) -> bool:
         """Whether one short compiled graph would serve every reading."""
-        return self._operator.is_fixed and len(near.patches) <= 2
+        return self._observation.operator.is_fixed and len(near.patches) <= 2
 
     def flag_unreached(self, reading: Reading, near: Neighbourhoods, checksum: Tensor) -> Tensor:
         """`checksum`, or NaN if `warn_of_unreached` is due, so that one read tells of both."""
-        if self._warned or not len(near.unreached):
+        if UNREACHED in self._warned or not len(near.unreached):
             return checksum
         return checksum.where(reading.values[..., near.unreached].isnan().all(), math.nan)
 
     def warn_of_unreached(self, name: str, reading: Reading, near: Neighbourhoods) -> None:
         """Warn once, for the method `name`, of values too far from every point to count."""
         present = _present(reading)
-        if self._warned or not (ignored := present[near.unreached]).any():
+        if UNREACHED in self._warned or not (ignored := present[near.unreached]).any():
             return
-        self._warned = True
+        self._warned.add(UNREACHED)
         components, distances = near.unreached[ignored], near.distances[ignored]
         warn_caller(
             f"{name}: {len(components)} of the {int(present.sum())} values at step "
@@ -139,11 +140,11 @@ def boxed_evidence(
 ) -> Evidence:
     """The evidence if boxes of side twice the half-width were independent of each other."""
     spread = spread.contiguous()
-    misfit = half_log_det = spread.new_zeros(spread.shape[:-2])
+    squared_distance = half_log_det = spread.new_zeros(spread.shape[:-2])
     for boxes in near.boxes:
         terms = evidence(*_tapered(spread, innovation, boxes))
-        misfit, half_log_det = (
-            misfit + terms.misfit.sum(-1),
+        squared_distance, half_log_det = (
+            squared_distance + terms.squared_distance.sum(-1),
             half_log_det + terms.half_log_det.sum(-1),
         )
-    return Evidence(misfit, half_log_det)
+    return Evidence(squared_distance, half_log_det)

@@ -22,7 +22,7 @@ from torchpf.methods.particle.cycle import (
     summarize,
 )
 from torchpf.methods.particle.lineage import Lineage
-from torchpf.methods.particle.paths import FreeRun, path_mean
+from torchpf.methods.particle.paths import Stretch, path_mean
 from torchpf.numerics.weights import overflowed
 from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_integer
@@ -73,6 +73,6 @@ class BootstrapSmoother(EnsembleMethod, Smoother):
             analyses[-1].diagnostics = dict(last.diagnostics)
         analyses.append(last)
         last.parents, analyses[0].parents = None, parents.parents  # they were chosen at its start
-        run = FreeRun(parents.particles, readings[0].start, readings[-1].step)
-        path = path_mean(context, last, [run])
+        stretch = Stretch(parents.particles, readings[0].start, readings[-1].step)
+        path = path_mean(context, last, [stretch])
         return state, spread_over_window(analyses, readings, path)

@@ -1,7 +1,7 @@
 """The steps that every particle filter shares.
 
-`draw_prior` starts an ensemble. Then, for each observation: `resample`, move in the method's own
-way, and `observe`, which multiplies the weights by the likelihood and summarises them.
+`draw_prior` starts an ensemble. Then, for each observation: `resample`, and `move_and_weigh`. A
+method that moves the particles in its own way calls `observe`, which only weighs them.
 """
 
 import functools
@@ -104,25 +104,16 @@ def resample(
     return Ensemble(particles, log_weights, ess, *labels)
 
 
-def advance_and_observe(
+def move_and_weigh(
     context: Context, parents: Ensemble, reading: Reading
 ) -> tuple[Ensemble, Analysis]:
-    """Run the model freely up to the reading, and `observe` it."""
-    likelihood = context.model.observation, reading.values, parents.log_weights
+    """Run the model freely up to the reading, multiply the weights by its likelihood, summarise."""
+    # This is `_weigh_by_likelihood(moved particles, step, *arguments)`, in one kernel if possible.
+    arguments = context.model.observation, reading.values, parents.log_weights
     weighted, misfit = context.propagator.advance_then(
-        _weigh_by_likelihood, parents.particles, reading.start, reading.step, likelihood
+        _weigh_by_likelihood, parents.particles, reading.start, reading.step, arguments
     )
     return _summarize_fit(context, weighted, misfit, reading, parents.lineage)
-
-
-def observe(
-    context: Context, particles: Tensor, log_weights: Tensor, reading: Reading, lineage: Lineage
-) -> tuple[Ensemble, Analysis]:
-    """Multiply the weights by the likelihood of the reading, and summarise."""
-    likelihood = context.model.observation, reading.values, log_weights
-    step = context.step(reading.step)
-    weighted, misfit = context.compiler(_weigh_by_likelihood, particles, step, *likelihood)
-    return _summarize_fit(context, weighted, misfit, reading, lineage)
 
 
 def _weigh_by_likelihood(
@@ -132,6 +123,7 @@ def _weigh_by_likelihood(
     values: Tensor,
     log_weights: Tensor,
 ) -> tuple[Weighted, Tensor]:
+    """The particles with their new weights and moments, and each one's misfit `(*batch, M)`."""
     misfit = observation.misfit(particles, values, step)
     return weigh(particles, log_weights + (observation.log_normalizer(values) - misfit)), misfit
 
@@ -164,6 +156,16 @@ def summarize(context: Context, weighted: Weighted, lineage: Lineage) -> tuple[E
     )
     ess = weighted.ess.detach()
     return Ensemble(weighted.particles, weighted.log_weights, ess, ancestors), analysis
+
+
+def observe(
+    context: Context, particles: Tensor, log_weights: Tensor, reading: Reading, lineage: Lineage
+) -> tuple[Ensemble, Analysis]:
+    """The same as `move_and_weigh`, for particles that a method has moved in its own way."""
+    arguments = context.model.observation, reading.values, log_weights
+    step = context.step(reading.step)
+    weighted, misfit = context.compiler(_weigh_by_likelihood, particles, step, *arguments)
+    return _summarize_fit(context, weighted, misfit, reading, lineage)
 
 
 def uniform_source(context: Context, purpose: str, position: int) -> Uniform:

@@ -27,7 +27,7 @@ from torchpf.methods.particle.cycle import (
     uniform_source,
 )
 from torchpf.methods.particle.lookahead import resample_by_lookahead
-from torchpf.methods.particle.paths import Choice, FreeRun, path_mean, places_in_ensemble
+from torchpf.methods.particle.paths import Choice, Stretch, path_mean, places_in_ensemble
 from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_choice, check_number, check_positive, check_type
 
@@ -118,7 +118,7 @@ class GuidedSIR(ParticleFilter):
         particles, log_weights, lineage = state.particles, state.log_weights, state.lineage
         score, log_total = torch.zeros_like(log_weights), torch.zeros_like(state.ess)
         sizes, losses = [], []
-        runs: list[FreeRun] = []
+        stretches: list[Stretch] = []
         for stage, ((step, inflation), stop) in enumerate(zip(stages, stops, strict=True)):
             if inflation < math.inf:
                 expected = self._log_likelihood(context, particles, step, reading)
@@ -138,17 +138,21 @@ class GuidedSIR(ParticleFilter):
             lineage, log_total = chosen.lineage, log_total + chosen.candidates.log_total
             sizes.append(chosen.candidates.ess.detach())
             losses.append(chosen.candidates.lost)
-            if context.keep_path:  # each run holds an ensemble
-                if runs:
-                    runs[-1] = runs[-1]._replace(choice=Choice(chosen.carried[0], self.particles))
-                runs.append(FreeRun(chosen.particles, step, stop))
-            particles = context.propagator.advance(chosen.particles, step, stop)
+            if context.keep_path:  # each stretch holds an ensemble
+                if stretches:
+                    stretches[-1] = stretches[-1]._replace(
+                        choice=Choice(chosen.carried[0], self.particles)
+                    )
+                stretches.append(Stretch(chosen.particles, step, stop))
+            particles = chosen.particles
+            del chosen  # it holds the ensemble from before the resampling too
+            particles = context.propagator.advance(particles, step, stop)
         state, analysis = observe(context, particles, log_weights, reading, lineage)
         assert analysis.log_likelihood is not None
         analysis.log_likelihood = analysis.log_likelihood + log_total
         analysis.diagnostics["lost"] = sum(losses, analysis.diagnostics["lost"])
         analysis.diagnostics["guide_ess"] = torch.stack(sizes).amin(0)
-        analysis.path_mean = path_mean(context, analysis, runs)
+        analysis.path_mean = path_mean(context, analysis, stretches)
         return state, analysis
 
     @torch.no_grad()  # the scores cancel, and so would their gradients

@@ -34,7 +34,7 @@ from torchpf.methods.particle.optimal_proposal import (
     proposal_draws,
     unsteered_diagnostics,
 )
-from torchpf.methods.particle.paths import FreeRun, path_mean
+from torchpf.methods.particle.paths import Stretch, path_mean
 from torchpf.methods.requirements import alternatives
 from torchpf.numerics.autodiff import gradient
 from torchpf.numerics.weights import weighted_sum
@@ -104,15 +104,15 @@ class NudgingFilter(ParticleFilter):
     def update(
         self, context: Context, state: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis]:
-        parents, diagnostics, runs = state, unsteered_diagnostics(context), []
+        parents, diagnostics, stretches = state, unsteered_diagnostics(context), []
         particles, log_weights = state.particles, state.log_weights
         if reading.step > reading.start:
             below = 1 if self.equal_weights else self.resample_below
             parents = resample(
                 context, state, self.particles, below, self.resampler, reading.number
             )
-            runs = [FreeRun(parents.particles, reading.start, self._onset(reading))]
-            particles, log_ratio = self._approach(context, runs[0], reading)
+            stretches = [Stretch(parents.particles, reading.start, self._onset(reading))]
+            particles, log_ratio = self._approach(context, stretches[0], reading)
             log_weights = parents.log_weights + log_ratio
             if self.equal_weights:
                 particles, log_ratio = self._equalize(context, particles, log_weights, reading)
@@ -124,8 +124,8 @@ class NudgingFilter(ParticleFilter):
             analysis.log_likelihood = None
         else:
             analysis.diagnostics |= diagnostics
-        steered = self._replay(context, runs, state.log_weights, reading, analysis.mean)
-        analysis.path_mean = path_mean(context, analysis, runs, steered=steered)
+        steered = self._replay(context, stretches, state.log_weights, reading, analysis.mean)
+        analysis.path_mean = path_mean(context, analysis, stretches, steered=steered)
         return state, analysis
 
     def _onset(self, reading: Reading) -> int:
@@ -133,14 +133,16 @@ class NudgingFilter(ParticleFilter):
         onset = reading.start + math.floor(self.onset * (reading.step - reading.start))
         return min(onset, reading.step - 1)
 
-    def _approach(self, context: Context, run: FreeRun, reading: Reading) -> tuple[Tensor, Tensor]:
+    def _approach(
+        self, context: Context, stretch: Stretch, reading: Reading
+    ) -> tuple[Tensor, Tensor]:
         """The particles at the step before the reading, and the log of model over proposal."""
-        particles = context.propagator.advance(run.origins, run.start, run.stop)
+        particles = context.propagator.advance(stretch.origins, stretch.start, stretch.stop)
         free, log_ratio = (
             self._free(context, particles, reading),
             torch.zeros_like(particles[..., 0]),
         )
-        for step in range(run.stop, reading.step - 1):
+        for step in range(stretch.stop, reading.step - 1):
             particles, term = self._nudge(context, particles, free, reading, step)
             log_ratio = log_ratio + term
         if free is not None:
@@ -198,18 +200,20 @@ class NudgingFilter(ParticleFilter):
     def _replay(
         self,
         context: Context,
-        runs: list[FreeRun],
+        stretches: list[Stretch],
         log_weights: Tensor,
         reading: Reading,
         last: Tensor,
     ) -> Iterator[Tensor]:
         """The mean under the final weights after each nudged step, and then the `last` mean."""
-        for origins, start, onset, _ in runs:
+        for origins, start, onset, _ in stretches:
             particles = context.propagator.advance(origins, start, onset)
-            free, weights = self._free(context, particles, reading), log_weights.exp()
+            free, weights, sums = self._free(context, particles, reading), log_weights.exp(), []
             for step in range(onset, reading.step - 1):
                 particles = self._nudge(context, particles, free, reading, step)[0]
-                yield context.population.total(weighted_sum(weights, particles.nan_to_num(0, 0, 0)))
+                sums.append(weighted_sum(weights, particles.nan_to_num(0, 0, 0)))
+            if sums:
+                yield from context.population.total(torch.stack(sums))
         yield last
 
 

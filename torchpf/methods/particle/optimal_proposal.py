@@ -27,7 +27,7 @@ from torchpf.methods.particle.cycle import (
     uniform_source,
 )
 from torchpf.methods.particle.lookahead import resample_by_lookahead
-from torchpf.methods.particle.paths import FreeRun, path_mean
+from torchpf.methods.particle.paths import Stretch, path_mean
 from torchpf.numerics.affinity import is_affine
 from torchpf.numerics.autodiff import gradient, jacobian
 from torchpf.numerics.linalg.covariance import DiagonalCovariance
@@ -108,9 +108,9 @@ class OptimalProposal(ParticleFilter):
             state, analysis = observe(context, particles, log_weights, reading, parents.lineage)
             analysis.diagnostics |= diagnostics
             log_weights_before = state.log_weights
-        run = FreeRun(parents.particles, reading.start, reading.step - 1)
+        stretch = Stretch(parents.particles, reading.start, reading.step - 1)
         analysis.path_mean = path_mean(
-            context, analysis, [run], steered=[analysis.mean], log_weights=log_weights_before
+            context, analysis, [stretch], steered=[analysis.mean], log_weights=log_weights_before
         )
         return state, analysis
 

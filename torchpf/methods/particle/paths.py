@@ -21,8 +21,8 @@ class Choice(NamedTuple):
     among: int  # the number of those paths
 
 
-class FreeRun(NamedTuple):
-    """A stretch over which the particles followed the model, without steering or resampling."""
+class Stretch(NamedTuple):
+    """Steps over which the particles followed the model, without steering or resampling."""
 
     origins: Tensor  # (*batch, M, d), at step `start`
     start: int
@@ -33,28 +33,28 @@ class FreeRun(NamedTuple):
 def path_mean(
     context: Context,
     analysis: Analysis,
-    runs: Sequence[FreeRun],
+    stretches: Sequence[Stretch],
     *,
     steered: Iterable[Tensor] = (),
     log_weights: Tensor | None = None,
 ) -> Tensor | None:
-    """The mean `(*batch, steps + 1, d)` along consecutive `runs`; None unless the path is kept.
+    """The mean `(*batch, steps + 1, d)` along consecutive `stretches`, if the path is kept.
 
     Args:
-        steered: the mean `(*batch, d)` at each step after the last run.
-        log_weights: those at the end of the last run. By default they are the analysis's.
+        steered: the mean `(*batch, d)` at each step after the last stretch.
+        log_weights: those at the end of the last stretch. By default, the analysis's.
     """
     if not context.keep_path:
         return None
     log_weights = analysis.log_weights if log_weights is None else log_weights
     assert log_weights is not None
     means: list[Tensor] = []
-    for origins, start, stop, choice in reversed(runs):
+    for origins, start, stop, choice in reversed(stretches):
         if choice is not None:
             log_weights = _summed_over_descendants(context, log_weights, choice)
         own = context.propagator.path_mean(origins, log_weights.exp(), start, stop)
         mean = context.population.total(own)
-        means.insert(0, mean[..., :-1, :] if means else mean)  # the next run starts where it ends
+        means.insert(0, mean[..., :-1, :] if means else mean)  # the next one starts there
     return torch.cat([*means, *(mean[..., None, :] for mean in steered)], -2)
 
 

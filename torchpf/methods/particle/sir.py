@@ -15,10 +15,10 @@ from torchpf.methods.particle.cycle import (
     UNSTEERED_REMEDIES,
     Ensemble,
     ParticleFilter,
-    advance_and_observe,
+    move_and_weigh,
 )
 from torchpf.methods.particle.kernel_smoothing import jittered
-from torchpf.methods.particle.paths import FreeRun, path_mean
+from torchpf.methods.particle.paths import Stretch, path_mean
 from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_number
 
@@ -61,9 +61,9 @@ class SIR(ParticleFilter):
         parents = self.resample_if_uneven(context, state, reading) if reading.number else state
         if self.jitter and parents is not state:
             parents = self._jittered(context, parents, state, reading)
-        state, analysis = advance_and_observe(context, parents, reading)
-        run = FreeRun(parents.particles, reading.start, reading.step)
-        analysis.path_mean = path_mean(context, analysis, [run])
+        state, analysis = move_and_weigh(context, parents, reading)
+        stretch = Stretch(parents.particles, reading.start, reading.step)
+        analysis.path_mean = path_mean(context, analysis, [stretch])  # only with keep="path"
         return state, analysis
 
     def _jittered(

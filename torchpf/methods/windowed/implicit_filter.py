@@ -6,6 +6,8 @@ For each observation:
 2. Find each parent's most probable path, by minimising F of `implicit/cost/window.py`.
 3. Map standard normals to paths around those minima.
 4. Weigh each path by its parent's weight times exp(-F), over the density that it was drawn from.
+
+`Sampler.sample` in `sampler.py` takes steps 2 to 4, by `Search.run` and `draw_samples`.
 """
 
 import dataclasses
@@ -33,7 +35,7 @@ from torchpf.methods.particle.cycle import (
 )
 from torchpf.methods.particle.kernel_smoothing import relaxed_by_kernel, shrunk_kernels
 from torchpf.methods.particle.lineage import Lineage
-from torchpf.methods.particle.paths import Choice, FreeRun, path_mean
+from torchpf.methods.particle.paths import Choice, Stretch, path_mean
 from torchpf.methods.windowed.sampler import (
     MOST_MODES,
     SAMPLER_REMEDIES,
@@ -67,12 +69,12 @@ class ImplicitFilter(ParticleFilter):
         kernel_inflation: with `kernel`, multiplies the ensemble's spread.
         adapted: give the samples to the parents that explain the observation, not to all alike.
         variables: minimise over the "path" or the "noise". "auto" goes by the model's structure.
-        starts: seeds for each parent, to find several modes. By default 1 for a linear operator
-            with Gaussian errors, and otherwise 4.
+        starts: first guesses for each parent, to find several modes. By default 1 for a linear
+            operator with Gaussian errors, and otherwise 4.
         explore: unless the window is known to be linear and Gaussian, make a tenth of the samples
             free runs of the model, and seek further modes where pilot runs hint at one. Without
             it, a mode that the starts miss is lost without a sign.
-        restarts: fresh seeds for the paths when the minimum of every parent is implausibly high.
+        restarts: fresh guesses of the paths when the minimum of every parent is implausibly high.
         multigrid: first minimise a path of an `SDE` with steps up to this many times longer.
         resample_below, resampler: as for `SIR`. With `boost`, it resamples every time.
     """
@@ -141,8 +143,8 @@ class ImplicitFilter(ParticleFilter):
         parents, places = self._parents(context, state, reading)
         first = reading.step - 1 if self.simplified else reading.start
         origins = context.propagator.advance(parents.particles, reading.start, first)
-        start = self._start(context, state, origins)
-        cost, sampler = self._cost_and_sampler(context, start, reading._replace(start=first))
+        first_state = self._first_state(context, state, origins)
+        cost, sampler = self._cost_and_sampler(context, first_state, reading._replace(start=first))
 
         count = origins.shape[-2]
         stream = context.stream.child("implicit").at(reading.number)
@@ -163,8 +165,8 @@ class ImplicitFilter(ParticleFilter):
         analysis.diagnostics |= diagnostics
         if self.simplified:
             choice = Choice(chosen + context.population.offset(self.particles), self.particles)
-            run = FreeRun(parents.particles, reading.start, first, choice)
-            analysis.path_mean = path_mean(context, analysis, [run], steered=[analysis.mean])
+            stretch = Stretch(parents.particles, reading.start, first, choice)
+            analysis.path_mean = path_mean(context, analysis, [stretch], steered=[analysis.mean])
         elif (own := samples.path_mean(weighted.log_total)) is not None:
             analysis.path_mean = context.population.total(own)
         return state, analysis
@@ -183,7 +185,7 @@ class ImplicitFilter(ParticleFilter):
         whole = context.population.whole
         return parents, order.gather(-1, parents.parents) if whole else parents.parents
 
-    def _start(self, context: Context, ensemble: Ensemble, origins: Tensor) -> Start:
+    def _first_state(self, context: Context, ensemble: Ensemble, origins: Tensor) -> Start:
         """The first state of each parent's path: a point, or with `kernel` a Gaussian."""
         if not self.kernel:
             return Start(origins.flatten(0, -2))
@@ -195,12 +197,12 @@ class ImplicitFilter(ParticleFilter):
         return Start(centres.flatten(0, -2), factors.flatten(0, -3))
 
     def _cost_and_sampler(
-        self, context: Context, start: Start, reading: Reading
+        self, context: Context, first_state: Start, reading: Reading
     ) -> tuple[WindowCost, Sampler]:
         minimizer = sampling_minimizer(self.minimizer, context.model.observation)
         curved = self.map.uses_curvature or minimizer.uses_curvature
         cost = window_cost(
-            context.model, context.propagator, start, [reading], self.variables, curved
+            context.model, context.propagator, first_state, [reading], self.variables, curved
         )
         if curved:
             cost.check_curvature_fits()
@@ -222,8 +224,8 @@ class ImplicitFilter(ParticleFilter):
             analysis.diagnostics["innovation"] = misfit
         if isinstance(self.map, RandomMap):
             analysis.diagnostics["folded"] = zeros
-        run = FreeRun(state.particles, reading.start, reading.step)
-        analysis.path_mean = path_mean(context, analysis, [run])
+        stretch = Stretch(state.particles, reading.start, reading.step)
+        analysis.path_mean = path_mean(context, analysis, [stretch])
         return updated, analysis
 
 

@@ -53,8 +53,8 @@ class ImplicitSmoother(EnsembleMethod, Smoother):
     Args:
         map, minimizer, variables, explore: as for `ImplicitFilter`.
         window: the number of observations taken at once. By default, the whole record.
-        starts: seeds of the minimisation: the prior's mean, a fit to the observations alone, then
-            draws from the prior. Each distinct minimum is sampled in proportion to its mass.
+        starts: first guesses for the minimiser: the prior's mean, a fit to the observations alone,
+            then draws from the prior. Each distinct minimum is sampled in proportion to its mass.
         inflation: multiplies the spread that a window hands to the next.
     """
 

@@ -87,8 +87,8 @@ class Sampler:
             log_weights, copied: `(E, P)`, of the parents; see `Search.run`.
         """
 
-        def run(guarded: bool) -> tuple[Samples, dict[str, Tensor]]:
-            runs = free_runs(cost, log_weights, count, stream) if guarded else None
+        def run(with_free_runs: bool) -> tuple[Samples, dict[str, Tensor]]:
+            runs = free_runs(cost, log_weights, count, stream) if with_free_runs else None
             minima = self.search.run(cost, stream, runs, copied)
             with torch.no_grad():
                 masses = log_masses(cost, minima)

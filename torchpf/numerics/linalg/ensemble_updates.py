@@ -2,7 +2,7 @@
 
 Members lie along the last axis, and observations are whitened:
 
-    spread      (..., k, M)  the anomalies of the predicted observations, over sqrt(M - 1)
+    spread      (..., k, M)  S: the anomalies of the predicted observations, over sqrt(M - 1)
     innovation  (..., 1, k)  the observation minus the mean prediction
     anomalies   (..., n, M)  the members minus their mean, for the n variables to update
 
@@ -20,16 +20,16 @@ from torchpf.numerics.linalg.inverse_root import times_inverse_root
 
 
 class Evidence(NamedTuple):
-    """The Gaussian log-density of an innovation is a constant - misfit / 2 - half_log_det."""
+    """An innovation's Gaussian log-density is a constant - squared_distance / 2 - half_log_det."""
 
-    misfit: Tensor  # (...)
+    squared_distance: Tensor  # (...)
     half_log_det: Tensor  # (...)
 
 
 def evidence(spread: Tensor, innovation: Tensor) -> Evidence:
     if spread.shape[-2] <= spread.shape[-1]:
         return _evidence(spread, innovation, GramCurvature.squared(spread))
-    # With the innovation as one more column, the factor's last pivot is the root of 1 + misfit.
+    # With the innovation as one more column, the last pivot is sqrt(1 + squared_distance).
     pivots = _pivots(GramCurvature.squared(torch.cat([spread, innovation.mT], -1)))
     return Evidence(pivots[..., -1].square() - 1, pivots[..., :-1].log().sum(-1))
 
@@ -38,8 +38,10 @@ def _evidence(
     spread: Tensor, innovation: Tensor, curvature: GramCurvature, shift: Tensor | None = None
 ) -> Evidence:
     shift = curvature.fit(spread, innovation) if shift is None else shift
-    misfit = (innovation - shift @ spread.mT).square().sum((-2, -1)) + shift.square().sum((-2, -1))
-    return Evidence(misfit, _pivots(curvature).log().sum(-1))
+    squared_distance = (innovation - shift @ spread.mT).square().sum((-2, -1)) + shift.square().sum(
+        (-2, -1)
+    )
+    return Evidence(squared_distance, _pivots(curvature).log().sum(-1))
 
 
 def _pivots(curvature: GramCurvature) -> Tensor:
@@ -103,7 +105,7 @@ def square_root_update(spread: Tensor, innovation: Tensor, anomalies: Tensor) ->
         rooted = times_inverse_root(rows, spread.mT @ spread)
         shrunk, pull = rooted[..., :-1, :], rooted[..., -1:, :]
         return torch.add(shrunk, (shrunk * pull).sum(-1, keepdim=True), alpha=scale)
-    # With W = (I + J J^T)^(-1/2), the same root is I - J^T W^2 (I + W)^-1 J.
+    # With W = (I + S S^T)^(-1/2), the same root is I - S^T W^2 (I + W)^-1 S.
     gram = spread @ spread.mT
     identity = torch.eye(observed, dtype=gram.dtype, device=gram.device).expand_as(gram)
     root = times_inverse_root(identity, gram)

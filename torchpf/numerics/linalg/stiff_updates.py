@@ -15,8 +15,8 @@ def evidence(spread: Tensor, innovation: Tensor) -> Evidence:
     left, values, _ = singular_values_and_vectors(spread)
     along, variances = innovation @ left, 1 + values.square()
     across = (innovation - along @ left.mT).square().sum((-2, -1))
-    misfit = across + (along[..., 0, :].square() / variances).sum(-1)
-    return Evidence(misfit, variances.log().sum(-1) / 2)
+    squared_distance = across + (along[..., 0, :].square() / variances).sum(-1)
+    return Evidence(squared_distance, variances.log().sum(-1) / 2)
 
 
 def perturbed_update(
