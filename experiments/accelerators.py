@@ -27,8 +27,8 @@ ACCELERATORS = {
 
 def main():
     parser = common.parser(__doc__)
-    parser.add_argument("--rounds", type=int, default=21)
-    parser.add_argument("--patience", type=float, default=30, help="seconds before rounds stop")
+    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--patience", type=float, default=15, help="seconds before rounds stop")
     args = common.parse(parser)
     speed.VARIANTS |= {name: {"without": [path]} for name, (path, _) in ACCELERATORS.items()}
     rows = []

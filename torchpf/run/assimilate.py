@@ -73,12 +73,12 @@ def assimilate(
         progress=progress,
     )
 
+    last = len(observations) - 1
     with run.running():
         chunks = BatchChunks(run, observations, first_seed, bookkeeper.saved)
         with bookkeeper.following(chunks):
             for reading in readings_of(observations, run.like, first=chunks.count):
-                last = reading.number == len(observations) - 1
-                chunks.feed(reading, last, bookkeeper.listener)
+                chunks.feed(reading, reading.number == last, bookkeeper.listener)
                 bookkeeper.after_observation(chunks)
         result = chunks.result()
 

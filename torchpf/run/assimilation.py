@@ -14,7 +14,7 @@ from torchpf.run.engine import Engine, Outline, check_state_dict, state_header
 from torchpf.run.preparation import prepare_run
 from torchpf.run.record import LATEST
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Reading, as_steps, check_no_infinity
+from torchpf.statespace.observations import Reading, as_steps, check_no_infinity, compact_copy
 from torchpf.support.checks import as_floats, check_integer
 
 
@@ -59,8 +59,9 @@ class Assimilation:
         check_integer("step", step, minimum=start + 1 if count else 0)
         if engine and values.shape != (expected := (*engine.outline.batch, engine.outline.width)):
             raise ValueError(f"values must have the shape {expected}, got {tuple(values.shape)}")
-        reading = Reading(values.to(self._run.like)[..., None, :], start, step, count)
         with self._running():
+            own = compact_copy(values.to(self._run.like)[..., None, :])
+            reading = Reading(own, start, step, count)
             self._engine = engine or Engine(self._run, Outline.of(reading), self.seed)
             self._engine.feed([reading])
 

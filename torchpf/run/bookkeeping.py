@@ -71,8 +71,7 @@ class Bookkeeper:
             yield
 
     def after_observation(self, chunks: BatchChunks) -> None:
-        last = chunks.count == self._length
-        if self._file and (last or self._file.due()):
+        if self._file and (chunks.count == self._length or self._file.due()):
             state = chunks.state_dict() | {"seconds": self.seconds()}
             with self._aside():
                 if self._monitor:

@@ -73,9 +73,7 @@ class Engine:
         """
         for reading in readings:
             self.run.model.observation.check_values(reading.values, reading.step)
-            # A slice keeps the strides of its record, and kernels would be compiled anew for each.
-            values = reading.values.clone(memory_format=torch.contiguous_format)
-            window = [*self._window, reading._replace(values=values)]
+            window = [*self._window, reading]
             waiting = reading.number + 1 - len(self.record)  # fed, but not yet analysed
             if waiting >= (self.run.method.window or math.inf):
                 window = self._analyse_and_record(window, listener)

@@ -4,11 +4,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchpf.support.checks import as_floats, check_integer
 
 LAST_STEP = 2**31 - 1  # random streams count steps in 32 bits
+READINGS_AT_ONCE = 64  # are cut from a record together, since a small copy is all overhead
 
 
 class Observations:
@@ -98,9 +100,15 @@ class Reading(NamedTuple):
 def readings_of(observations: Observations, like: Tensor, first: int = 0) -> Iterator[Reading]:
     """The record from observation `first` on, in the dtype and on the device of `like`."""
     values, steps = observations.values.to(like), observations.steps.tolist()
-    for number in range(first, len(steps)):
-        start = steps[number - 1] if number else 0
-        yield Reading(values[..., number : number + 1, :], start, steps[number], number)
+    for offset in range(first, len(steps), READINGS_AT_ONCE):
+        block = values[..., offset : offset + READINGS_AT_ONCE, None, :].movedim(-3, 0)
+        for number, row in enumerate(compact_copy(block).unbind(), offset):
+            yield Reading(row, steps[number - 1] if number else 0, steps[number], number)
+
+
+def compact_copy(values: Tensor) -> Tensor:
+    """A slice keeps the strides of its record, and kernels would be compiled anew for each."""
+    return values.clone(memory_format=torch.contiguous_format)
 
 
 def check_no_infinity(values: Tensor) -> None:

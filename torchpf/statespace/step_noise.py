@@ -36,7 +36,8 @@ class StepNoise:
         """Float32 standard normals for these steps."""
         if steps[0] not in self._drawn or steps[-1] not in self._drawn:
             self._draw_from(steps)
-        return self._normals.narrow(0, steps.start - self._drawn.start, len(steps))
+        first = steps.start - self._drawn.start
+        return self._normals[first : first + len(steps)]
 
     def _draw_from(self, steps: range) -> None:
         room = AT_ONCE["cpu" if self._stream.device.type == "cpu" else "cuda"]
