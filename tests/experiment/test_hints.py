@@ -35,6 +35,10 @@ def test_the_hint_follows_from_the_value_and_survives_pickling(setting, kind, hi
 
 
 def test_a_method_that_does_not_suit_the_model_is_refused_by_its_needs(tmp_path, capsys):
-    settings = ["--method={name: OptimalProposal, particles: 5}", "--out", str(tmp_path)]
-    assert cli.main(["run", "stochastic_volatility", *settings]) != 0
+    file = tmp_path / "run.yaml"
+    file.write_text(
+        "problem: stochastic_volatility\nmethod: {name: OptimalProposal, particles: 5}\n"
+        "twins: {count: 1, until: 3}\n"
+    )
+    assert cli.main(["run", str(file), "--out", str(tmp_path / "out")]) != 0
     assert "OptimalProposal needs a GaussianObservation" in "".join(capsys.readouterr())

@@ -45,7 +45,7 @@ class Engine:
 
     Attributes:
         count, step: how many readings it has been fed, and the step of the last.
-        record: the analyses so far.
+        record: the analyses so far. Its length lags behind `count` while a window is open.
     """
 
     def __init__(
@@ -75,7 +75,7 @@ class Engine:
             self.run.model.observation.check_values(reading.values, reading.step)
             window = [*self._window, reading]
             waiting = reading.number + 1 - len(self.record)  # fed, but not yet analysed
-            if waiting >= (self.run.method.window or math.inf):
+            if waiting >= (self.run.method.window or math.inf):  # None is the whole record
                 window = self._analyse_and_record(window, listener)
             self._window, self.count, self.step = window, reading.number + 1, reading.step
         if last and self.count > len(self.record):

@@ -27,8 +27,8 @@ class Ensemble(NamedTuple):
     particles: Tensor  # (*batch, M, d)
     log_weights: Tensor  # (*batch, M), normalised
     ess: Tensor  # (*batch)
-    ancestors: Tensor | None = None  # as in `Lineage`
-    parents: Tensor | None = None  # only between a resampling and the next analysis
+    ancestors: Tensor | None = None  # (*batch, M): labels, as in `Lineage`
+    parents: Tensor | None = None  # likewise, but only from a resampling to the next analysis
 
     @property
     def lineage(self) -> Lineage:
@@ -98,10 +98,10 @@ def resample(
     ess = ess if uneven is None else torch.where(uneven, ess, ensemble.ess)
     uniform = uniform_source(context, "resampling", position)
     carried = [ensemble.particles, *ensemble.lineage.labels(context, ensemble.log_weights)]
-    (particles, *labels), log_weights = context.population.resample(
+    (particles, ancestors, parents), log_weights = context.population.resample(
         carried, ensemble.log_weights, count, resampler, uniform, uneven
     )
-    return Ensemble(particles, log_weights, ess, *labels)
+    return Ensemble(particles, log_weights, ess, ancestors, parents)
 
 
 def move_and_weigh(

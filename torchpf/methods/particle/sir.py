@@ -59,7 +59,8 @@ class SIR(ParticleFilter):
     ) -> tuple[Ensemble, Analysis]:
         # The draws from the prior have equal weights already.
         parents = self.resample_if_uneven(context, state, reading) if reading.number else state
-        if self.jitter and parents is not state:
+        resampled = parents is not state
+        if resampled and self.jitter:
             parents = self._jittered(context, parents, state, reading)
         state, analysis = move_and_weigh(context, parents, reading)
         stretch = Stretch(parents.particles, reading.start, reading.step)
