@@ -1,7 +1,6 @@
 """The most probable path of a window: the lowest minimum of F, and how far to trust it."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -21,7 +20,6 @@ from torchpf.implicit.laplace import (
 )
 from torchpf.implicit.maps import QuadraticMap
 from torchpf.implicit.minima import TIE, log_masses, lowest
-from torchpf.implicit.precautions import with_precautions
 from torchpf.implicit.sampling.allocation import allocate_samples
 from torchpf.implicit.sampling.draws import draw_samples
 from torchpf.implicit.search import Search
@@ -48,6 +46,7 @@ def most_probable(
     cost: WindowCost,
     minimizer: Minimizer,
     stream: RandomStream,
+    checked: bool,
     *,
     explore: bool,
     everywhere: bool,
@@ -56,22 +55,10 @@ def most_probable(
     """Minimise N costs, and take Laplace's approximation around the lowest minimum of each.
 
     Args:
-        explore: follow the hints of pilot runs too.
+        checked: try F away from the minimum, where the model may raise. See `with_precautions`.
+        explore: if `checked`, follow the hints of pilot runs too.
         everywhere: give the variances at all T observations, not only at the last.
     """
-    run = functools.partial(_most_probable, cost, minimizer, stream, explore, everywhere, keep_path)
-    return with_precautions(run)
-
-
-def _most_probable(
-    cost: WindowCost,
-    minimizer: Minimizer,
-    stream: RandomStream,
-    explore: bool,
-    everywhere: bool,
-    keep_path: bool,
-    checked: bool,
-) -> MostProbable:
     quadratic = cost.curved and cost.is_quadratic()
     profiled = checked and cost.curved and not quadratic
     minima = _search(cost, minimizer, explore and checked and not quadratic, stream)

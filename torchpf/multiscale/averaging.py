@@ -27,6 +27,7 @@ from torchpf.statespace.dynamics import Dynamics
 from torchpf.statespace.observation.operators import Operator
 from torchpf.statespace.propagation import CHUNK
 from torchpf.statespace.space.locations import Locations
+from torchpf.support.memory import device_kind
 
 NOISE_BLOCK = 2**18  # normals made at once
 
@@ -103,7 +104,7 @@ class Homogenized(Dynamics):
             done = [self._average(frozen, rows, step, noise, Compiler())]
         else:
             # Cache blocking: each chunk of rows runs its whole burst before the next starts.
-            count = -(-rows.numel() // CHUNK["cpu" if rows.device.type == "cpu" else "cuda"])
+            count = -(-rows.numel() // CHUNK[device_kind(rows.device)])
             edges = sorted({len(rows) * index // count for index in range(count + 1)})
             done = [
                 self._average(

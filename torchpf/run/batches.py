@@ -45,25 +45,26 @@ class BatchChunks:
         saved: dict[str, Any] | None = None,
     ) -> None:
         self.batch, steps = observations.batch, observations.steps.tolist()
-        experiments, self.size = math.prod(self.batch), math.prod(self.batch)
-        if saved or run.population.whole:
-            self.size = saved["size"] if saved else chunk_size(run.model, run.method, steps)
+        experiments = math.prod(self.batch)
+        if saved:
+            self.size = saved["size"]
+        else:  # a sharded ensemble is never split
+            whole = run.population.whole
+            self.size = chunk_size(run.model, run.method, steps) if whole else experiments
         self._is_split = experiments > self.size
         _check_ensembles_fit(run, observations, self._is_split)
-        outline = Outline(self.batch, observations.values.shape[-1], steps[0])
-        if not self._is_split:
-            whole = Engine.resumed(run, saved["runs"][0]) if saved else Engine(run, outline, seed)
-            self.engines = [whole]
-            return
-        self.engines = []
+        self.engines: list[Engine] = []
         for index in range(math.ceil(experiments / self.size)):
-            rows = self._rows(index)
-            own = dataclasses.replace(run, model=_rows_of(run.model, self.batch, rows))
+            own, batch, chunk = run, self.batch, None
+            if self._is_split:
+                rows = self._rows(index)
+                own = dataclasses.replace(run, model=_rows_of(run.model, self.batch, rows))
+                batch, chunk = (len(range(experiments)[rows]),), index
             if saved:
-                self.engines.append(Engine.resumed(own, saved["runs"][index], index))
+                self.engines.append(Engine.resumed(own, saved["runs"][index], chunk))
             else:
-                batch = (len(range(experiments)[rows]),)
-                self.engines.append(Engine(own, outline._replace(batch=batch), seed, index))
+                outline = Outline(batch, observations.values.shape[-1], steps[0])
+                self.engines.append(Engine(own, outline, seed, chunk))
 
     @property
     def count(self) -> int:

@@ -223,10 +223,8 @@ def check_state_dict(run: PreparedRun, saved: dict[str, Any]) -> None:
     for name, value in (expected | _options(run) if "state" in saved else expected).items():
         if saved.get(name) != value:
             raise ValueError(f"state_dict has {name} {saved.get(name)!r}, not {value!r}")
-    held, size = (
-        saved.get("record", {}).get("latest", {}).get("particles"),
-        run.method.ensemble_size(),
-    )
+    held = saved.get("record", {}).get("latest", {}).get("particles")
+    size = run.method.ensemble_size()
     if held is not None and run.population.whole and held.shape[-2] != size:
         raise ValueError(f"state_dict has {held.shape[-2]} particles, not {size}")
 

@@ -92,6 +92,10 @@ class Reading(NamedTuple):
     step: int
     number: int  # its position in the record
 
+    def observed_count(self) -> Tensor:
+        """`(*batch)`: the number of values that are not missing, or 1 if all are, to divide by."""
+        return (~self.values.isnan()).sum((-2, -1)).clamp_min(1)
+
     def of_experiments(self, rows: slice) -> "Reading":
         """The reading for these rows of the flattened batch."""
         return self._replace(values=self.values.flatten(0, -3)[rows])

@@ -30,6 +30,7 @@ from torchpf.statespace.step_kernels import (
     with_usual_strides,
 )
 from torchpf.statespace.step_noise import StepNoise
+from torchpf.support.memory import device_kind
 
 CHUNK = {"cpu": 2**16, "cuda": 2**26}  # numbers in one chunk of particles
 
@@ -44,7 +45,7 @@ class Propagator:
 
     def __init__(self, dynamics: Dynamics, stream: RandomStream) -> None:
         self.dynamics, self.stream, self.compiler = dynamics, stream, stream.compiler
-        self._kind = "cpu" if stream.device.type == "cpu" else "cuda"
+        self._kind = device_kind(stream.device)
         dim, noise_dim = dynamics.state_dim, dynamics.noise_dim
         # A step with far more noise than state has substeps, each of which sees only a part of it.
         self._width = max(dim, min(noise_dim, 2 * dim), noise_dim // 256)

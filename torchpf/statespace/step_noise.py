@@ -7,6 +7,7 @@ is the same however the rows and the steps are cut up.
 from torch import Tensor
 
 from torchpf.numerics.random import RandomStream
+from torchpf.support.memory import device_kind
 
 AT_ONCE = {"cpu": 2**18, "cuda": 2**27}  # normals in one draw
 MOST_BLOCKS = 64  # a draw serves at most so many requests
@@ -40,7 +41,7 @@ class StepNoise:
         return self._normals[first : first + len(steps)]
 
     def _draw_from(self, steps: range) -> None:
-        room = AT_ONCE["cpu" if self._stream.device.type == "cpu" else "cuda"]
+        room = AT_ONCE[device_kind(self._stream.device)]
         blocks = max(1, min(MOST_BLOCKS, room // (len(steps) * len(self._counters))))
         stop = min(steps.start + blocks * len(steps), self.horizon)
         self._drawn = range(steps.start, stop + stop % 2)  # normals come in pairs of steps

@@ -8,6 +8,11 @@ import torch
 from torch import Tensor
 
 
+def device_kind(device: torch.device) -> str:
+    """The key, "cpu" or "cuda", of a table of working sizes. Any accelerator counts as CUDA."""
+    return "cpu" if device.type == "cpu" else "cuda"
+
+
 def device_memory(device: torch.device) -> int:
     """The device's total memory in bytes. Free memory varies, and a seed must repeat."""
     if device.type == "cuda":

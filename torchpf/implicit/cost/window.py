@@ -33,7 +33,7 @@ from torchpf.statespace.observation.likelihoods import (
     ObservationModel,
 )
 from torchpf.statespace.propagation import Propagator
-from torchpf.support.memory import check_fits
+from torchpf.support.memory import check_fits, device_kind
 
 WORKSPACE = {"cpu": 2**20, "cuda": 2**27}  # numbers that a chunk of problems works on
 HESSIAN_FREE = "Pass map=RandomMap(scaled=False) and minimizer=GradientDescent(), or use LETKF."
@@ -158,7 +158,7 @@ class WindowCost(Cost):
         return dataclasses.replace(self, start=start, values=values)
 
     def workspace(self) -> int:
-        return WORKSPACE["cpu" if self.values.device.type == "cpu" else "cuda"]
+        return WORKSPACE[device_kind(self.values.device)]
 
     def chunks(self, point: Tensor, numbers: int) -> Iterator[tuple[Self, Tensor]]:
         """The problems and their points, in groups that each take `numbers` a problem."""

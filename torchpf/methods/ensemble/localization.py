@@ -21,6 +21,7 @@ from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observations import Reading
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods, NeighbourSearch, Patches
 from torchpf.support.errors import warn_caller
+from torchpf.support.memory import device_kind
 
 CHUNK = {"cpu": 2**17, "cuda": 2**26}  # numbers gathered for one batch of local analyses
 UNREACHED = "values out of range"
@@ -32,7 +33,7 @@ class Localizer:
     def __init__(self, context: Context, half_width: float, members: int) -> None:
         grid, observation = context.model.dynamics.locations, context.model.observation
         assert grid is not None and isinstance(observation, GaussianObservation)
-        numbers = CHUNK["cpu" if context.like.device.type == "cpu" else "cuda"]
+        numbers = CHUNK[device_kind(context.like.device)]
         rows = numbers // (math.prod(context.batch) * members)
         self._grid, self._observation, self._warned = grid, observation, context.warned
         self._search = NeighbourSearch(grid, half_width, rows)

@@ -68,7 +68,7 @@ def ensemble_nonlinearity(
             errors.append(departure(weighted, analysis.mean, variance, log_total))
         if not observation.operator.linear:
             # Under a linear operator, the residuals' mean square ends below 1 + innovation.
-            observed = (~reading.values.isnan()).sum((-2, -1)).clamp_min(1)
+            observed = reading.observed_count()
             squares = 2 * observation.misfit(members, reading.values, step).mean(-1) / observed
             errors.append((squares / (1 + innovation)).nan_to_num(1e6).log() / 2)
         return torch.stack(errors).amax(0).clamp_min(0)

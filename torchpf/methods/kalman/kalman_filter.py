@@ -183,7 +183,7 @@ def correct(
     log_likelihood = observation.log_normalizer(reading.values)[..., 0] - misfit / 2 - half_log_det
     posterior = Belief(mean + (shift @ factor.mT)[..., 0, :], factor @ root)
     with torch.no_grad():
-        observed = (~reading.values.isnan()).sum((-2, -1)).clamp_min(1)
+        observed = reading.observed_count()
         predicted = 1 + slope.square().sum(-2)
         nonlinearity = forecast_nonlinearity(prediction.probes, mean, factor)
         if reading.number == 0:

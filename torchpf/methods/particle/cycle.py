@@ -87,12 +87,8 @@ def resample(
 
     If none is, `ensemble` itself is returned. `position` chooses the random numbers.
     """
-    uneven = None  # a mask of the experiments, unless all are resampled
-    if below < 1 and context.batch:
-        uneven = ensemble.ess < below * count
-        if not uneven.any():
-            return ensemble
-    elif below < 1 and not ensemble.ess.item() < below * count:
+    uneven = uneven_experiments(context, ensemble, count, below)
+    if below < 1 and not (ensemble.ess.item() < below * count if uneven is None else uneven.any()):
         return ensemble
     ess = torch.full_like(ensemble.ess, count)
     ess = ess if uneven is None else torch.where(uneven, ess, ensemble.ess)
@@ -102,6 +98,13 @@ def resample(
         carried, ensemble.log_weights, count, resampler, uniform, uneven
     )
     return Ensemble(particles, log_weights, ess, ancestors, parents)
+
+
+def uneven_experiments(
+    context: Context, ensemble: Ensemble, count: int, below: float
+) -> Tensor | None:
+    """The mask `(*batch)` of those that `resample` takes; None if it takes all of them or none."""
+    return ensemble.ess < below * count if below < 1 and context.batch else None
 
 
 def move_and_weigh(
@@ -136,7 +139,7 @@ def _summarize_fit(
     if isinstance(context.model.observation, GaussianObservation):
         # If the model is right, the posterior's squared residual is 1 for each component.
         squares = context.population.total((ensemble.log_weights.exp() * misfit).nansum(-1)) * 2
-        observed = (~reading.values.isnan()).sum((-2, -1)).clamp_min(1)
+        observed = reading.observed_count()
         analysis.diagnostics["misfit"] = squares.detach() / observed
     return ensemble, analysis
 

@@ -138,10 +138,8 @@ class NudgingFilter(ParticleFilter):
     ) -> tuple[Tensor, Tensor]:
         """The particles at the step before the reading, and the log of model over proposal."""
         particles = context.propagator.advance(stretch.origins, stretch.start, stretch.stop)
-        free, log_ratio = (
-            self._free(context, particles, reading),
-            torch.zeros_like(particles[..., 0]),
-        )
+        free = self._free(context, particles, reading)
+        log_ratio = torch.zeros_like(particles[..., 0])
         for step in range(stretch.stop, reading.step - 1):
             particles, term = self._nudge(context, particles, free, reading, step)
             log_ratio = log_ratio + term

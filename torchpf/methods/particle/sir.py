@@ -16,6 +16,7 @@ from torchpf.methods.particle.cycle import (
     Ensemble,
     ParticleFilter,
     move_and_weigh,
+    uneven_experiments,
 )
 from torchpf.methods.particle.kernel_smoothing import jittered
 from torchpf.methods.particle.paths import Stretch, path_mean
@@ -71,6 +72,5 @@ class SIR(ParticleFilter):
         self, context: Context, parents: Ensemble, before: Ensemble, reading: Reading
     ) -> Ensemble:
         bandwidth = self.jitter * self.particles ** (-1 / (parents.particles.shape[-1] + 4))
-        uneven = before.ess < self.resample_below * self.particles
-        where = uneven if self.resample_below < 1 and context.batch else None
+        where = uneven_experiments(context, before, self.particles, self.resample_below)
         return jittered(context, parents, before, bandwidth, reading.number, where)

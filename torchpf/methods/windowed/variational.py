@@ -21,6 +21,7 @@ from torchpf.implicit.cost.variables import VARIABLES, check_variables, search_s
 from torchpf.implicit.cost.window import WindowCost
 from torchpf.implicit.minima import log_masses
 from torchpf.implicit.most_probable import most_probable
+from torchpf.implicit.precautions import with_precautions
 from torchpf.methods.base import (
     CHECK_VALUES,
     Capabilities,
@@ -120,10 +121,14 @@ class Variational(Method):
         stream = RandomStream(
             "variational", context.like.dtype, context.like.device, context.compiler
         )
-        found = most_probable(
-            cost, self.minimizer, stream,
-            explore=self.explore, everywhere=everywhere, keep_path=context.keep_path,
-        )  # fmt: skip
+        options = {
+            "explore": self.explore,
+            "everywhere": everywhere,
+            "keep_path": context.keep_path,
+        }
+        found = with_precautions(
+            lambda checked: most_probable(cost, self.minimizer, stream, checked, **options)
+        )
         masses, batch = log_masses(cost, found.minima), context.batch
         diagnostics = search_diagnostics(context, cost, found.minima, masses)
         diagnostics["converged"] = found.converged.to(masses.dtype).view(batch)

@@ -91,10 +91,8 @@ def _first_fault(
 def _trial_states(context: Context, state: State) -> Tensor:
     """`(*batch, S, d)`, from the method's state, or else from the prior."""
     numbers = math.prod(context.batch) * context.model.dynamics.state_dim
-    count, stream = (
-        max(2, min(MOST_STATES, MOST_NUMBERS // numbers)),
-        context.stream.at("trial states"),
-    )
+    count = max(2, min(MOST_STATES, MOST_NUMBERS // numbers))
+    stream = context.stream.at("trial states")
     states = state.typical_states(count, stream)
     return context.model.prior.sample(stream, (*context.batch, count)) if states is None else states
 
