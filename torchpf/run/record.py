@@ -19,6 +19,8 @@ HISTORY = {"particles": "particle_history", "log_weights": "log_weight_history"}
 LATEST = ("particles", "log_weights", "covariance_factor")
 DIAGNOSTIC = "diagnostics/"
 PACKED = 256  # so many small tensors are joined into one, which holds less memory
+# Each small tensor may pin a freed ensemble's place in the heap, so large ones are packed sooner.
+PINNED_BYTES = 2**23
 
 
 @dataclasses.dataclass
@@ -54,7 +56,9 @@ class Record:
         }
         self.steps.append(step)
         self.resumed = False
-        if len(self.steps) % PACKED == 0:
+        loose = len(self.loose["mean"])
+        ensemble = 0 if analysis.particles is None else analysis.particles.nbytes
+        if loose >= PACKED or loose * ensemble >= PINNED_BYTES:
             self._pack()
 
     def _begin_late(self, name: str, like: Tensor) -> None:
