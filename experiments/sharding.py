@@ -13,7 +13,7 @@ from torch import distributed, multiprocessing
 import torchpf as pf
 from torchpf.run.engine import Engine, Outline
 from torchpf.run.preparation import prepare_run
-from torchpf.statespace.observations import readings_of
+from torchpf.statespace.data.readings import readings_of
 
 
 def run(particles, every, shard):

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchpf as pf
 from torchpf.run.engine import Engine, Outline
 from torchpf.run.preparation import prepare_run
-from torchpf.statespace.observations import readings_of
+from torchpf.statespace.data.readings import readings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 KEEP = ("path", "particles")

@@ -16,7 +16,7 @@ from torchpf.methods.ensemble.ensemble_kalman import Members
 from torchpf.numerics.resampling import take
 from torchpf.run.engine import Engine, Outline
 from torchpf.run.preparation import prepare_run
-from torchpf.statespace.observations import readings_of
+from torchpf.statespace.data.readings import readings_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 

@@ -20,8 +20,9 @@ from torchpf.methods.base import Method
 from torchpf.run.assimilate import assimilate
 from torchpf.run.engine import Engine, Outline
 from torchpf.run.preparation import prepare_run
+from torchpf.statespace.data.readings import readings_of
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Observations, readings_of
+from torchpf.statespace.observations import Observations
 from torchpf.support.checks import (
     check_choice,
     check_integer,

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from torchpf.methods.context import Analysis, Context
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_integer
 
 CHECK_VALUES = "checking their units and missing-value codes"

@@ -12,8 +12,9 @@ from torchpf.run.bookkeeping import Bookkeeper
 from torchpf.run.diagnosis.signs import warn_of_signs
 from torchpf.run.monitor import rms_error
 from torchpf.run.preparation import PreparedRun, prepare_run
+from torchpf.statespace.data.readings import readings_of
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Observations, readings_of
+from torchpf.statespace.observations import Observations
 from torchpf.support.checks import as_floats, check_type
 from torchpf.support.files import PathLike
 

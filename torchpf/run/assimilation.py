@@ -13,8 +13,9 @@ from torchpf.run.diagnosis.signs import warn_of_signs
 from torchpf.run.engine import Engine, Outline, check_state_dict, state_header
 from torchpf.run.preparation import prepare_run
 from torchpf.run.record import LATEST
+from torchpf.statespace.data.readings import Reading, compact_copy
+from torchpf.statespace.data.validation import as_steps, check_no_infinity
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Reading, as_steps, check_no_infinity, compact_copy
 from torchpf.support.checks import as_floats, check_integer
 
 

@@ -17,8 +17,9 @@ from torchpf.methods.context import Analysis
 from torchpf.results.result import Result
 from torchpf.run.engine import Engine, Listener, Outline
 from torchpf.run.preparation import PreparedRun
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Observations, Reading
+from torchpf.statespace.observations import Observations
 from torchpf.statespace.priors import Gaussian, batch_of
 from torchpf.support.errors import AssimilationError
 from torchpf.support.memory import check_fits, device_memory

@@ -15,7 +15,8 @@ from torchpf.run.checkpoint import checkpoint_for
 from torchpf.run.engine import Listener
 from torchpf.run.monitor import Monitor, as_loggers
 from torchpf.run.preparation import PreparedRun
-from torchpf.statespace.observations import Observations, Reading
+from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.observations import Observations
 from torchpf.support.files import PathLike
 
 QUIET_SECONDS = 2.0  # a shorter run shows no progress bar unless one is asked for

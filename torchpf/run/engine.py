@@ -17,7 +17,7 @@ from torchpf.results.result import Result
 from torchpf.run.diagnosis.breakdown import breakdown_message
 from torchpf.run.preparation import PreparedRun
 from torchpf.run.record import Record, detached
-from torchpf.statespace.observations import Reading
+from torchpf.statespace.data.readings import Reading
 from torchpf.support.errors import AssimilationError
 
 STATE_FORMAT = 1

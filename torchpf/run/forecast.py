@@ -13,8 +13,8 @@ from torchpf.numerics.weights import weigh
 from torchpf.results.marginals import as_levels, weighted_quantile
 from torchpf.results.result import Result
 from torchpf.run.preparation import as_keep
+from torchpf.statespace.data.validation import as_steps
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import as_steps
 from torchpf.statespace.propagation import Propagator
 from torchpf.statespace.randomness import DrawWatch, warn_of_eager_step
 from torchpf.support.checks import check_integer, check_type

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.context import Analysis
-from torchpf.statespace.observations import Reading
+from torchpf.statespace.data.readings import Reading
 
 # A longer record is thinned, as logging an observation can cost more than assimilating it.
 MOST_POINTS, MOST_HISTOGRAMS, FLUSH_SECONDS = 500, 20, 2.0

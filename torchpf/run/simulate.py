@@ -10,8 +10,9 @@ from torch import Tensor
 from torchpf.compilation.compiler import as_compiler
 from torchpf.numerics.random import RandomStream, resolve_seed
 from torchpf.run.preparation import as_keep
+from torchpf.statespace.data.validation import as_steps
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Observations, as_steps
+from torchpf.statespace.observations import Observations
 from torchpf.statespace.propagation import Propagator
 from torchpf.statespace.randomness import DrawWatch, warn_of_eager_step
 from torchpf.support.checks import check_integer, check_type

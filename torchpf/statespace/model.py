@@ -1,11 +1,13 @@
 """A state-space model: where the state starts, how it moves, and how it is observed."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.validation import as_names
 from torchpf.statespace.dynamics import Dynamics
 from torchpf.statespace.observation.distribution import DistributionObservation
 from torchpf.statespace.observation.likelihoods import AdditiveObservation, ObservationModel
@@ -24,18 +26,29 @@ class StateSpaceModel(Part):
         prior: the law of x_0: a `Gaussian`, a `torch.distributions` object or samples `(N, d)`.
         dynamics: a `Stepper`, an `SDE` or a subclass of `Dynamics`.
         observation: an observation model, such as `GaussianObservation`.
+        names: of the d components of the state, for results, tables and plots.
 
-    Each of the three is an attribute, and may be replaced between runs.
+    Each of the three parts is an attribute, and may be replaced between runs.
     """
 
     prior: Prior
     dynamics: Dynamics
     observation: ObservationModel
+    names: tuple[str, ...] | None = None
 
-    def __init__(self, prior: Any, dynamics: Dynamics, observation: ObservationModel) -> None:
+    def __init__(
+        self,
+        prior: Any,
+        dynamics: Dynamics,
+        observation: ObservationModel,
+        *,
+        names: Sequence[str] | None = None,
+    ) -> None:
         super().__init__()
         for name, part in _checked_parts(prior, dynamics, observation).items():
             self.add_module(name, part)
+        if names is not None:
+            self.names = as_names("names", names, dynamics.state_dim)
         self.unify_dtype_and_device()
         warn_of(_probe(self, "dynamics") + _probe(self, "observation"))
 

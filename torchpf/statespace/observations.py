@@ -1,28 +1,47 @@
-"""Observed values, and the model steps at which they fall."""
+"""A record: the observed values, when they fall, and the inputs and errors that come with them."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.support.checks import as_floats, check_integer
-
-LAST_STEP = 2**31 - 1  # random streams count steps in 32 bits
-READINGS_AT_ONCE = 64  # are cut from a record together, since a small copy is all overhead
+from torchpf.statespace.data.frames import Labelled, are_dates, warn_of_uneven_dates, without_labels
+from torchpf.statespace.data.validation import (
+    as_deviations,
+    as_inputs,
+    as_model_times,
+    as_names,
+    as_steps,
+    check_no_infinity,
+)
+from torchpf.support.checks import as_floats, check_integer, check_type
 
 
 class Observations:
     """A record of observations.
 
     Args:
-        values: `(*batch, T, k)`, or `(T,)` for one series. NaN marks a missing component.
+        values: `(*batch, T, k)`, or `(T,)` for one series. NaN marks a missing component. A pandas
+            table also gives the `times` and `names`.
         every: observation i falls at step `(i + 1) * every`.
         steps: the T increasing steps instead. They may start at 0 and be uneven.
+        at: instead of either, T increasing model times that need fit no grid. An `SDE` crosses
+            each interval in equal steps of at most its `dt`.
         times: T labels (numbers, dates or text) that results and plots carry along.
-        names: k names of the components.
+        names, input_names: of the k components, and of the u inputs.
+        inputs: what drives the model: `(*batch, N, u)`, or `(N, u)` for all experiments, with N at
+            least the last step. Row n holds from step n to n + 1, and the observation at step n + 1
+            sees it too; one at step 0 sees row 0. With `at`, row i leads to observation i.
+        sd: each value's own standard deviation or scale, in the shape of `values`. It takes the
+            place of the observation model's.
     """
+
+    inputs: Tensor | None = None
+    input_names: tuple[str, ...] | None = None
+    sd: Tensor | None = None
+    at: Tensor | None = None
 
     def __init__(
         self,
@@ -32,34 +51,90 @@ class Observations:
         *,
         times: Any = None,
         names: Sequence[str] | None = None,
+        inputs: Any = None,
+        sd: Any = None,
+        at: Any = None,
+        input_names: Sequence[str] | None = None,
     ) -> None:
-        values = as_floats("values", values).clone()
-        if values.ndim == 1:
-            values = values[:, None]
-        if values.ndim == 0 or values.numel() == 0:
-            raise ValueError(
-                f"values must have the shape (*batch, T, k) or (T,) and not be empty, "
-                f"got {tuple(values.shape)}"
-            )
-        check_no_infinity(values)
-        count, width = values.shape[-2:]
-        check_integer("every", every)
-        if steps is None:
-            steps = range(every, (count + 1) * every, every)
-        elif every != 1:
-            raise ValueError("give either every or steps, not both")
-        names = [names] if isinstance(names, str) else names
-        times = times.numpy(force=True) if isinstance(times, Tensor) else times
-        self.values: Tensor = values
-        self.steps: Tensor = as_steps(steps)
-        self.times: np.ndarray | None = None if times is None else np.array(times)
-        self.names: tuple[str, ...] | None = None if names is None else tuple(map(str, names))
-        if len(self.steps) != count:
-            raise ValueError(f"steps has {len(self.steps)} entries for {count} observations")
+        table = without_labels(values)
+        self.values: Tensor = _as_values(table.numbers)
+        count, width = self.values.shape[-2:]
+        if at is not None:
+            if every != 1 or steps is not None:
+                raise ValueError("give either at, every or steps, not several")
+            self.at = as_model_times(at)
+            if len(self.at) != count:
+                raise ValueError(f"at has {len(self.at)} entries for {count} observations")
+        elif steps is None and table.times is not None and are_dates(table.times):
+            warn_of_uneven_dates(table.times)
+        self.steps: Tensor = _observed_steps(every, steps, count)
+        self.times = _as_times(next((x for x in (times, table.times) if x is not None), self.at))
         if self.times is not None and self.times.shape != (count,):
             raise ValueError(f"times must have the shape ({count},), got {self.times.shape}")
-        if self.names is not None and len(self.names) != width:
-            raise ValueError(f"names has {len(self.names)} entries for {width} components")
+        self.names = as_names("names", table.names if names is None else names, width)
+        if sd is not None:
+            self.sd = as_deviations(self._aligned("sd", sd, np.arange(count)).numbers, self.values)
+        if inputs is not None:
+            self._take_inputs(inputs, input_names)
+        elif input_names is not None:
+            raise ValueError("input_names is given, but no inputs")
+
+    def _take_inputs(self, inputs: Any, names: Sequence[str] | None) -> None:
+        table = self._aligned("inputs", inputs, self.steps.numpy() - 1)
+        names = table.names if names is None else [names] if isinstance(names, str) else names
+        needed = range(max(1, int(self.steps[-1])))
+        self.inputs = as_inputs(table.numbers, self.batch, needed, names)
+        self.input_names = as_names("input_names", names, self.inputs.shape[-1])
+        if self.at is not None and self.inputs.shape[-2] != len(self):
+            raise ValueError(
+                f"with at, inputs must have one row for each of the {len(self)} observations, got "
+                f"{self.inputs.shape[-2]}. For a change between two, add a row of missing values"
+            )
+
+    def _aligned(self, name: str, table: Any, rows: np.ndarray) -> Labelled:
+        """The table, after checking that its dates in these `rows` are those of the values."""
+        found = without_labels(table)
+        if found.times is None or self.times is None:
+            return found
+        if are_dates(found.times) and are_dates(self.times):
+            held = (rows >= 0) & (rows < len(found.times))
+            rows, expected = rows[held], self.times[held]
+            if (differs := found.times[rows] != expected).any():
+                row, date = rows[differs][0], expected[differs][0]
+                raise ValueError(
+                    f"row {row} of {name} is dated {found.times[row]}, but belongs to the values "
+                    f"of {date}. read_observations matches the rows of two tables by their dates"
+                )
+        return found
+
+    @staticmethod
+    def stack(records: Iterable["Observations"]) -> "Observations":
+        """Records of the same times and components, as a batch along a new first axis."""
+        records = list(records)
+        if not records:
+            raise ValueError("records is empty")
+        for number, record in enumerate(records):
+            check_type(f"records[{number}]", record, Observations, "an Observations")
+            if (name := _first_difference(records[0], record)) is not None:
+                raise ValueError(f"records[{number}] differs from records[0] in its {name}")
+        first, changes = records[0], {"values": torch.stack([each.values for each in records])}
+        if first.sd is not None:
+            changes["sd"] = torch.stack([each.sd for each in records if each.sd is not None])
+        if tables := [each.inputs for each in records if each.inputs is not None]:
+            rows = min(table.shape[-2] for table in tables)
+            own = [table[..., :rows, :].expand(*first.batch, -1, -1) for table in tables]
+            changes["inputs"] = torch.stack(own)
+        return first.replace(**changes)
+
+    def replace(self, **changes: Any) -> "Observations":
+        """A copy with some arguments changed, as in `record.replace(values=smoothed)`."""
+        names = "values", "times", "names", "inputs", "sd", "input_names"
+        arguments = {name: getattr(self, name) for name in names}
+        if not changes.keys() & {"every", "steps", "at"}:
+            arguments |= {"steps": self.steps} if self.at is None else {"at": self.at}
+        if "inputs" in changes and changes["inputs"] is None:
+            arguments["input_names"] = None
+        return Observations(**arguments | changes)
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -69,76 +144,76 @@ class Observations:
         return len(self.steps)
 
     def __getitem__(self, period: slice) -> "Observations":
-        """A stretch of the record, at the same steps."""
+        """A stretch of the record, at the same steps. It keeps the inputs from step 0 on."""
         if not isinstance(period, slice):
             raise TypeError(f"Observations takes a slice of times, such as [:10], got {period!r}")
-        times = None if self.times is None else self.times[period]
-        values, steps = self.values[..., period, :], self.steps[period]
-        return Observations(values, steps=steps, times=times, names=self.names)
+        changes = {
+            "values": self.values[..., period, :],
+            "times": None if self.times is None else self.times[period],
+            "sd": None if self.sd is None else self.sd[..., period, :],
+        }
+        if self.at is None:
+            return self.replace(steps=self.steps[period], **changes)
+        if self.inputs is not None:
+            if (rows := range(len(self))[period]) != range(len(rows)):
+                raise ValueError(
+                    "with at, each row holds inputs that the later rows need, so a stretch must "
+                    "start at the first. To leave values out, make them NaN"
+                )
+            changes["inputs"] = self.inputs[..., period, :]
+        return self.replace(at=self.at[period], **changes)
 
     def __repr__(self) -> str:
-        first, last = int(self.steps[0]), int(self.steps[-1])
-        return f"Observations(shape={tuple(self.values.shape)}, steps {first} to {last})"
+        span = f"steps {int(self.steps[0])} to {int(self.steps[-1])}"
+        if self.at is not None:
+            span = f"at {float(self.at[0]):g} to {float(self.at[-1]):g}"
+        extras = "" if self.inputs is None else f", inputs {tuple(self.inputs.shape)}"
+        extras += "" if self.sd is None else ", with sd"
+        return f"Observations(shape={tuple(self.values.shape)}, {span}{extras})"
 
 
-class Reading(NamedTuple):
-    """One observation time, as a method meets it. It carries all that differs by experiment.
-
-    Checkpoints hold its fields by position, so a new one goes last and has a default.
-    """
-
-    values: Tensor  # (*batch, 1, k), to broadcast against particles
-    start: int  # the step of the previous observation, or 0
-    step: int
-    number: int  # its position in the record
-
-    def observed_count(self) -> Tensor:
-        """`(*batch)`: the number of values that are not missing, or 1 if all are, to divide by."""
-        return (~self.values.isnan()).sum((-2, -1)).clamp_min(1)
-
-    def of_experiments(self, rows: slice) -> "Reading":
-        """The reading for these rows of the flattened batch."""
-        return self._replace(values=self.values.flatten(0, -3)[rows])
+def _as_values(numbers: Any) -> Tensor:
+    values = as_floats("values", numbers).clone()
+    if values.ndim == 1:
+        values = values[:, None]
+    if values.ndim == 0 or values.numel() == 0:
+        raise ValueError(
+            f"values must have the shape (*batch, T, k) or (T,) and not be empty, "
+            f"got {tuple(values.shape)}"
+        )
+    check_no_infinity(values)
+    return values
 
 
-def readings_of(observations: Observations, like: Tensor, first: int = 0) -> Iterator[Reading]:
-    """The record from observation `first` on, in the dtype and on the device of `like`."""
-    values, steps = observations.values.to(like), observations.steps.tolist()
-    for offset in range(first, len(steps), READINGS_AT_ONCE):
-        block = values[..., offset : offset + READINGS_AT_ONCE, None, :].movedim(-3, 0)
-        for number, row in enumerate(compact_copy(block).unbind(), offset):
-            yield Reading(row, steps[number - 1] if number else 0, steps[number], number)
+def _observed_steps(every: int, steps: Iterable[int] | None, count: int) -> Tensor:
+    check_integer("every", every)
+    if steps is not None and every != 1:
+        raise ValueError("give either every or steps, not both")
+    found = as_steps(range(every, (count + 1) * every, every) if steps is None else steps)
+    if len(found) != count:
+        raise ValueError(f"steps has {len(found)} entries for {count} observations")
+    return found
 
 
-def compact_copy(values: Tensor) -> Tensor:
-    """A slice keeps the strides of its record, and kernels would be compiled anew for each."""
-    return values.clone(memory_format=torch.contiguous_format)
+def _as_times(times: Any) -> np.ndarray | None:
+    times = times.numpy(force=True) if isinstance(times, Tensor) else times
+    return None if times is None else np.array(times)
 
 
-def check_no_infinity(values: Tensor) -> None:
-    if values.isinf().any():
-        where = tuple(values.isinf().nonzero()[0].tolist())
-        raise ValueError(f"values is infinite at index {where}; mark a missing value with NaN")
+def _first_difference(one: Observations, other: Observations) -> str | None:
+    """What keeps two records from sharing a batch, if anything."""
 
+    def outline(record: Observations) -> dict[str, Any]:
+        return {
+            "shape": record.values.shape,
+            "steps": record.steps,
+            "model times": record.at,
+            "times": record.times,
+            "names": record.names,
+            "number of inputs": None if record.inputs is None else record.inputs.shape[-1],
+            "input_names": record.input_names,
+            "having an sd": record.sd is None,
+        }
 
-def as_steps(steps: Any) -> Tensor:
-    """Increasing whole numbers from 0 up, as an int64 tensor `(T,)` on the CPU."""
-    if not isinstance(steps, Iterable):
-        raise TypeError(f"steps must list the observed steps, such as range(1, 101), got {steps!r}")
-    if isinstance(steps, range) and steps and max(abs(steps[0]), abs(steps[-1])) > LAST_STEP:
-        raise ValueError(f"steps must be between 0 and {LAST_STEP}, got {steps}")
-    listed = steps if isinstance(steps, Tensor | np.ndarray) else list(steps)
-    numbers = as_floats("steps", listed).cpu().double()
-    if numbers.ndim != 1 or len(numbers) == 0:
-        raise ValueError(f"steps must be a non-empty list, got the shape {tuple(numbers.shape)}")
-    whole = numbers.round()
-    rules = {
-        "whole numbers": ~((numbers - whole).abs() <= 1e-6),
-        f"between 0 and {LAST_STEP}": (whole < 0) | (whole > LAST_STEP),
-        "strictly increasing": whole.diff(prepend=whole[:1] - 1) <= 0,
-    }
-    for rule, broken in rules.items():
-        if broken.any():
-            row = int(broken.nonzero()[0])
-            raise ValueError(f"steps must be {rule}, but steps[{row}] is {float(numbers[row]):g}")
-    return whole.long()
+    ours, theirs = outline(one), outline(other)
+    return next((name for name in ours if not np.array_equal(ours[name], theirs[name])), None)

@@ -19,8 +19,8 @@ from torch import Tensor
 
 from torchpf.numerics.generators import DrawsBeyondNormals, preserving_global_generators
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.validation import LAST_STEP
 from torchpf.statespace.dynamics import Dynamics
-from torchpf.statespace.observations import LAST_STEP
 from torchpf.statespace.step_kernels import (
     kernel_for,
     narrow_block,

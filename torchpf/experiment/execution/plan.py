@@ -24,8 +24,9 @@ from torchpf.numerics.random import RandomStream
 from torchpf.run.identity.probes import watching
 from torchpf.run.identity.settings import differences, digest
 from torchpf.run.simulate import Twin
+from torchpf.statespace.data.validation import as_steps
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Observations, as_steps
+from torchpf.statespace.observations import Observations
 from torchpf.statespace.priors import batch_of
 
 NO_EFFECT = ("description", "import_from", "logger", "device", "observations.path")

@@ -8,9 +8,9 @@ from torchpf.implicit.cost.noise_cost import NoiseCost
 from torchpf.implicit.cost.path_cost import PathCost
 from torchpf.implicit.cost.start import Start
 from torchpf.implicit.cost.window import WindowCost
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.dynamics import additive_part
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Reading
 from torchpf.statespace.propagation import Propagator
 
 VARIABLES = ("auto", "path", "noise")

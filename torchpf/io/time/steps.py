@@ -8,7 +8,7 @@ from torchpf.io.table import Table, first
 from torchpf.io.time.axis import Axis, make_axis
 from torchpf.io.time.durations import Length
 from torchpf.io.time.spacing import find_spacing, rounding_tolerance, usual_gap
-from torchpf.statespace.observations import LAST_STEP
+from torchpf.statespace.data.validation import LAST_STEP
 
 NEAR_ZERO = 10  # in gaps; a record that starts later may not count from the model's time 0
 FAR_FROM_ZERO = 1000  # years, day serials and Unix times all lie beyond this

@@ -26,8 +26,8 @@ from torchpf.methods.particle.cycle import check_ensemble_fits, draw_prior, even
 from torchpf.numerics.linalg.ensemble_updates import mean_weights
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import overflowed
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.likelihoods import GaussianObservation
-from torchpf.statespace.observations import Reading
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods
 from torchpf.support.checks import check_integer, check_positive
 

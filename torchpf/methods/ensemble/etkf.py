@@ -19,7 +19,7 @@ from torchpf.methods.ensemble.ensemble_kalman import Draw, EnsembleKalman
 from torchpf.methods.ensemble.localization import boxed_evidence, update_locally
 from torchpf.numerics.linalg import ensemble_updates, stiff_updates
 from torchpf.numerics.linalg.ensemble_updates import Evidence, mean_preserving_rotations
-from torchpf.statespace.observations import Reading
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods
 from torchpf.support.checks import check_type
 from torchpf.support.memory import check_fits

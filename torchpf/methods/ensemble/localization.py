@@ -17,8 +17,8 @@ from torch import Tensor
 
 from torchpf.methods.context import Context
 from torchpf.numerics.linalg.ensemble_updates import Evidence
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.likelihoods import GaussianObservation
-from torchpf.statespace.observations import Reading
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods, NeighbourSearch, Patches
 from torchpf.support.errors import warn_caller
 from torchpf.support.memory import device_kind

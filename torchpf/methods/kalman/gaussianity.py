@@ -14,8 +14,8 @@ from torchpf.implicit.cost.start import needs_transform
 from torchpf.methods.context import Analysis, Context
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import departure, weigh
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.likelihoods import GaussianObservation
-from torchpf.statespace.observations import Reading
 from torchpf.statespace.propagation import Propagator
 
 FEWEST_MEMBERS, MOST_VALUES = 100, 8  # beyond either, importance weights are too uneven to use

@@ -30,8 +30,8 @@ from torchpf.methods.kalman.linearization import (
 from torchpf.numerics.autodiff import push_forward
 from torchpf.numerics.linalg.orthogonal import amplified_rounding, largest_rows_first
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.likelihoods import GaussianObservation
-from torchpf.statespace.observations import Reading
 from torchpf.support.memory import check_fits
 
 

@@ -25,7 +25,7 @@ from torchpf.methods.kalman.kalman_filter import (
 )
 from torchpf.methods.kalman.linearization import KalmanWorkspace
 from torchpf.numerics.linalg.covariance import compress_factor
-from torchpf.statespace.observations import Reading
+from torchpf.statespace.data.readings import Reading
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchpf.methods.context import Context
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.observations import Reading
+from torchpf.statespace.data.readings import Reading
 
 FEWEST_PAIRS = 16  # of opposite draws
 NUMBERS = 64  # a small state gets more pairs, until one half holds this many numbers

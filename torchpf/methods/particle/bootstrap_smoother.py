@@ -24,7 +24,7 @@ from torchpf.methods.particle.cycle import (
 from torchpf.methods.particle.lineage import Lineage
 from torchpf.methods.particle.paths import Stretch, path_mean
 from torchpf.numerics.weights import overflowed
-from torchpf.statespace.observations import Reading
+from torchpf.statespace.data.readings import Reading
 from torchpf.support.checks import check_integer
 
 

@@ -17,8 +17,8 @@ from torchpf.methods.particle.lineage import Lineage, count_lineage
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.resampling import RESAMPLERS, Uniform, take
 from torchpf.numerics.weights import Weighted, weigh, weighted_sum
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.likelihoods import GaussianObservation, ObservationModel
-from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_choice, check_integer, check_number
 from torchpf.support.memory import check_fits
 

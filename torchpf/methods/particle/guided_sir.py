@@ -28,7 +28,7 @@ from torchpf.methods.particle.cycle import (
 )
 from torchpf.methods.particle.lookahead import resample_by_lookahead
 from torchpf.methods.particle.paths import Choice, Stretch, path_mean, places_in_ensemble
-from torchpf.statespace.observations import Reading
+from torchpf.statespace.data.readings import Reading
 from torchpf.support.checks import check_choice, check_number, check_positive, check_type
 
 FLOOR = 0.05  # the share of the weight that ignores the guide, which bounds what it can cost

@@ -33,9 +33,9 @@ from torchpf.multiscale.averaging import Homogenized
 from torchpf.multiscale.homogenization import homogenize
 from torchpf.multiscale.slow_fast import SlowFast
 from torchpf.numerics.weights import weighted_sum
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import AdditiveObservation, GaussianObservation
-from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_choice, check_integer, check_number
 
 

@@ -19,8 +19,8 @@ from torchpf.multiscale.averaging import Homogenized, HomogenizedState
 from torchpf.numerics.autodiff import jacobian
 from torchpf.numerics.linalg.curvature import GramCurvature
 from torchpf.numerics.weights import overflowed
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.likelihoods import GaussianObservation
-from torchpf.statespace.observations import Reading
 from torchpf.support.memory import check_fits
 
 

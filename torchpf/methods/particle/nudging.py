@@ -38,10 +38,10 @@ from torchpf.methods.particle.paths import Stretch, path_mean
 from torchpf.methods.requirements import alternatives
 from torchpf.numerics.autodiff import gradient
 from torchpf.numerics.weights import weighted_sum
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
-from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_number, check_type
 
 PERTURBATION = 1e-3  # of the proposal's spread, after the equal-weights move

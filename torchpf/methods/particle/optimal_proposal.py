@@ -32,11 +32,11 @@ from torchpf.numerics.affinity import is_affine
 from torchpf.numerics.autodiff import gradient, jacobian
 from torchpf.numerics.linalg.covariance import DiagonalCovariance
 from torchpf.numerics.linalg.curvature import GramCurvature
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observation.operators import Selection
-from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_type
 from torchpf.support.memory import check_fits
 

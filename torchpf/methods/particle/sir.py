@@ -20,7 +20,7 @@ from torchpf.methods.particle.cycle import (
 )
 from torchpf.methods.particle.kernel_smoothing import jittered
 from torchpf.methods.particle.paths import Stretch, path_mean
-from torchpf.statespace.observations import Reading
+from torchpf.statespace.data.readings import Reading
 from torchpf.support.checks import check_number
 
 

@@ -45,9 +45,9 @@ from torchpf.methods.windowed.sampler import (
     sampling_minimizer,
 )
 from torchpf.optimize.minimizer import Minimizer
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
-from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_integer, check_number, check_positive, check_type
 
 

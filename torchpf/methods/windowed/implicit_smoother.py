@@ -36,8 +36,8 @@ from torchpf.methods.windowed.sampler import (
     window_start,
 )
 from torchpf.optimize.minimizer import Minimizer
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_integer, check_positive
 from torchpf.support.memory import check_fits
 

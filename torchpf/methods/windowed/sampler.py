@@ -22,8 +22,8 @@ from torchpf.numerics.random import RandomStream
 from torchpf.optimize.gauss_newton import GaussNewton
 from torchpf.optimize.lbfgs import LBFGS
 from torchpf.optimize.minimizer import Minimizer, Minimum
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.likelihoods import GaussianObservation, ObservationModel
-from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_choice, check_integer, check_type
 
 # The weights make up for what is left, so a sampler needs only a rough minimum.

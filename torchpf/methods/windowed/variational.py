@@ -45,8 +45,8 @@ from torchpf.numerics.linalg.covariance import Covariance, as_covariance
 from torchpf.numerics.random import RandomStream
 from torchpf.optimize.lbfgs import LBFGS
 from torchpf.optimize.minimizer import Minimizer
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observations import Reading
 from torchpf.support.checks import check_choice, check_positive, check_type
 from torchpf.support.modules import converted
 

@@ -12,7 +12,7 @@ from torchpf.methods.context import Context
 from torchpf.numerics.autodiff import gradient
 from torchpf.numerics.resampling import draw_ancestors, take
 from torchpf.numerics.weights import normalize, overflowed
-from torchpf.statespace.observations import Reading
+from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.propagation import Propagator
 
 MOST_STATES, MOST_NUMBERS = 256, 2**22

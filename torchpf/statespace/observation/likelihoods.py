@@ -43,6 +43,10 @@ class ObservationModel(Part, abc.ABC):
     def width(self, state: Tensor, step: Tensor) -> int:
         """The number k of observed components, after checking the shapes of the parts."""
 
+    def expected(self, state: Tensor, step: Tensor) -> Tensor | None:
+        """The predicted values `(..., k)` without their errors; None if the law has no mean."""
+        return None
+
     def check_values(self, values: Tensor, step: int) -> None:
         """Raise if some of the values cannot have been observed at this step."""
 
@@ -71,6 +75,9 @@ class AdditiveObservation(ObservationModel):
 
     def assumed_dt(self) -> float | None:
         return self.operator.dt if self.operator.with_time else None
+
+    def expected(self, state: Tensor, step: Tensor) -> Tensor:
+        return self.operator(state, step)
 
     def deviations(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
         """y - operator(x), and zero where y is missing."""

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpf.statespace.data.validation import as_steps
 from torchpf.statespace.observation.operators import Operator, Selection
-from torchpf.statespace.observations import Observations, as_steps
+from torchpf.statespace.observations import Observations
 from torchpf.statespace.space.locations import Locations, as_locations
 from torchpf.support.checks import as_floats, check_integer, check_type
 

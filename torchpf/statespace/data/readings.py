@@ -1,0 +1,119 @@
+"""A record, cut into the readings that a method takes one at a time."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.statespace.data.validation import LAST_STEP
+from torchpf.statespace.observations import Observations
+
+READINGS_AT_ONCE = 64  # are cut from a record together, since a small copy is all overhead
+
+
+class Reading(NamedTuple):
+    """One observation time, as a method meets it. It carries all that differs by experiment.
+
+    Checkpoints hold its fields by position, so a new one goes last and has a default.
+    """
+
+    values: Tensor  # (*batch, 1, k), to broadcast against particles
+    start: int  # the step of the previous observation, or 0
+    step: int
+    number: int  # its position in the record
+    # (*batch, 1, n, u), or (n, u) for all: a row for each step since `start`, or row 0 at step 0
+    inputs: Tensor | None = None
+    sd: Tensor | None = None  # (*batch, 1, k)
+    start_time: float | None = None  # the model times of `start` and `step`, if they fit no grid
+    time: float | None = None
+
+    def observed_count(self) -> Tensor:
+        """`(*batch)`: the number of values that are not missing, or 1 if all are, to divide by."""
+        return (~self.values.isnan()).sum((-2, -1)).clamp_min(1)
+
+    def of_experiments(self, rows: slice) -> "Reading":
+        """The reading for these rows of the flattened batch."""
+        inputs, sd = self.inputs, self.sd
+        return self._replace(
+            values=self.values.flatten(0, -3)[rows],
+            inputs=inputs if inputs is None or inputs.ndim == 2 else inputs.flatten(0, -4)[rows],
+            sd=None if sd is None else sd.flatten(0, -3)[rows],
+        )
+
+
+def steps_between(start_time: float, time: float, dt: float) -> int:
+    """The fewest equal steps of at most `dt`, give or take rounding, from one time to the other."""
+    return 0 if time == start_time else max(1, math.ceil((time - start_time) / dt - 1e-6))
+
+
+def model_steps(observations: Observations, dt: float) -> list[int]:
+    """How many steps of at most `dt` the model has taken at each observation."""
+    if observations.at is None:
+        return observations.steps.tolist()
+    intervals = itertools.pairwise([0.0, *observations.at.tolist()])
+    steps = list(itertools.accumulate(steps_between(*each, dt) for each in intervals))
+    if steps[-1] > LAST_STEP:
+        raise ValueError(
+            f"at ends at {float(observations.at[-1]):g}, which is over {LAST_STEP} steps of "
+            f"dt={dt:g}. Count it from the time of the prior, in the unit of dt"
+        )
+    return steps
+
+
+def readings_of(
+    observations: Observations, like: Tensor, dt: float = 1.0, first: int = 0
+) -> Iterator[Reading]:
+    """The record from observation `first` on, in the dtype and on the device of `like`."""
+    steps, count = [0, *model_steps(observations, dt)], len(observations)
+    times = [None] * (count + 1) if observations.at is None else [0.0, *observations.at.tolist()]
+    rows = zip(
+        range(first, count),
+        _rows(observations.values.to(like), first),
+        _inputs_by_reading(observations, like, steps, first),
+        itertools.repeat(None)
+        if observations.sd is None
+        else _rows(observations.sd.to(like), first),
+        strict=False,
+    )
+    for number, values, inputs, sd in rows:
+        start, step = steps[number : number + 2]
+        yield Reading(values, start, step, number, inputs, sd, times[number], times[number + 1])
+
+
+def _rows(series: Tensor, first: int) -> Iterator[Tensor]:
+    """From `(*batch, T, k)`, each time's `(*batch, 1, k)`."""
+    for offset in range(first, series.shape[-2], READINGS_AT_ONCE):
+        block = series[..., offset : offset + READINGS_AT_ONCE, None, :].movedim(-3, 0)
+        yield from compact_copy(block).unbind()
+
+
+def _inputs_by_reading(
+    observations: Observations, like: Tensor, steps: list[int], first: int
+) -> Iterator[Tensor | None]:
+    if observations.inputs is None:
+        yield from itertools.repeat(None)
+        return
+    table = with_particle_axis(observations.inputs.to(like))
+    for number, (start, stop) in enumerate(itertools.pairwise(steps[first:]), first):
+        if observations.at is None:
+            yield table.narrow(-2, start, max(stop - start, 1))
+        else:
+            yield held_for(table.narrow(-2, number, 1), stop - start)
+
+
+def with_particle_axis(inputs: Tensor) -> Tensor:
+    """`(*batch, n, u)` as `Reading.inputs` has it. Those of all experiments need no such axis."""
+    return inputs if inputs.ndim == 2 else inputs[..., None, :, :]
+
+
+def held_for(row: Tensor, steps: int) -> Tensor:
+    """One row of inputs `(..., 1, u)`, as the row of each of so many steps."""
+    return row.expand(*row.shape[:-2], max(steps, 1), -1)
+
+
+def compact_copy(values: Tensor) -> Tensor:
+    """A slice keeps the strides of its record, and kernels would be compiled anew for each."""
+    return values.clone(memory_format=torch.contiguous_format)
