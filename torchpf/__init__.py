@@ -30,10 +30,11 @@ from torchpf.optimize.gauss_newton import GaussNewton
 from torchpf.optimize.gradient_descent import GradientDescent
 from torchpf.optimize.lbfgs import LBFGS
 from torchpf.results import scores
+from torchpf.results.forecast import Forecast
 from torchpf.results.result import Result, load
 from torchpf.run.assimilate import assimilate
 from torchpf.run.assimilation import Assimilation
-from torchpf.run.forecast import Forecast, forecast
+from torchpf.run.forecast import forecast
 from torchpf.run.simulate import Twin, simulate
 from torchpf.statespace.dynamics import SDE, Dynamics, Stepper
 from torchpf.statespace.model import StateSpaceModel
@@ -45,6 +46,7 @@ from torchpf.statespace.observation.likelihoods import (
 )
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.parameters.augmentation import with_parameters
+from torchpf.statespace.parameters.experiments import by_experiment
 from torchpf.statespace.priors import Gaussian
 from torchpf.statespace.space.locations import Locations
 from torchpf.statespace.space.sensors import MovingSensors
@@ -101,6 +103,7 @@ __all__ = [
     "Var3D",
     "WeakVar4D",
     "assimilate",
+    "by_experiment",
     "forecast",
     "homogenize",
     "learn",

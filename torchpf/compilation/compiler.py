@@ -7,6 +7,7 @@ Only pure functions are compiled (tracing.py), every call passes the guards of i
 import collections
 import dataclasses
 import functools
+import itertools
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -76,7 +77,7 @@ class _Loop(NamedTuple):
         """All but the values of the tensors, or None unless the call continues the loop."""
         output, continues = self.output(), False
         form: list[Any] = [function]
-        for each in arguments:
+        for each in itertools.chain(*(x if isinstance(x, tuple) else [x] for x in arguments)):
             if isinstance(each, torch.Tensor):
                 continues |= each is output
                 form += each.shape, each.stride(), each.dtype

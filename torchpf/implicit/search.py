@@ -12,7 +12,7 @@ from torchpf.implicit.exploration import seek_further_minima
 from torchpf.implicit.free_runs import SCATTER, FreeRuns, normals_for
 from torchpf.numerics.random import RandomStream
 from torchpf.optimize.minimizer import Minimizer, Minimum, indices
-from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.observation.likelihoods import has_squared_misfit
 
 TAIL = 7.0  # a chi-square variable exceeds the restart threshold with probability < e^-7
 
@@ -73,7 +73,7 @@ class Search:
             draws = torch.stack([draws, -draws], 1).flatten(0, 1)[:extra].flatten(0, 1)
             minima = self._descend(cost.select(everyone.repeat(extra)), SCATTER * draws, on_path)
             found += [minima.select(everyone + start * count) for start in range(extra)]
-        if isinstance(cost.observation, GaussianObservation):
+        if has_squared_misfit(cost.observation):
             self._restart(cost, found, stream.child("restarts"), experiments)
         return found
 

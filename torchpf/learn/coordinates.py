@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchpf.learn.trainer import trainable
 from torchpf.numerics.linalg.covariance import DiagonalCovariance, LearnedCovariance
 from torchpf.statespace.observation.likelihoods import StudentTObservation
+from torchpf.statespace.parameters.table import ParameterTable
 
 Chart = Callable[[Tensor], Tensor]
 
@@ -55,6 +56,8 @@ def _chart(model: nn.Module, name: str, parameter: nn.Parameter) -> Chart:
         ):
             if not start.any():
                 raise ValueError(f"{name} starts at zero, where it would stay; start it above zero")
+            return lambda offset: start.to(offset) * offset.exp()
+        if isinstance(part, ParameterTable) and any(x is parameter for x in part.positive()):
             return lambda offset: start.to(offset) * offset.exp()
     unit = max(1.0, float(start.abs().max())) if start.numel() else 1.0
     return lambda offset: start.to(offset) + unit * offset

@@ -54,7 +54,7 @@ def truncated_log_likelihoods(
     seed, window = run.agreed_seed(seed), method.window or len(observations)
     if truncate < len(observations) and truncate % window:
         raise ValueError(f"truncate must be a multiple of the smoother's window, {window}")
-    readings, engine = readings_of(observations, run.like), None
+    readings, engine = readings_of(observations, run.like, model.dynamics.dt), None
     for first in range(0, len(observations), truncate):
         with run.running():
             stretch = list(itertools.islice(readings, truncate))

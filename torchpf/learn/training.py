@@ -20,7 +20,7 @@ from torchpf.numerics.random import RandomStream
 from torchpf.statespace.dynamics import Dynamics, additive_part
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.priors import SamplePrior
-from torchpf.statespace.probe import probe_dynamics
+from torchpf.statespace.probe import Trial, probe_dynamics
 from torchpf.support.checks import check_choice, check_integer, check_positive, check_type
 from torchpf.support.errors import AssimilationError
 from torchpf.support.modules import common_format, evaluating, shallow_copy
@@ -131,7 +131,9 @@ class RolloutTraining(lightning.LightningModule):
         stream = RandomStream(seed, dtype, device).child("units")
         if covariance is not None and additive_part(dynamics) is not None:
             states = self.seen.take(self.seen.thinned(64))[0][:, 0]
-            probe_dynamics(dynamics, SamplePrior(states), stream)
+            probe_dynamics(
+                dynamics, Trial(SamplePrior(states), dynamics.within_bounds, None, stream)
+            )
             if dynamics.random:
                 raise ValueError(
                     "surrogate draws its own random numbers, which the estimated noise would count "

@@ -10,6 +10,10 @@ from torch import Tensor
 from torchpf.compilation.compiler import Compiler
 from torchpf.numerics.population import Population
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.forcing import Forcing, Needs, forcing_of, moment_of, moment_of_step
+from torchpf.statespace.data.moments import When
+from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.dynamics import unbounded
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.propagation import Propagator
 
@@ -38,9 +42,46 @@ class Context(Generic[Workspace]):
         """A zero in the model's dtype, on its device."""
         return torch.zeros((), dtype=self.stream.dtype, device=self.stream.device)
 
-    def step(self, step: int) -> Tensor:
-        """A step as models take it."""
-        return torch.full((), step, device=self.stream.device)
+    @functools.cached_property
+    def needs(self) -> Needs:
+        return self.model.needs()
+
+    def forcing(self, *readings: Reading) -> Forcing | None:
+        """What the dynamics needs of the record on its way to these readings."""
+        return forcing_of(self.needs, readings)
+
+    def moment(self, reading: Reading) -> When:
+        """The reading's step with its data, as the observation model takes it."""
+        return moment_of(self.needs, reading)
+
+    def moment_of_step(self, reading: Reading, step: int) -> When:
+        """A step on the way to the reading, as the dynamics takes it."""
+        return moment_of_step(self.forcing(reading), step, self.stream.device)
+
+    def advance(
+        self,
+        states: Tensor,
+        reading: Reading,
+        start: int | None = None,
+        stop: int | None = None,
+        noisy: bool = True,
+    ) -> Tensor:
+        """`Propagator.advance` over the steps that lead to a reading, or over some of them."""
+        start, stop = (
+            reading.start if start is None else start,
+            reading.step if stop is None else stop,
+        )
+        return self.propagator.advance(states, start, stop, noisy, self.forcing(reading))
+
+    def step_mean(self, states: Tensor, reading: Reading, step: int) -> Tensor:
+        """One step without noise or bounds, to which `AdditiveDynamics.with_noise` adds both."""
+        return self._unbounded.advance(states, step, step + 1, False, self.forcing(reading))
+
+    @functools.cached_property
+    def _unbounded(self) -> Propagator:
+        if (dynamics := unbounded(self.model.dynamics)) is self.model.dynamics:
+            return self.propagator
+        return Propagator(dynamics, self.propagator.stream)
 
 
 @dataclasses.dataclass

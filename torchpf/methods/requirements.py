@@ -11,11 +11,9 @@ from torchpf.methods.base import Capabilities, Method
 from torchpf.multiscale.slow_fast import SlowFast
 from torchpf.statespace.dynamics import additive_part
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observation.likelihoods import (
-    AdditiveObservation,
-    GaussianObservation,
-    ObservationModel,
-)
+from torchpf.statespace.observation.additive import AdditiveObservation
+from torchpf.statespace.observation.base import ObservationModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.randomness import NEEDS_FIXED_STEP
 
 

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchpf.numerics.linalg.covariance import Covariance
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.support.checks import check_integer, check_positive
 
@@ -75,7 +76,7 @@ class Geomagnetic(AdditiveDynamics):
         self.hold("flow_solver", solvers[0].T)
         self.hold("field_solver", solvers[1].T)
 
-    def mean(self, state: Tensor, step: Tensor) -> Tensor:
+    def mean(self, state: Tensor, step: When) -> Tensor:
         fields = state.reshape(-1, 2, self.state_dim // 2)
         (flow, field), (flow_slope, field_slope) = fields.unbind(1), (fields @ self.slope).unbind(1)
         field_slope = field_slope + self.edge_slope

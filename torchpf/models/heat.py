@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from torch import Tensor
 
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.functions import UserFunction
 from torchpf.support.checks import check_integer, check_positive
@@ -47,6 +48,6 @@ class Heat(AdditiveDynamics):
         self.hold("gain", -np.expm1(-rates * dt) / rates / cells)
         self.hold("to_grid", sine_modes(np.arange(1, cells) / cells, modes))
 
-    def mean(self, state: Tensor, step: Tensor) -> Tensor:
+    def mean(self, state: Tensor, step: When) -> Tensor:
         source = self.reaction(state @ self.to_grid.mT) @ self.to_grid
         return self.decay * state + self.gain * source

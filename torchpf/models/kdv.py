@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.space.locations import Locations
 
@@ -37,7 +38,7 @@ class KortewegDeVries(AdditiveDynamics):
         for name, symbol in symbols.items():
             self.hold(name, torch.fft.irfft(torch.fft.rfft(identity) * symbol, points), plain=True)
 
-    def mean(self, state: Tensor, step: Tensor) -> Tensor:
+    def mean(self, state: Tensor, step: When) -> Tensor:
         # `disperse` covers half a step. Every slope is brought to the middle of the step.
         middle = state @ self.disperse
         first = state.square() @ self.steepen @ self.disperse

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchpf.models.helmholtz import Helmholtz
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.dynamics import AdditiveDynamics
 
 GRAVITY = 9.81
@@ -152,7 +153,7 @@ class QuasiGeostrophic(AdditiveDynamics):
         """The change of psi that goes with a change of q."""
         return _mix_layers(self.to_layers, self.solver(_mix_layers(self.to_modes, change)))
 
-    def mean(self, state: Tensor, step: Tensor) -> Tensor:
+    def mean(self, state: Tensor, step: When) -> Tensor:
         # The stages advance q and psi side by side, and the filter shares the last inversion.
         psi = self.fields(state)
         q = self._vorticity(psi)

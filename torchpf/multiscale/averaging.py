@@ -23,7 +23,15 @@ from torchpf.compilation.compiler import Compiler, run_eagerly
 from torchpf.multiscale.slow_fast import SlowFast
 from torchpf.numerics.integrators import SCHEMES
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.moments import (
+    Moment,
+    When,
+    as_moment,
+    extra_arguments,
+    with_data,
+)
 from torchpf.statespace.dynamics import Dynamics
+from torchpf.statespace.functions import as_rows, for_each_state
 from torchpf.statespace.observation.operators import Operator
 from torchpf.statespace.propagation import CHUNK
 from torchpf.statespace.space.locations import Locations
@@ -50,7 +58,16 @@ class Homogenized(Dynamics):
         sizes = [system.slow_dim, system.replicas * system.fast_dim, system.slow_dim, sensors]
         burst = (system.skip + system.window) * system.replicas * system.fast_noise_cov.rank
         noise_dim, dt = system.assumed_noise_cov.rank + burst, system.macro_steps * system.dt
-        super().__init__(sum(sizes), noise_dim, dt, locations=locations)
+        bounds, slow = system.state_bounds, system.slow_dim
+        places = [*range(slow), *[*range(slow, system.state_dim)] * system.replicas]
+        super().__init__(
+            sum(sizes),
+            noise_dim,
+            dt,
+            locations=locations,
+            with_inputs=system.with_inputs or (sensor is not None and sensor.with_inputs),
+            bounds=bounds and bounds.rearranged([*places, *[None] * (slow + sensors)]),
+        )
         self.system, self.sensor, self.sizes = system, sensor, sizes
 
     def split(self, state: Tensor) -> HomogenizedState:
@@ -59,49 +76,59 @@ class Homogenized(Dynamics):
             slow, fast.unflatten(-1, (self.system.replicas, -1)), offset, sensed
         )
 
-    def forward(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
+    def forward(
+        self, state: Tensor, noise: Tensor, step: Tensor, inputs: Tensor | None = None
+    ) -> Tensor:
         run_eagerly("a whole burst in one graph would take minutes to compile")
         system, parts = self.system, self.split(state)
         stride, rank = system.macro_steps, system.assumed_noise_cov.rank
-        slow = self.extrapolate(parts.slow, parts, step * stride, stride)
-        slow = slow + self.increment(noise[..., :rank], stride)
+        slow = self.extrapolate(parts.slow, parts, with_data(step * stride, inputs=inputs), stride)
+        slow = slow + self.increment(noise[..., :rank], stride * system.dt)
         shape = (system.skip + system.window, system.replicas, system.fast_noise_cov.rank)
         draws = noise[..., rank:].unflatten(-1, shape).movedim(-3, 0).flatten(1, -2)
-        return self.burst(slow, parts.fast, (step + 1) * stride, draws)
+        return self.burst(slow, parts.fast, with_data((step + 1) * stride, inputs=inputs), draws)
 
-    def extrapolate(
-        self, slow: Tensor, parts: HomogenizedState, step: Tensor, stride: int
-    ) -> Tensor:
+    def extrapolate(self, slow: Tensor, parts: HomogenizedState, step: When, stride: int) -> Tensor:
         """`slow` after `stride` micro steps from `step`, without noise or a new burst.
 
         The drift is that of the averages in `parts`.
         """
 
-        def drift(point: Tensor, time: Tensor | None) -> Tensor:
-            return self._slow_drift(point, parts.fast, time) + parts.offset
+        system, length = self.system, as_moment(step).dt
+        time, inputs = self._extras(_per_replica_moment(step), slow)
 
-        dt = stride * self.system.dt
-        return SCHEMES[self.system.scheme](drift, slow, self.time_at(slow, step), dt)
+        def drift(point: Tensor, now: Tensor | None) -> Tensor:
+            copies = _per_replica(system.within_bounds(point), parts.fast)
+            return system.drifts.slow(copies, parts.fast, now, inputs).mean(-2) + parts.offset
 
-    def increment(self, noise: Tensor, stride: int) -> Tensor:
-        """What standard normals add to the slow state over `stride` micro steps."""
-        return self.system.assumed_noise_cov.color(noise) * math.sqrt(stride * self.system.dt)
+        dt = system.dt if length is None else length.to(slow.dtype)
+        return SCHEMES[system.scheme](drift, slow, time, stride * dt)
 
-    def mean_reading(self, sensor: Operator, slow: Tensor, fast: Tensor, step: Tensor) -> Tensor:
+    def increment(self, noise: Tensor, duration: float) -> Tensor:
+        """What standard normals add to the slow state over this time."""
+        return self.system.assumed_noise_cov.color(noise) * math.sqrt(duration)
+
+    def mean_reading(self, sensor: Operator, slow: Tensor, fast: Tensor, step: When) -> Tensor:
         """The sensor function's mean over the replicas, `(..., k)`."""
-        return sensor(torch.cat([_per_replica(slow, fast), fast], -1), step).mean(-2)
+        states = torch.cat([_per_replica(self.system.within_bounds(slow), fast), fast], -1)
+        return sensor.at(states, _per_replica_moment(step)).mean(-2)
 
-    def burst(
-        self, slow: Tensor, fast: Tensor, step: Tensor, noise: Tensor | RandomStream
-    ) -> Tensor:
+    def burst(self, slow: Tensor, fast: Tensor, step: When, noise: Tensor | RandomStream) -> Tensor:
         """The whole state after a burst. `noise` is a stream, or `(skip + window, rows, p)`.
 
         A row is one replica of one particle.
         """
+        slow = self.system.within_bounds(slow)
         frozen = _per_replica(slow, fast).reshape(-1, slow.shape[-1])
-        rows = fast.reshape(len(frozen), -1)
+        rows, moment = fast.reshape(len(frozen), -1), as_moment(_per_replica_moment(step))
+        inputs = None if moment.inputs is None else as_rows(for_each_state(moment.inputs, fast))
+
+        def when(part: slice) -> When:
+            own = None if inputs is None else inputs[part]
+            return with_data(moment.step, inputs=own, time=moment.time)
+
         if isinstance(noise, Tensor):
-            done = [self._average(frozen, rows, step, noise, Compiler())]
+            done = [self._average(frozen, rows, when(slice(None)), noise, Compiler())]
         else:
             # Cache blocking: each chunk of rows runs its whole burst before the next starts.
             count = -(-rows.numel() // CHUNK[device_kind(rows.device)])
@@ -110,7 +137,7 @@ class Homogenized(Dynamics):
                 self._average(
                     frozen[start:stop],
                     rows[start:stop],
-                    step,
+                    when(slice(start, stop)),
                     self._draw(noise, start, stop),
                     noise.compiler,
                 )
@@ -123,13 +150,15 @@ class Homogenized(Dynamics):
         return torch.cat([slow, fast.flatten(-2), offset.mean(-2), sensed.mean(-2)], -1)
 
     def _average(
-        self, slow: Tensor, fast: Tensor, step: Tensor, noise: Iterable[Tensor], compiler: Compiler
+        self, slow: Tensor, fast: Tensor, step: When, noise: Iterable[Tensor], compiler: Compiler
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The rows' last fast states, offsets and averaged sensors."""
         system = self.system
         carried = [fast, torch.zeros_like(slow), slow.new_zeros(len(slow), self.sizes[-1])]
         if compiler.compiles(_micro_step):
             slow, *carried = map(_column_major, (slow, *carried))
+            if isinstance(step, Moment) and step.inputs is not None:
+                step = step._replace(inputs=compiler.any_size(step.inputs.clone(), 0))
         weights = slow.new_zeros(()), slow.new_full((), 1 / system.window)
         for index, draws in enumerate(noise):
             tensors = [compiler.any_size(each, 0) for each in (slow, *carried, draws)]
@@ -138,12 +167,12 @@ class Homogenized(Dynamics):
         last_drift, last_sensed = self.drift_and_sensors(slow.contiguous(), fast, step)
         return fast, drift + (weights[1] - 1) * last_drift, sensed + weights[1] * last_sensed
 
-    def drift_and_sensors(self, slow: Tensor, fast: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    def drift_and_sensors(self, slow: Tensor, fast: Tensor, step: When) -> tuple[Tensor, Tensor]:
         """The slow drift and the sensors, for each row."""
-        drift = self.system.drifts.slow(slow, fast, self.time_at(slow, step))
+        drift = self.system.drifts.slow(slow, fast, *self._extras(step, slow))
         if self.sensor is None:
             return drift, drift[:, :0]
-        return drift, self.sensor(torch.cat([slow, fast], -1), step)
+        return drift, self.sensor.at(torch.cat([slow, fast], -1), step)
 
     def _draw(self, stream: RandomStream, start: int, stop: int) -> Iterator[Tensor]:
         """Float32 noise `(stop - start, p)` for each micro step of these rows."""
@@ -160,12 +189,34 @@ class Homogenized(Dynamics):
             noise = noise.unflatten(1, elements.shape)
             yield from noise.mT if by_column else noise
 
-    def _slow_drift(self, slow: Tensor, fast: Tensor, time: Tensor | None) -> Tensor:
-        return self.system.drifts.slow(_per_replica(slow, fast), fast, time).mean(-2)
+    def fast_step(self, slow: Tensor, fast: Tensor, noise: Tensor, step: When) -> Tensor:
+        """One micro step of the rows' fast variables, with the slow ones frozen."""
+        system, extras = self.system, self._extras(step, slow)
 
-    def time_at(self, like: Tensor, step: Tensor) -> Tensor | None:
-        """The time of a micro step in the dtype of `like`, or None if the drifts take no time."""
-        return step.to(like.dtype) * self.system.dt if self.system.with_time else None
+        def bounded(point: Tensor) -> Tensor:
+            if system.state_bounds is None:
+                return point
+            return system.state_bounds(torch.cat([slow, point], -1))[..., system.slow_dim :]
+
+        def drift(point: Tensor, _: None) -> Tensor:
+            return system.drifts.fast(slow, bounded(point), *extras)
+
+        dt, increment = (
+            system.dt / system.epsilon,
+            system.fast_noise_cov.color(noise.to(fast.dtype)),
+        )
+        moved = SCHEMES[system.scheme](drift, fast, None, dt)
+        return bounded(torch.add(moved, increment, alpha=math.sqrt(dt)))
+
+    def _extras(self, step: When, like: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        """The time of a micro step and its inputs, if the drifts take them."""
+        system = self.system
+        return extra_arguments(step, like, system.dt, system.with_time, system.with_inputs)
+
+
+def _per_replica_moment(step: When) -> When:
+    inputs = as_moment(step).inputs
+    return step if inputs is None else with_data(step, inputs=inputs[..., None, :])
 
 
 def _per_replica(slow: Tensor, fast: Tensor) -> Tensor:
@@ -186,15 +237,13 @@ def _micro_step(
     sensed: Tensor,
     noise: Tensor,
     weight: Tensor,
-    step: Tensor,
+    step: When,
 ) -> list[Tensor]:
     """Add the current drift and sensors to their averages with `weight`, then advance `fast`."""
-    system, compiling = dynamics.system, torch.compiler.is_compiling()
+    compiling = torch.compiler.is_compiling()
     if not compiling:
         slow, fast = slow.contiguous(), fast.contiguous()
-    dt, time = system.dt / system.epsilon, dynamics.time_at(slow, step)
     rate, reading = dynamics.drift_and_sensors(slow, fast, step)
-    fast = SCHEMES[system.scheme](lambda z, _: system.drifts.fast(slow, z, time), fast, None, dt)
-    fast = torch.add(fast, system.fast_noise_cov.color(noise.to(fast.dtype)), alpha=math.sqrt(dt))
+    fast = dynamics.fast_step(slow, fast, noise, step)
     carried = [fast, torch.addcmul(drift, weight, rate), torch.addcmul(sensed, weight, reading)]
     return [_column_major(each) for each in carried] if compiling else carried

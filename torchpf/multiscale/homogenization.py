@@ -10,10 +10,12 @@ from torchpf.multiscale.averaging import Homogenized
 from torchpf.multiscale.slow_fast import PartialDrift, SlowFast
 from torchpf.numerics.linalg.covariance import Covariance, DiagonalCovariance, FactorCovariance
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.moments import When, step_of, with_data
 from torchpf.statespace.dynamics import SDE
 from torchpf.statespace.functions import UserFunction
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observation.likelihoods import AdditiveObservation, ObservationModel
+from torchpf.statespace.observation.additive import AdditiveObservation
+from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.operators import MatrixOperator, Operator, Selection
 from torchpf.statespace.priors import Gaussian, Prior
 from torchpf.statespace.randomness import check_not_random
@@ -55,7 +57,11 @@ def _averaged(model: StateSpaceModel, system: SlowFast) -> StateSpaceModel:
         )
     else:
         sensor, sensors = observation.operator, _probe(model, observation.operator, None).shape[-1]
-        observation = _with_operator(observation, Selection(range(-sensors, 0), sensor.locations))
+        relaxed = not (system.with_inputs or sensor.with_inputs)
+        averages = (Selection if relaxed else _AfterFirstBurst)(
+            range(-sensors, 0), sensor.locations
+        )
+        observation = _with_operator(observation, averages)
     locations = None
     if (grid := system.locations) is not None:
         slow, fast = grid.points.tensor_split([system.slow_dim])
@@ -64,7 +70,16 @@ def _averaged(model: StateSpaceModel, system: SlowFast) -> StateSpaceModel:
             points = torch.cat([slow, *[fast] * system.replicas, slow, sensed])
             locations = Locations(points, grid.period)
     dynamics = Homogenized(system, sensor, sensors, locations)
-    return StateSpaceModel(_RelaxedPrior(model.prior, dynamics), dynamics, observation)
+    names = None if model.names is None else _names(model.names, dynamics)
+    return StateSpaceModel(_RelaxedPrior(model.prior, dynamics), dynamics, observation, names=names)
+
+
+def _names(full: tuple[str, ...], dynamics: Homogenized) -> list[str]:
+    system = dynamics.system
+    slow, fast = full[: system.slow_dim], full[system.slow_dim :]
+    replicas = [f"{name} (replica {each})" for each in range(system.replicas) for name in fast]
+    offsets = [f"{name} (drift offset)" for name in slow]
+    return [*slow, *replicas, *offsets, *(f"sensor {each}" for each in range(dynamics.sizes[-1]))]
 
 
 def _with_closure(
@@ -89,9 +104,12 @@ def _with_closure(
         system.scheme,
         with_time=system.with_time,
         locations=None if grid is None else Locations(grid.points[:dim], grid.period),
+        with_inputs=system.with_inputs,
+        bounds=system.state_bounds and system.state_bounds.rearranged([*range(dim)]),
     )
+    names = None if model.names is None else model.names[:dim]
     prior = _SlowPrior(model.prior, dim)
-    return StateSpaceModel(prior, dynamics, _with_operator(observation, operator))
+    return StateSpaceModel(prior, dynamics, _with_operator(observation, operator), names=names)
 
 
 def _slow_operator(operator: Operator, system: SlowFast) -> Operator | None:
@@ -113,7 +131,8 @@ def _probe(model: StateSpaceModel, operator: Operator, known: int | None) -> Ten
     states = torch.full((2, model.dynamics.state_dim), torch.nan, dtype=dtype, device=device)
     states[:, :known] = 1
     with torch.no_grad(), evaluating(operator):
-        return operator(states, torch.zeros((), dtype=torch.long, device=device))
+        step = torch.zeros((), dtype=torch.long, device=device)
+        return operator.at(states, model.trial_moment(step, model.made_up_inputs()))
 
 
 def _with_operator(observation: AdditiveObservation, operator: Operator) -> ObservationModel:
@@ -123,7 +142,7 @@ def _with_operator(observation: AdditiveObservation, operator: Operator) -> Obse
 
 
 class _RelaxedPrior(Prior):
-    """A draw from the full prior, after a first burst."""
+    """A draw from the full prior, after a first burst, unless that would need inputs."""
 
     def __init__(self, full: Prior, dynamics: Homogenized) -> None:
         super().__init__()
@@ -132,10 +151,28 @@ class _RelaxedPrior(Prior):
     def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
         system = self.dynamics.system
         streams = [stream.child(replica) for replica in range(system.replicas)]
-        draws = torch.stack([self.full.sample(each, shape) for each in streams], -2)
+        draws = system.within_bounds(torch.stack([self.full.sample(x, shape) for x in streams], -2))
         slow, fast = draws[..., 0, : system.slow_dim], draws[..., system.slow_dim :]
+        if self.dynamics.with_inputs:
+            known = torch.cat([slow, fast.flatten(-2)], -1)
+            return nn.functional.pad(known, (0, self.dim - known.shape[-1]))
         step = torch.zeros((), dtype=torch.long, device=slow.device)
         return self.dynamics.burst(slow, fast, step, stream.child("burst"))
+
+
+class _AfterFirstBurst(Selection):
+    """The averaged sensors of a model with inputs, whose prior does not hold them yet."""
+
+    def check_values(self, values: Tensor, step: int) -> None:
+        if step == 0 and not values.isnan().all():
+            raise ValueError(
+                "a homogenized model with inputs has no averaged sensors at step 0. Start the "
+                "record at step 1, or use HHPF"
+            )
+
+
+def _in_micro_steps(when: When, macro_steps: int) -> When:
+    return with_data(when, step=step_of(when) * macro_steps)
 
 
 class _SlowPrior(Prior):
@@ -165,20 +202,25 @@ class _ClosedDrift(nn.Module):
         super().__init__()
         self.slow_drift, self.closure, self.fast_dim = slow_drift, closure, fast_dim
 
-    def forward(self, slow: Tensor, time: Tensor | None = None) -> Tensor:
+    def forward(self, slow: Tensor, *extras: Tensor) -> Tensor:
         fast = slow.new_zeros(()).expand(*slow.shape[:-1], self.fast_dim)
-        return self.slow_drift(slow, fast, time) + self.closure(slow)
+        return self.slow_drift(slow, fast, *extras) + self.closure(slow)
 
 
 class _WithoutFast(Operator):
     """An operator of the full state, applied to the slow state with zeros for the fast one."""
 
+    takes_moment = True
+
     def __init__(self, full: Operator, system: SlowFast) -> None:
         super().__init__(full.locations)
+        self.with_inputs = full.with_inputs
         self.full, self.fast_dim, self.macro_steps = full, system.fast_dim, system.macro_steps
 
-    def forward(self, state: Tensor, step: Tensor) -> Tensor:
-        return self.full(nn.functional.pad(state, (0, self.fast_dim)), step * self.macro_steps)
+    def forward(self, state: Tensor, step: When) -> Tensor:
+        return self.full.at(
+            nn.functional.pad(state, (0, self.fast_dim)), _in_micro_steps(step, self.macro_steps)
+        )
 
 
 class _AtLastFastState(ObservationModel):
@@ -187,18 +229,28 @@ class _AtLastFastState(ObservationModel):
     def __init__(self, full: ObservationModel, system: SlowFast) -> None:
         super().__init__()
         self.full, self.dim, self.macro_steps = full, system.state_dim, system.macro_steps
+        self.with_inputs = full.with_inputs
 
-    def misfit(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        return self.full.misfit(state[..., : self.dim], values, step * self.macro_steps)
+    def expected(self, state: Tensor, step: When) -> Tensor | None:
+        return self.full.expected(state[..., : self.dim], _in_micro_steps(step, self.macro_steps))
+
+    def misfit(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        return self.full.misfit(
+            state[..., : self.dim], values, _in_micro_steps(step, self.macro_steps)
+        )
 
     def log_normalizer(self, values: Tensor) -> Tensor:
         return self.full.log_normalizer(values)
 
-    def curvature_terms(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        return self.full.curvature_terms(state[..., : self.dim], values, step * self.macro_steps)
+    def curvature_terms(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        return self.full.curvature_terms(
+            state[..., : self.dim], values, _in_micro_steps(step, self.macro_steps)
+        )
 
-    def sample(self, state: Tensor, step: Tensor, stream: RandomStream, position: int) -> Tensor:
-        return self.full.sample(state[..., : self.dim], step * self.macro_steps, stream, position)
+    def sample(self, state: Tensor, step: When, stream: RandomStream, position: int) -> Tensor:
+        return self.full.sample(
+            state[..., : self.dim], _in_micro_steps(step, self.macro_steps), stream, position
+        )
 
-    def width(self, state: Tensor, step: Tensor) -> int:
-        return self.full.width(state[..., : self.dim], step * self.macro_steps)
+    def width(self, state: Tensor, step: When) -> int:
+        return self.full.width(state[..., : self.dim], _in_micro_steps(step, self.macro_steps))

@@ -9,7 +9,13 @@ from torch import Tensor, nn
 
 from torchpf.numerics.linalg.covariance import Covariance, as_covariance
 from torchpf.statespace.dynamics import SDE
-from torchpf.statespace.functions import call_checked, owner_of, private_copy
+from torchpf.statespace.functions import (
+    as_rows,
+    call_checked,
+    for_each_state,
+    owner_of,
+    private_copy,
+)
 from torchpf.support.checks import check_integer, check_positive
 
 
@@ -29,6 +35,8 @@ class SlowFast(SDE):
             More than that allows for the errors of averaging and of a small ensemble.
         scheme: "rk4" or "euler", for both kinds of step.
         with_time: call the drifts as `drift(x, z, t)`. Time stands still during a burst.
+        with_inputs: give both drifts the inputs as a last argument. A macro step takes their mean.
+        bounds: as for `Dynamics`, for x and then z.
         random: as for `Dynamics`. `HHPF` and averaging refuse drifts that draw random numbers.
     """
 
@@ -54,6 +62,8 @@ class SlowFast(SDE):
         with_time: bool = False,
         locations: Any = None,
         random: bool | None = None,
+        with_inputs: bool | int = False,
+        bounds: Any = None,
     ) -> None:
         check_integer("slow_dim", slow_dim)
         check_integer("fast_dim", fast_dim)
@@ -79,6 +89,8 @@ class SlowFast(SDE):
             with_time=with_time,
             locations=locations,
             random=random,
+            with_inputs=with_inputs,
+            bounds=bounds,
         )
         self.slow_dim, self.fast_dim = int(slow_dim), int(fast_dim)
         self.epsilon, self.macro_steps = float(epsilon), int(macro_steps)
@@ -109,17 +121,17 @@ class PartialDrift(nn.Module):
         self.name, self.function, self.width, self.of_fast = name, function, int(width), of_fast
         self.owner = owner_of(name, function)
 
-    def forward(self, slow: Tensor, fast: Tensor, time: Tensor | None = None) -> Tensor:
-        """`slow` and `fast` have the same leading shape."""
+    def forward(self, slow: Tensor, fast: Tensor, *extras: Tensor | None) -> Tensor:
+        """`slow` and `fast` have the same leading shape. The time and the inputs may follow."""
         own, other = (fast, slow) if self.of_fast else (slow, fast)
         rows, others = own.reshape(-1, self.width), other.reshape(-1, other.shape[-1])
-        times = () if time is None else (time,)
-        return call_checked(self.name, self._call, rows, self.width, others, *times).view(own.shape)
+        given = [as_rows(for_each_state(x, own)) if x.ndim else x for x in extras if x is not None]
+        return call_checked(self.name, self._call, rows, self.width, others, *given).view(own.shape)
 
-    def _call(self, own: Tensor, other: Tensor, *time: Tensor) -> Any:
+    def _call(self, own: Tensor, other: Tensor, *extras: Tensor) -> Any:
         if self.of_fast:
-            return self.function(private_copy(other), own, *time)
-        return self.function(own, private_copy(other), *time)
+            return self.function(private_copy(other), own, *extras)
+        return self.function(own, private_copy(other), *extras)
 
 
 def _join(slow: Tensor, fast: Tensor, like: Tensor) -> Tensor:
@@ -136,9 +148,9 @@ class JointDrift(nn.Module):
         super().__init__()
         self.slow, self.fast, self.epsilon = slow, fast, epsilon
 
-    def forward(self, state: Tensor, time: Tensor | None = None) -> Tensor:
+    def forward(self, state: Tensor, *extras: Tensor) -> Tensor:
         slow, fast = state[..., : self.slow.width], state[..., self.slow.width :]
-        rates = self.slow(slow, fast, time), self.fast(slow, fast, time) * (1 / self.epsilon)
+        rates = self.slow(slow, fast, *extras), self.fast(slow, fast, *extras) * (1 / self.epsilon)
         return _join(*rates, like=state)
 
 

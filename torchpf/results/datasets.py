@@ -30,7 +30,13 @@ AXES = {  # after those of the batch
     "path_mean": ("path_step", "component"),
     "particle_history": ("time", "particle", "component"),
     "log_weight_history": ("time", "particle"),
+    "observed": ("time", "observed"),
+    "predicted": ("time", "observed"),
+    "predicted_variance": ("time", "observed"),
 }
+SHARED_AXES = {"at": ("time",), "period": ("observed",), "bounds": ("side", "component")}
+NAMED_AXES = {"observed": "names", "component": "state_names"}  # and the fields that label them
+OBSERVED_VALUES = "observed_values"  # the field `observed`, as an axis has that name
 
 
 def to_dataset(fields: dict[str, Any]) -> "xarray.Dataset":
@@ -41,6 +47,11 @@ def to_dataset(fields: dict[str, Any]) -> "xarray.Dataset":
         for name, axes in AXES.items()
         if fields[name] is not None
     }
+    for name, shared in SHARED_AXES.items():
+        if fields[name] is not None:
+            variables[name] = (shared, _array(fields[name]))
+    if "observed" in variables:
+        variables[OBSERVED_VALUES] = variables.pop("observed")
     for name, series in fields["diagnostics"].items():
         key = _variable_name(name, variables)
         axes = (*batch, "time", *(f"{key}_axis_{axis}" for axis in range(series.ndim - rank - 1)))
@@ -53,8 +64,11 @@ def to_dataset(fields: dict[str, Any]) -> "xarray.Dataset":
         "time": ("time", steps, {"role": "step"}) if times is None else times,
         "step": ("time", steps),
     }
-    if fields["names"] is not None:
-        coordinates["observed"] = list(fields["names"])
+    for axis, field in NAMED_AXES.items():
+        if fields[field] is not None:
+            coordinates[axis] = list(fields[field])
+    if fields["bounds"] is not None:
+        coordinates["side"] = ["low", "high"]
     attributes = {"torchpf": "result", "format": FORMAT, "seed": str(fields["seed"])}
     if fields["seconds"] is not None:
         attributes["seconds"] = fields["seconds"]
@@ -94,12 +108,13 @@ def read(path: PathLike) -> dict[str, Any]:
         if variable.attrs.get("role") == "diagnostic":
             fields["diagnostics"][variable.attrs.get("long_name", name)] = tensor
         else:
-            fields[name] = tensor
+            fields["observed" if name == OBSERVED_VALUES else name] = tensor
     times = np.array(dataset["time"].values)
     if dataset["time"].attrs.get("role") != "step":
         fields["times"] = times.astype(str) if times.dtype.kind == "O" else times
-    if "observed" in dataset.coords:
-        fields["names"] = dataset["observed"].values.tolist()
+    for axis, field in NAMED_AXES.items():
+        if axis in dataset.coords:
+            fields[field] = dataset[axis].values.tolist()
     if "seconds" in dataset.attrs:
         fields["seconds"] = float(dataset.attrs["seconds"])
     steps = torch.from_numpy(np.array(dataset["step"].values))
@@ -109,7 +124,9 @@ def read(path: PathLike) -> dict[str, Any]:
 def _variable_name(diagnostic: str, variables: Collection[str]) -> str:
     """A name for a diagnostic that netCDF accepts, and that no field or axis has."""
     name = re.sub(r"\W", "_", diagnostic)
-    taken = {*variables, *AXES, *itertools.chain(*AXES.values()), "experiment", "step", "observed"}
+    fields = AXES | SHARED_AXES
+    axes = itertools.chain(*fields.values(), ["experiment", "step"])
+    taken = {*variables, *fields, *axes, OBSERVED_VALUES}
     while not name or name in taken:
         name += "_"
     return name

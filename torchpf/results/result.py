@@ -32,7 +32,15 @@ class Result:
         path_mean: `(*batch, last step + 1, d)`, with `keep=("path",)`.
         particle_history, log_weight_history: `(*batch, T, M, d)` and `(*batch, T, M)`, with
             `keep=("particles",)`.
-        steps, times, names: those of the observations.
+        steps, times, names: those of the observations, so `names` are of the k observed components.
+        at: `(T,)`, the model times of a record that fits no grid, in float64 on the CPU.
+        state_names: of the d components of `mean`, if the model has names.
+        observed: `(*batch, T, k)`, the values of the record.
+        predicted: `(*batch, T, k)`, the observation operator, or the mean of the observation's law,
+            at `mean`. The estimate has already seen the value that it is compared with.
+        predicted_variance: `(*batch, T, k)`, of the predicted values, without observation error.
+        period: `(k,)`, of the observed components that are angles, and infinite for the others.
+        bounds: `(2, d)`, the lowest and highest value of each component, infinite if it has none.
         seed: the seed that repeats the run.
         seconds: the CPU time that `assimilate` took, without logging and checkpoints.
     """
@@ -56,6 +64,13 @@ class Result:
     times: np.ndarray | None = None
     names: tuple[str, ...] | None = None
     seconds: float | None = None
+    at: Tensor | None = None
+    state_names: tuple[str, ...] | None = None
+    observed: Tensor | None = None
+    predicted: Tensor | None = None
+    predicted_variance: Tensor | None = None
+    period: Tensor | None = None
+    bounds: Tensor | None = None
 
     def __repr__(self) -> str:
         held = [name for name, value in vars(self).items() if isinstance(value, Tensor)]
@@ -80,8 +95,9 @@ def load(path: PathLike) -> Result:
     else:
         fields = read_archive(path, "result")
         fields["times"] = unpack_times(fields.get("times"))
-    if fields.get("names") is not None:
-        fields["names"] = tuple(fields["names"])
+    for name in ("names", "state_names"):
+        if fields.get(name) is not None:
+            fields[name] = tuple(fields[name])
     known = {field.name for field in dataclasses.fields(Result)}
     return Result(**{name: value for name, value in fields.items() if name in known})
 

@@ -11,6 +11,7 @@ from torchpf.run.batches import BatchChunks
 from torchpf.run.bookkeeping import Bookkeeper
 from torchpf.run.diagnosis.signs import warn_of_signs
 from torchpf.run.monitor import rms_error
+from torchpf.run.predictions import Seen, attach_labels, predict
 from torchpf.run.preparation import PreparedRun, prepare_run
 from torchpf.statespace.data.readings import readings_of
 from torchpf.statespace.model import StateSpaceModel
@@ -78,15 +79,17 @@ def assimilate(
     with run.running():
         chunks = BatchChunks(run, observations, first_seed, bookkeeper.saved)
         with bookkeeper.following(chunks):
-            for reading in readings_of(observations, run.like, first=chunks.count):
+            for reading in readings_of(observations, run.like, model.dynamics.dt, chunks.count):
                 chunks.feed(reading, reading.number == last, bookkeeper.listener)
                 bookkeeper.after_observation(chunks)
         result = chunks.result()
+        result.seconds, seen = bookkeeper.seconds(), Seen.in_record(observations, run.like)
+        result.predicted, result.predicted_variance = predict(result, model, seen)
 
+    attach_labels(result, model, seen)
     result.times, result.names = observations.times, observations.names
     result.error = None if truth is None else rms_error(result.mean, truth)
-    result.seconds = bookkeeper.seconds()
-    warn_of_signs(run, result)
+    warn_of_signs(run, result, seen)
     return result
 
 

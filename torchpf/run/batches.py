@@ -7,7 +7,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -17,9 +17,10 @@ from torchpf.methods.context import Analysis
 from torchpf.results.result import Result
 from torchpf.run.engine import Engine, Listener, Outline
 from torchpf.run.preparation import PreparedRun
-from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.data.readings import Reading, model_steps
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
+from torchpf.statespace.parameters.table import ParameterTable
 from torchpf.statespace.priors import Gaussian, batch_of
 from torchpf.support.errors import AssimilationError
 from torchpf.support.memory import check_fits, device_memory
@@ -45,7 +46,7 @@ class BatchChunks:
         seed: int,
         saved: dict[str, Any] | None = None,
     ) -> None:
-        self.batch, steps = observations.batch, observations.steps.tolist()
+        self.batch, steps = observations.batch, model_steps(observations, run.model.dynamics.dt)
         experiments = math.prod(self.batch)
         if saved:
             self.size = saved["size"]
@@ -54,6 +55,8 @@ class BatchChunks:
             self.size = chunk_size(run.model, run.method, steps) if whole else experiments
         self._is_split = experiments > self.size
         _check_ensembles_fit(run, observations, self._is_split)
+        inputs = observations.inputs
+        row = None if inputs is None else inputs.detach().flatten(0, -2)[0].to(run.like).clone()
         self.engines: list[Engine] = []
         for index in range(math.ceil(experiments / self.size)):
             own, batch, chunk = run, self.batch, None
@@ -64,7 +67,7 @@ class BatchChunks:
             if saved:
                 self.engines.append(Engine.resumed(own, saved["runs"][index], chunk))
             else:
-                outline = Outline(batch, observations.values.shape[-1], steps[0])
+                outline = Outline(batch, observations.values.shape[-1], steps[0], row)
                 self.engines.append(Engine(own, outline, seed, chunk))
 
     @property
@@ -148,8 +151,10 @@ def _check_ensembles_fit(run: PreparedRun, observations: Observations, split: bo
 
 
 def _rows_of(module: Module, batch: tuple[int, ...], rows: slice) -> Module:
-    """A Gaussian prior may have a mean for each experiment, and a chunk needs its own."""
-    if not batch_of(module):
+    """A prior's mean and parameters may differ by experiment, and a chunk needs its own."""
+    if isinstance(module, ParameterTable):
+        return cast(Module, module.of_experiments(batch, rows))
+    if not (batch_of(module) or isinstance(module, StateSpaceModel)):
         return module
     if isinstance(module, Gaussian):
         module = with_buffer(module, "mean", module.centre(batch).flatten(0, -2)[rows])

@@ -17,6 +17,7 @@ from torchpf.results.result import Result
 from torchpf.run.diagnosis.breakdown import breakdown_message
 from torchpf.run.preparation import PreparedRun
 from torchpf.run.record import Record, detached
+from torchpf.statespace.bounds import Bounds
 from torchpf.statespace.data.readings import Reading
 from torchpf.support.errors import AssimilationError
 
@@ -31,10 +32,13 @@ class Outline(NamedTuple):
     batch: tuple[int, ...]
     width: int  # the number k of values in a reading
     step: int  # one of the observed steps, at which the observation model can be tried
+    inputs: Tensor | None = None  # (u,): a row to try it with
 
     @staticmethod
     def of(reading: Reading) -> "Outline":
-        return Outline(tuple(reading.values.shape[:-2]), reading.values.shape[-1], reading.step)
+        (*batch, _, width), inputs = reading.values.shape, reading.inputs
+        row = None if inputs is None else inputs.detach().flatten(0, -2)[-1].clone()
+        return Outline(tuple(batch), width, reading.step, row)
 
 
 class Engine:
@@ -72,7 +76,7 @@ class Engine:
             listener: is called with each new analysis.
         """
         for reading in readings:
-            self.run.model.observation.check_values(reading.values, reading.step)
+            self.run.model.check_reading(reading)
             window = [*self._window, reading]
             waiting = reading.number + 1 - len(self.record)  # fed, but not yet analysed
             if waiting >= (self.run.method.window or math.inf):  # None is the whole record
@@ -106,6 +110,8 @@ class Engine:
             self._make_context()
         state, analyses = run.method.update_window(self._context, self._state, window)
         new = [reading for reading in window if reading.number >= len(self.record)]
+        if (bounds := run.model.dynamics.state_bounds) is not None:
+            analyses = [_within(bounds, analysis) for analysis in analyses]
         for index, analysis in enumerate(analyses):
             if run.on_failure == "mask":
                 failed = failed | _broken(analysis)
@@ -137,6 +143,7 @@ class Engine:
         progress = {
             "batch": list(self.outline.batch),
             "width": self.outline.width,
+            "inputs": self.outline.inputs,
             **_options(self.run),
             "step": self.step,
             "count": self.count,
@@ -152,7 +159,7 @@ class Engine:
         """The engine whose `state_dict` this is."""
         check_state_dict(run, saved)
         saved = detached(saved, run.like.device)
-        outline = Outline(tuple(saved["batch"]), saved["width"], saved["step"])
+        outline = Outline(tuple(saved["batch"]), saved["width"], saved["step"], saved.get("inputs"))
         engine = cls(run, outline, saved["seed"], chunk)
         engine._restore(saved)
         return engine
@@ -194,14 +201,15 @@ def _stream(run: PreparedRun, seed: int, chunk: int | None) -> RandomStream:
 
 
 def _check_outline(run: PreparedRun, outline: Outline) -> None:
-    batch, width, step = outline
+    batch, width, step, inputs = outline
     if batch and not run.population.whole:
         raise ValueError(
             f"shard spreads one ensemble, but the observations have the batch {batch}. "
             "Give each process its own experiments instead, as a sweep does"
         )
-    trial = run.model.prior.sample(RandomStream(0, run.like.dtype, run.like.device), (*batch, 1))
-    if width != (expected := run.model.observed_width(trial.flatten(0, -2)[0], step)):
+    trial = run.model.initial_states(RandomStream(0, run.like.dtype, run.like.device), (*batch, 1))
+    run.model.check_inputs(inputs)
+    if width != (expected := run.model.observed_width(trial.flatten(0, -2)[0], step, inputs)):
         raise ValueError(
             f"the model observes {expected} components, but the observations have {width}: "
             f"their last axis must have the size {expected}"
@@ -227,6 +235,12 @@ def check_state_dict(run: PreparedRun, saved: dict[str, Any]) -> None:
     size = run.method.ensemble_size()
     if held is not None and run.population.whole and held.shape[-2] != size:
         raise ValueError(f"state_dict has {held.shape[-2]} particles, not {size}")
+
+
+def _within(bounds: Bounds, analysis: Analysis) -> Analysis:
+    """A smoothed mean may cross a bound, and so may any mean by its rounding."""
+    path = None if analysis.path_mean is None else bounds(analysis.path_mean)
+    return dataclasses.replace(analysis, mean=bounds(analysis.mean), path_mean=path)
 
 
 def _plainly_finite(analysis: Analysis) -> bool:

@@ -1,8 +1,9 @@
 """Forecasts: a result's last ensemble, carried forward by the model with its weights unchanged."""
 
-import dataclasses
+import itertools
 import math
 from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,53 +11,35 @@ from torch import Tensor
 from torchpf.compilation.compiler import as_compiler
 from torchpf.numerics.random import RandomStream, resolve_seed
 from torchpf.numerics.weights import weigh
+from torchpf.results.forecast import Forecast
 from torchpf.results.marginals import as_levels, weighted_quantile
 from torchpf.results.result import Result
 from torchpf.run.preparation import as_keep
-from torchpf.statespace.data.validation import as_steps
+from torchpf.statespace.data.forcing import forcing_of
+from torchpf.statespace.data.readings import Reading, held_for, steps_between, with_particle_axis
+from torchpf.statespace.data.validation import as_inputs, as_model_times, as_steps
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.propagation import Propagator
 from torchpf.statespace.randomness import DrawWatch, warn_of_eager_step
-from torchpf.support.checks import check_integer, check_type
+from torchpf.support.checks import as_floats, check_integer, check_type
 from torchpf.support.errors import warn_caller
 from torchpf.support.memory import check_fits
 from torchpf.support.modules import common_format, evaluating
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Forecast:
-    """The law of the state at T later steps.
-
-    Attributes:
-        mean, variance: `(*batch, T, d)`.
-        quantiles: `(Q, *batch, T, d)`, at the Q `levels`.
-        particles, log_weights: the ensemble `(*batch, M, d)` at the last step, and `(*batch, M)`.
-        particle_history, log_weight_history: the same at all T steps, with `keep=("particles",)`.
-    """
-
-    steps: Tensor
-    mean: Tensor
-    variance: Tensor
-    levels: tuple[float, ...]
-    quantiles: Tensor
-    particles: Tensor
-    log_weights: Tensor
-    seed: int
-    particle_history: Tensor | None = None
-    log_weight_history: Tensor | None = None
 
 
 @torch.no_grad()
 def forecast(
     model: StateSpaceModel,
     result: Result,
-    steps: Iterable[int],
+    steps: Iterable[int] | None = None,
     *,
     levels: Sequence[float] = (0.05, 0.5, 0.95),
     particles: int = 1000,
     seed: int | None = None,
     keep: Collection[str] = (),
     compile: bool | str = "auto",
+    inputs: Any = None,
+    at: Any = None,
 ) -> Forecast:
     """Run the model on from the last observation of `result`.
 
@@ -65,17 +48,19 @@ def forecast(
         levels: of the quantiles.
         particles: for a result without particles, how many to draw from its last mean and
             covariance. Where it has no covariance either, all start at the mean.
+        inputs: the rows from step 0, `(*batch, N, u)` or `(N, u)`, of which those that lie ahead
+            are used. `(*batch, K, N, u)` is an ensemble of K equally likely series. Each then
+            drives as many of the M particles, which are copied up to a common multiple of M and K.
+        at: instead of `steps`, later model times that need fit no grid. `inputs` then has a row
+            for each.
+
+    Counters start from zero at the last observation, and after each step that is reported.
     """
     check_type("model", model, StateSpaceModel, "a StateSpaceModel")
     check_type("result", result, Result, "the Result of assimilate")
     check_integer("particles", particles)
     shares = as_levels(levels).reshape(-1)
-    wanted, now, seed = as_steps(steps), int(result.steps[-1]), resolve_seed(seed)
-    if wanted[0] < now:
-        raise ValueError(
-            f"steps are counted from step 0, and the result ends at step {now}, but steps[0] is "
-            f"{int(wanted[0])}. For the next ten steps pass range({now + 1}, {now + 11})"
-        )
+    seed, legs = resolve_seed(seed), _legs(model, result, steps, at)
     stream = RandomStream(seed, *common_format(model)).child("forecast")
     state, log_weights = _last_ensemble(result, particles, stream)
     if state.shape[-1] != model.dynamics.state_dim:
@@ -83,18 +68,29 @@ def forecast(
             f"result has {state.shape[-1]} components and model has {model.dynamics.state_dim}: "
             "pass the model that the result's particles belong to"
         )
-    stream.compiler.enabled = as_compiler(compile, state.numel(), int(wanted[-1]) - now).enabled
+    state, scenarios = model.dynamics.within_bounds(state), 1
+    if inputs is not None:
+        legs, scenarios = _with_inputs(legs, inputs, state)
+    state, log_weights = _by_scenario(state, log_weights, scenarios)
+    model.check_record_kind(legs[0])
+    if model.dynamics.with_inputs:
+        model.check_inputs(legs[0].inputs)
+    length, needs = legs[-1].step - legs[0].start, model.needs()
+    stream.compiler.enabled = as_compiler(compile, state.numel(), length).enabled
     propagator, history = Propagator(model.dynamics, stream.child("dynamics")), []
     keep_all, axis = "particles" in as_keep(keep, ("particles",)), state.ndim - 2
     series: list[tuple[Tensor, Tensor, Tensor]] = []
     alive = log_weights > -math.inf
     warn_of_eager_step(model.dynamics, compile)
     with evaluating(model), DrawWatch(model, stream.device):
-        for step in wanted.tolist():
-            weighted = weigh(propagator.advance(state, now, step), log_weights)
-            state, log_weights, now = weighted.particles, weighted.log_weights, step
+        for leg in legs:
+            moved = propagator.advance(state, leg.start, leg.step, True, forcing_of(needs, [leg]))
+            weighted = weigh(moved, log_weights)
+            state, log_weights = weighted.particles, weighted.log_weights
             quantiles = weighted_quantile(state, log_weights, shares)
-            series.append((weighted.mean, weighted.variance, quantiles))
+            series.append(
+                (model.dynamics.within_bounds(weighted.mean), weighted.variance, quantiles)
+            )
             history += [(state, log_weights)] * keep_all
     mean, variance, quantiles = (torch.stack(each, -2) for each in zip(*series, strict=True))
     if lost := int((alive & ~(log_weights > -math.inf)).sum()):
@@ -104,7 +100,7 @@ def forecast(
         )
     kept = [torch.stack(each, axis) for each in zip(*history, strict=True)]
     return Forecast(
-        steps=wanted,
+        steps=torch.tensor([leg.step for leg in legs], device="cpu"),
         mean=mean,
         variance=variance,
         levels=tuple(shares.tolist()),
@@ -114,7 +110,72 @@ def forecast(
         seed=seed,
         particle_history=kept[0] if kept else None,
         log_weight_history=kept[1] if kept else None,
+        state_names=model.names,
+        at=None
+        if at is None
+        else torch.tensor([x.time for x in legs], dtype=torch.float64, device="cpu"),
     )
+
+
+def _legs(model: StateSpaceModel, result: Result, steps: Any, at: Any) -> list[Reading]:
+    """A reading without values for each time to report."""
+    if (steps is None) == (at is None):
+        raise ValueError("give either steps or at")
+    now, dt = int(result.steps[-1]), model.dynamics.dt
+    nothing = torch.zeros(*result.failed.shape, 1, 0, device=model.device)
+    if at is None:
+        wanted = as_steps(steps).tolist()
+        if result.at is not None:
+            raise ValueError(
+                "the result's times fit no grid of steps, so give at= as for its record"
+            )
+        if wanted[0] < now:
+            raise ValueError(
+                f"steps are counted from step 0, and the result ends at step {now}, but steps[0] "
+                f"is {wanted[0]}. For the next ten steps pass range({now + 1}, {now + 11})"
+            )
+        pairs = enumerate(itertools.pairwise([now, *wanted]))
+        return [Reading(nothing, start, stop, number) for number, (start, stop) in pairs]
+    time, legs = now * dt if result.at is None else float(result.at[-1]), []
+    for number, later in enumerate(as_model_times(at).tolist()):
+        if later < time * (1 - 1e-12):
+            raise ValueError(
+                f"at counts from the prior, and the result ends at {time:g}, not {later:g}"
+            )
+        stop = now + steps_between(time, max(time, later), dt)
+        legs.append(Reading(nothing, now, stop, number, None, None, time, later))
+        now, time = stop, later
+    return legs
+
+
+def _with_inputs(legs: list[Reading], inputs: Any, state: Tensor) -> tuple[list[Reading], int]:
+    """The legs with their rows of the inputs, and the size K of these if they are an ensemble."""
+    table, batch = as_floats("inputs", inputs), tuple(state.shape[:-2])
+    groups = (*batch, table.shape[-3]) if table.ndim == len(batch) + 3 else batch
+    on_grid = legs[0].time is None
+    needed = range(legs[0].start, legs[-1].step) if on_grid else range(len(legs))
+    table = as_inputs(table, groups, needed).to(state)
+    if not on_grid and table.shape[-2] != len(legs):
+        raise ValueError(f"with at, inputs must have {len(legs)} rows, one for each time")
+    table = with_particle_axis(table) if groups == batch else table
+
+    def rows(leg: Reading) -> Tensor:
+        if on_grid:
+            return table[..., leg.start : leg.step, :]
+        return held_for(table.narrow(-2, leg.number, 1), leg.step - leg.start)
+
+    return [leg._replace(inputs=rows(leg)) for leg in legs], 1 if groups == batch else groups[-1]
+
+
+def _by_scenario(state: Tensor, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The particles dealt out to `count` equal groups in turn, with as few copies as that takes."""
+    if count == 1:
+        return state, log_weights
+    copies = count // math.gcd(count, state.shape[-2])
+    remedy = "Give the ensemble of inputs a size that divides the number of particles."
+    check_fits("this forecast", 4 * copies * state.numel(), state, remedy)
+    dealt = torch.arange(copies * state.shape[-2], device=state.device).view(-1, count).mT.flatten()
+    return state[..., dealt // copies, :], log_weights[..., dealt // copies] - math.log(copies)
 
 
 def _last_ensemble(result: Result, count: int, stream: RandomStream) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,7 @@ from torchpf.methods.requirements import check_model, check_options
 from torchpf.numerics.population import Population
 from torchpf.numerics.random import resolve_seed
 from torchpf.run.sharding import ShardedPopulation
+from torchpf.statespace.data.readings import model_steps
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.randomness import DrawWatch, check_replayable, warn_of_eager_step
@@ -103,7 +104,8 @@ def prepare_run(
     )
     if observations is None:
         return run
-    numbers, steps = run.ensemble_numbers(observations.batch), int(observations.steps[-1])
+    numbers = run.ensemble_numbers(observations.batch)
+    steps = model_steps(observations, model.dynamics.dt)[-1]
     return dataclasses.replace(run, compiler=as_compiler(compile, numbers, steps))
 
 

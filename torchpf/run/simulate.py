@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,9 @@ from torch import Tensor
 from torchpf.compilation.compiler import as_compiler
 from torchpf.numerics.random import RandomStream, resolve_seed
 from torchpf.run.preparation import as_keep
-from torchpf.statespace.data.validation import as_steps
+from torchpf.statespace.data.forcing import forcing_of, moment_of
+from torchpf.statespace.data.readings import model_steps, readings_of
+from torchpf.statespace.data.validation import as_model_times, as_steps
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.propagation import Propagator
@@ -39,12 +42,15 @@ class Twin:
 @torch.no_grad()
 def simulate(
     model: StateSpaceModel,
-    steps: Iterable[int],
+    steps: Iterable[int] | None = None,
     batch: int | Sequence[int] = (),
     seed: int | None = None,
     keep: Collection[str] = (),
     *,
     compile: bool | str = "auto",
+    inputs: Any = None,
+    sd: Any = None,
+    at: Any = None,
 ) -> Twin:
     """Draw a truth for each experiment of `batch`, and observe it at the increasing `steps`.
 
@@ -52,12 +58,14 @@ def simulate(
         batch: the number of experiments, or their shape. By default there is one, without an axis.
         keep: "path" for the state at every step.
         seed, compile: as for `assimilate`, which draws other numbers from the same seed.
+        inputs, sd, at: as for `Observations`, which the twin's record keeps.
     """
     check_type("model", model, StateSpaceModel, "a StateSpaceModel")
     batch = tuple(batch) if isinstance(batch, Sequence) else (batch,)
     for size in batch:
         check_integer("batch", size)
-    observed, seed = as_steps(steps).tolist(), resolve_seed(seed)
+    record, seed = _without_values(batch, steps, at, inputs), resolve_seed(seed)
+    observed = model_steps(record, model.dynamics.dt)
     keep_path = "path" in as_keep(keep, ("path",))
     numbers = math.prod(batch) * model.dynamics.state_dim
     compiler = as_compiler(compile, numbers, observed[-1])
@@ -68,27 +76,41 @@ def simulate(
     propagator = Propagator(model.dynamics, stream.child("dynamics"))
     warn_of_eager_step(model.dynamics, compile)
     with evaluating(model), DrawWatch(model, stream.device):
-        state = model.prior.sample(stream.child("prior"), (*batch, 1))
-        model.observed_width(state.flatten(0, -2)[0], observed[0])
-        truth, values, path = [], [], [state]
-        for number, (start, step) in enumerate(zip([0, *observed], observed, strict=False)):
+        state = model.initial_states(stream.child("prior"), (*batch, 1))
+        model.check_inputs(record.inputs)
+        row = None if record.inputs is None else record.inputs.flatten(0, -2)[0].to(like)
+        width = model.observed_width(state.flatten(0, -2)[0], observed[0], row)
+        if sd is not None:
+            record = record.replace(values=like.new_zeros(*batch, len(record), width), sd=sd)
+        truth, values, path, needs = [], [], [state], model.needs()
+        for reading in readings_of(record, like, model.dynamics.dt):
+            model.check_record_kind(reading)
+            leg = reading.start, reading.step, True, forcing_of(needs, [reading])
             if keep_path:
-                stretch = propagator.path(state, start, step)[..., 0, :, :]
+                stretch = propagator.path(state, *leg)[..., 0, :, :]
                 path.append(stretch[..., 1:, :])
                 state = stretch[..., -1:, :]
             else:
-                state = propagator.advance(state, start, step)
-            now = torch.full((), step, device=state.device)
+                state = propagator.advance(state, *leg)
             truth.append(state)
             try:
-                values.append(model.observation.sample(state, now, stream.child("errors"), number))
+                now, errors = moment_of(needs, reading), stream.child("errors")
+                values.append(model.observation.sample(state, now, errors, reading.number))
             except ValueError:  # a law's invalid parameter may come from a state that overflowed
                 _check_finite(torch.cat(truth, -2), observed)
                 raise
     states = torch.cat(truth, -2)
     _check_finite(states, observed)
-    observations = Observations(torch.cat(values, -2), steps=observed)
+    observations = record.replace(values=torch.cat(values, -2))
     return Twin(observations, states, torch.cat(path, -2) if keep_path else None, seed)
+
+
+def _without_values(batch: tuple[int, ...], steps: Any, at: Any, inputs: Any) -> Observations:
+    if (steps is None) == (at is None):
+        raise ValueError("give either steps or at")
+    steps, at = (as_steps(steps), None) if at is None else (None, as_model_times(at))
+    zeros = torch.zeros(*batch, len(steps if at is None else at), 1, device="cpu")
+    return Observations(zeros, steps=steps, at=at, inputs=inputs)
 
 
 def _check_finite(states: Tensor, steps: Sequence[int]) -> None:

@@ -9,15 +9,32 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.numerics.integrators import SCHEMES
+from torchpf.numerics.integrators import SCHEMES, add_scaled
 from torchpf.numerics.linalg.covariance import Covariance, as_covariance
-from torchpf.statespace.functions import Diffusion, UserFunction, call_checked, private_copy
+from torchpf.statespace.bounds import Bounds, as_bounds
+from torchpf.statespace.data.moments import (
+    Moment,
+    When,
+    extra_arguments,
+    inputs_of,
+    step_of,
+    with_data,
+)
+from torchpf.statespace.data.trial_inputs import check_with_inputs
+from torchpf.statespace.functions import (
+    Diffusion,
+    UserFunction,
+    call_checked,
+    for_each_state,
+    private_copy,
+)
 from torchpf.statespace.space.locations import Locations, as_locations
 from torchpf.support.checks import check_choice, check_integer, check_positive, check_type
-from torchpf.support.modules import Part, common_format
+from torchpf.support.modules import Part, common_format, shallow_copy
 
 
 class Dynamics(Part, abc.ABC):
@@ -31,9 +48,19 @@ class Dynamics(Part, abc.ABC):
         random: whether the step draws from the global generator of torch, NumPy or Python, which
             is then seeded for each step and put back afterwards. By default, building a
             `StateSpaceModel` tries the step, and sets the attribute to True if it draws.
+        with_inputs: call `forward(state, noise, step, inputs)`, with the record's inputs `(..., u)`
+            for each state. In the place of True, the number u has the record checked against it.
+        bounds: `(low, high)`, each a number, a vector or None. A state that crosses one, in the
+            prior, a step or an analysis, is put back on it.
+        reset: the components that count since the last observation, and so start from zero in the
+            step after each.
     """
 
     locations: Locations | None
+    state_bounds: Bounds | None
+    counter_mask: Tensor | None  # (d,)
+    with_inputs: bool | int = False
+    bounds_its_result = True
     random: bool | None = None
     repeatable = True  # False once the step is found to draw numbers that no seed controls
     particles_adjacent = False  # whether a compiled step should vectorise over the particles
@@ -46,6 +73,9 @@ class Dynamics(Part, abc.ABC):
         *,
         locations: Any = None,
         random: bool | None = None,
+        with_inputs: bool | int = False,
+        bounds: Any = None,
+        reset: Any = None,
     ) -> None:
         super().__init__()
         check_integer("state_dim", state_dim)
@@ -56,6 +86,17 @@ class Dynamics(Part, abc.ABC):
         if random is not None:
             check_type("random", random, bool, "True, False or None")
             self.random = random
+        check_with_inputs(with_inputs)
+        self.with_inputs, self.state_bounds = with_inputs, as_bounds(bounds, state_dim)
+        if reset is None:
+            self.counter_mask = None
+        else:
+            self.register_buffer("counter_mask", _as_mask(reset, state_dim))
+
+    @property
+    def takes_any_step_length(self) -> bool:
+        """Whether it can step to observations that fit no grid."""
+        return False
 
     def longest_compiled_block(self) -> int:
         """How many steps of a small state may share one kernel. More would compile slowly."""
@@ -65,10 +106,59 @@ class Dynamics(Part, abc.ABC):
     def forward(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
         """x_(n+1) from x_n `(..., d)` and noise `(..., p)`. `step` is n, an integer tensor."""
 
-    def advance(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
-        """`forward` as methods call it: the inputs are copied and the output is checked."""
-        name = f"{type(self).__name__}.forward"
-        return call_checked(name, self, state, self.state_dim, private_copy(noise), step)
+    def advance(self, state: Tensor, noise: Tensor, when: When) -> Tensor:
+        """One step as methods take it: `forward` on copies, checked, and within the bounds."""
+        moved = self.advance_unbounded(state, noise, when)
+        if self.state_bounds is None or not self.bounds_its_result:
+            return moved
+        return self.state_bounds(moved)
+
+    def advance_unbounded(self, state: Tensor, noise: Tensor, when: When) -> Tensor:
+        """The same, before the new state is put back within the bounds."""
+        state, when = self.begin_step(state, when)
+        name, others = f"{type(self).__name__}.forward", self.forward_arguments(state, when)
+        return call_checked(name, self, state, self.state_dim, private_copy(noise), *others)
+
+    def forward_arguments(self, state: Tensor, when: When) -> tuple[Any, ...]:
+        """What `forward` takes after the noise."""
+        if self.with_inputs:
+            return step_of(when), for_each_state(inputs_of(when), state)
+        return (step_of(when),)
+
+    def begin_step(self, state: Tensor, when: When) -> tuple[Tensor, When]:
+        """The state within its bounds and with its counters reset, and what is left of `when`."""
+        if isinstance(when, Moment):
+            if when.restarts is not None and self.counter_mask is not None:
+                state = state.masked_fill(when.restarts[..., None] & self.counter_mask, 0)
+            if when.restarts is not None or not self.with_inputs:
+                inputs = when.inputs if self.with_inputs else None
+                when = with_data(when, inputs=inputs, restarts=None)
+        return self.within_bounds(state), when
+
+    def within_bounds(self, state: Tensor) -> Tensor:
+        return state if self.state_bounds is None else self.state_bounds(state)
+
+
+def unbounded(dynamics: Dynamics) -> Dynamics:
+    """A copy whose steps may end outside the bounds, to linearise or to add noise afterwards."""
+    if dynamics.state_bounds is None:
+        return dynamics
+    twin = shallow_copy(dynamics)
+    twin.bounds_its_result = False
+    return twin
+
+
+def _as_mask(reset: Any, dim: int) -> Tensor:
+    indices = np.atleast_1d(reset.cpu() if isinstance(reset, Tensor) else reset)
+    if (
+        indices.ndim != 1
+        or indices.dtype.kind not in "iu"
+        or not (np.abs(indices + 0.5) < dim).all()
+    ):
+        raise ValueError(f"reset must list components of a state of {dim}, got {reset!r}")
+    mask = np.zeros(dim, bool)
+    mask[indices] = True
+    return torch.from_numpy(mask)
 
 
 class AdditiveDynamics(Dynamics):
@@ -83,18 +173,16 @@ class AdditiveDynamics(Dynamics):
         noise_cov: Any,
         dt: float = 1.0,
         noise_scale: float = 1.0,
-        *,
-        locations: Any = None,
-        random: bool | None = None,
+        **options: Any,
     ) -> None:
         check_integer("dim", dim)
         covariance = as_covariance("noise_cov", noise_cov, dim)
-        super().__init__(dim, covariance.rank, dt, locations=locations, random=random)
+        super().__init__(dim, covariance.rank, dt, **options)
         self.noise_cov: Covariance = covariance
         self.noise_scale = noise_scale
 
     @abc.abstractmethod
-    def mean(self, state: Tensor, step: Tensor) -> Tensor:
+    def mean(self, state: Tensor, step: When) -> Tensor:
         """The next state without noise. `step` is 0-dim, or `(r,)` for states `(..., r, d)`."""
 
     @property
@@ -102,17 +190,35 @@ class AdditiveDynamics(Dynamics):
         return type(self).forward is AdditiveDynamics.forward
 
     def increment(self, noise: Tensor) -> Tensor:
-        """What the noise `(..., p)` of one step adds to the state."""
+        """What the noise `(..., p)` of one step of `dt` adds to the state."""
         return self.noise_cov.color(noise) * self.noise_scale
 
-    def forward(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
-        mean = self.mean(state, step)
+    def with_noise(self, mean: Tensor, noise: Tensor, when: When | None) -> Tensor:
+        """The new state, from the step's `mean` and its noise. `when` only tells its length."""
+        increment = self.increment(noise)
+        if isinstance(when, Moment) and when.dt is not None:
+            increment = increment * (self.scale_of_noise(when, mean) / self.noise_scale)
+        return self.within_bounds(mean + increment)
+
+    def scale_of_noise(self, when: When, like: Tensor) -> float | Tensor:
+        if isinstance(when, Moment) and when.dt is not None:  # the variance grows with the time
+            return (when.dt / self.dt).sqrt().to(like.dtype) * self.noise_scale
+        return self.noise_scale
+
+    def forward(
+        self, state: Tensor, noise: Tensor, step: When, inputs: Tensor | None = None
+    ) -> Tensor:
+        when = step if inputs is None else with_data(step, inputs=inputs)
+        mean = self.mean(state, when)
         if self.noise_dim == 0:
             return mean
-        return torch.add(mean, self.noise_cov.color(noise), alpha=self.noise_scale)
+        return add_scaled(mean, self.noise_cov.color(noise), self.scale_of_noise(when, state))
 
-    def advance(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
-        return self(state, noise, step) if self.additive else super().advance(state, noise, step)
+    def advance_unbounded(self, state: Tensor, noise: Tensor, when: When) -> Tensor:
+        if not self.additive:
+            return super().advance_unbounded(state, noise, when)
+        state, when = self.begin_step(state, when)
+        return self(state, noise, when)
 
 
 def additive_part(dynamics: Dynamics) -> AdditiveDynamics | None:
@@ -123,8 +229,10 @@ def additive_part(dynamics: Dynamics) -> AdditiveDynamics | None:
 class Stepper(AdditiveDynamics):
     """x' = fn(x) + noise, for any function or module `fn` from `(..., dim)` to `(..., dim)`.
 
-    With `with_time=True` it is called as `fn(x, t)`, where t = step * dt. `fn` may draw its own
-    random numbers: see `random` of `Dynamics`.
+    Args:
+        with_time: call `fn(x, t)`, where t = step * dt.
+        with_inputs: call `fn(x, u)`, or `fn(x, t, u)`, with the inputs `(..., u)` of each state.
+        locations, random, bounds, reset: as for `Dynamics`.
     """
 
     def __init__(
@@ -137,14 +245,19 @@ class Stepper(AdditiveDynamics):
         with_time: bool = False,
         locations: Any = None,
         random: bool | None = None,
+        with_inputs: bool | int = False,
+        bounds: Any = None,
+        reset: Any = None,
     ) -> None:
         wrapped = UserFunction("fn", fn, dim)
-        super().__init__(dim, noise_cov, dt, locations=locations, random=random)
+        options = {"with_inputs": with_inputs, "bounds": bounds, "reset": reset}
+        super().__init__(dim, noise_cov, dt, locations=locations, random=random, **options)
         self.fn, self.with_time = wrapped, with_time
         self.unify_dtype_and_device()
 
-    def mean(self, state: Tensor, step: Tensor) -> Tensor:
-        return self.fn(state, step.to(state.dtype) * self.dt if self.with_time else None)
+    def mean(self, state: Tensor, step: When) -> Tensor:
+        extras = extra_arguments(step, state, self.dt, self.with_time, self.with_inputs)
+        return self.fn(state, *extras)
 
 
 class SDE(AdditiveDynamics):
@@ -155,7 +268,8 @@ class SDE(AdditiveDynamics):
         diffusion: instead, a function of the state: a factor `(..., dim, p)` of that covariance,
             or the standard deviations `(..., dim)` of independent components.
         with_time: call `drift(x, t)` and `diffusion(x, t)`, where t = step * dt.
-        random: whether either function draws its own random numbers, as for `Dynamics`.
+        with_inputs: give both the inputs as a last argument, the same in every stage of a step.
+        locations, random, bounds, reset: as for `Dynamics`. The stages keep to the bounds too.
     """
 
     def __init__(
@@ -170,12 +284,18 @@ class SDE(AdditiveDynamics):
         with_time: bool = False,
         locations: Any = None,
         random: bool | None = None,
+        with_inputs: bool | int = False,
+        bounds: Any = None,
+        reset: Any = None,
     ) -> None:
         check_positive("dt", dt)
         check_choice("scheme", scheme, SCHEMES)
         wrapped = UserFunction("drift", drift, dim)
         factor = None if diffusion is None else Diffusion(diffusion, dim)
-        super().__init__(dim, noise_cov, dt, math.sqrt(dt), locations=locations, random=random)
+        options = {"with_inputs": with_inputs, "bounds": bounds, "reset": reset}
+        super().__init__(
+            dim, noise_cov, dt, math.sqrt(dt), locations=locations, random=random, **options
+        )
         self.drift = wrapped
         self.scheme, self.with_time = scheme, with_time
         if diffusion is not None and self.noise_dim:
@@ -183,7 +303,7 @@ class SDE(AdditiveDynamics):
         self.diffusion = factor
         self.unify_dtype_and_device()
         if self.diffusion is not None:
-            self.noise_dim = self.diffusion.probe(*common_format(self), with_time)
+            self.noise_dim = self.diffusion.probe(*common_format(self), with_time, with_inputs)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "dt" and "noise_scale" in vars(self):  # the noise is per unit time
@@ -198,15 +318,31 @@ class SDE(AdditiveDynamics):
     def longest_compiled_block(self) -> int:
         return 5 if self.scheme == "rk4" else super().longest_compiled_block()
 
-    def _time(self, state: Tensor, step: Tensor) -> Tensor | None:
-        return step.to(state.dtype) * self.dt if self.with_time else None
+    @property
+    def takes_any_step_length(self) -> bool:
+        return type(self).forward is SDE.forward and type(self).mean is SDE.mean
 
-    def mean(self, state: Tensor, step: Tensor, stride: int = 1) -> Tensor:
+    def forward_arguments(self, state: Tensor, when: When) -> tuple[Any, ...]:
+        own = type(self).forward is SDE.forward
+        return (when,) if own else super().forward_arguments(state, when)
+
+    def mean(self, state: Tensor, step: When, stride: int = 1) -> Tensor:
         """The state `stride` steps later without noise, reached in a single step."""
-        return SCHEMES[self.scheme](self.drift, state, self._time(state, step), stride * self.dt)
+        time, inputs = extra_arguments(step, state, self.dt, self.with_time, self.with_inputs)
 
-    def forward(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
+        def drift(point: Tensor, now: Tensor | None) -> Tensor:
+            return self.drift(self.within_bounds(point), now, inputs)
+
+        length = step.dt if isinstance(step, Moment) else None
+        dt = self.dt if length is None else length.to(state.dtype)
+        return SCHEMES[self.scheme](drift, state, time, stride * dt)
+
+    def forward(
+        self, state: Tensor, noise: Tensor, step: When, inputs: Tensor | None = None
+    ) -> Tensor:
         if self.diffusion is None:
-            return super().forward(state, noise, step)
-        increment = self.diffusion(state, noise, self._time(state, step))
-        return torch.add(self.mean(state, step), increment, alpha=self.noise_scale)
+            return super().forward(state, noise, step, inputs)
+        when = step if inputs is None else with_data(step, inputs=inputs)
+        extras = extra_arguments(when, state, self.dt, self.with_time, self.with_inputs)
+        increment = self.diffusion(state, noise, *extras)
+        return add_scaled(self.mean(state, when), increment, self.scale_of_noise(when, state))

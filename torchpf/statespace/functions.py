@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchpf.compilation.dispatcher import compilation_suspended
 from torchpf.numerics.generators import preserving_global_generators
+from torchpf.statespace.data.trial_inputs import trial_inputs
 from torchpf.support.modules import evaluating
 
 NO_GRADIENT = (
@@ -62,7 +63,7 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
 
 
 def call_checked(
-    name: str, function: Callable[..., Any], state: Tensor, width: int | None, *others: Tensor
+    name: str, function: Callable[..., Any], state: Tensor, width: int | None, *others: Any
 ) -> Tensor:
     """`function(state, *others)` as a tensor `(..., width)` in the dtype of `state`."""
     tracked = state.requires_grad and torch.is_grad_enabled()
@@ -101,7 +102,7 @@ def explain_failure(
     name: str,
     function: Callable[..., Any],
     state: Tensor,
-    *others: Tensor,
+    *others: Any,
     check_dtype: bool = True,
 ) -> None:
     """Raise a clearer error if `function(state, *others)` failed by leaving autograd or by a dtype.
@@ -112,7 +113,8 @@ def explain_failure(
     tracked = state.requires_grad and torch.is_grad_enabled()
     if torch.compiler.is_compiling() or not (tracked or check_dtype):
         return  # a failed trace is followed by an eager call, which gets the explanation
-    if any(each.ndim == 0 and torch.func.debug_unwrap(each) is not each for each in others):
+    clocks = [each for each in others if isinstance(each, Tensor) and each.ndim == 0]
+    if any(torch.func.debug_unwrap(each) is not each for each in clocks):
         return  # likewise, a failed vmap over time is followed by a loop
     failure, left_autograd, mixed_dtypes = _LastFailure(), False, False
     with (
@@ -131,8 +133,10 @@ def explain_failure(
             elif check_dtype and state.dtype == torch.float64:
                 # TorchScript hides its operations, so try the whole call in float32. The converse
                 # would prove nothing, since float64 also cures a lack of precision.
-                singles = (x.float() if x.is_floating_point() else x for x in (state, *others))
-                function(*singles)
+                arguments = [state, *others]
+                function(
+                    *map_tensors(lambda x: x.float() if x.is_floating_point() else x, arguments)
+                )
                 mixed_dtypes = True
     if left_autograd:
         raise ValueError(NO_GRADIENT.format(name=name)) from error
@@ -177,32 +181,49 @@ class _LastFailure(TorchFunctionMode):
         return True
 
 
+def for_each_state(inputs: Tensor, state: Tensor) -> Tensor:
+    """A copy of `inputs` with the leading axes of `state`, so that the two can be joined."""
+    return private_copy(inputs.to(state.dtype).expand(*state.shape[:-1], -1))
+
+
+def as_rows(tensor: Tensor) -> Tensor:
+    return tensor.reshape(-1, tensor.shape[-1])
+
+
 class UserFunction(nn.Module):
-    """`function(x)`, or `function(x, t)` with a 0-dim t, from `(..., d)` to `(..., width)`."""
+    """`function(x, t, u)` from `(..., d)` to `(..., width)`, where t and u may be left out.
+
+    t is 0-dim, and u has the leading axes of x.
+    """
 
     def __init__(self, name: str, function: Callable[..., Any], width: int | None) -> None:
         super().__init__()
         self.name, self.width, self.function = name, width, function
         self.owner, self._is_network = owner_of(name, function), is_network(function)
 
-    def forward(self, state: Tensor, time: Tensor | None = None) -> Tensor:
+    def forward(
+        self, state: Tensor, time: Tensor | None = None, inputs: Tensor | None = None
+    ) -> Tensor:
+        driving = () if inputs is None else (for_each_state(inputs, state),)
         if time is None or time.ndim == 0:
-            return self._at(state, *(() if time is None else (time,)))
+            return self._at(state, time, *driving)
         if time.ndim > 1 or state.ndim < 2:
-            return call_checked(self.name, self.function, state, self.width, time)
+            return call_checked(self.name, self.function, state, self.width, time, *driving)
         # A window's steps lie along axis -2. Mapping over it lets the function treat t as a scalar.
-        time = time.expand(state.shape[-2])
+        time, axes = time.expand(state.shape[-2]), (-2, 0, *[-2] * len(driving))
         try:
-            return torch.vmap(self._at, in_dims=(-2, 0), out_dims=-2)(state, time)
+            return torch.vmap(self._at, in_dims=axes, out_dims=-2)(state, time, *driving)
         except (RuntimeError, ValueError):
-            return torch.stack(list(map(self._at, state.unbind(-2), time)), -2)
+            pieces = state.unbind(-2), time, *(each.unbind(-2) for each in driving)
+            return torch.stack(list(map(self._at, *pieces)), -2)
 
-    def _at(self, state: Tensor, *time: Tensor) -> Tensor:
+    def _at(self, state: Tensor, time: Tensor | None, *inputs: Tensor) -> Tensor:
         """Call the function at one time. A network gets the leading axes flattened into one."""
+        clock = () if time is None else (time,)
         if not self._is_network or state.ndim == 2:
-            return call_checked(self.name, self.function, state, self.width, *time)
-        rows = state.reshape(-1, state.shape[-1])
-        output = call_checked(self.name, self.function, rows, self.width, *time)
+            return call_checked(self.name, self.function, state, self.width, *clock, *inputs)
+        others = [*clock, *[as_rows(each) for each in inputs]]
+        output = call_checked(self.name, self.function, as_rows(state), self.width, *others)
         return output.reshape(*state.shape[:-1], output.shape[-1])
 
 
@@ -213,12 +234,13 @@ class Diffusion(nn.Module):
         super().__init__()
         self.function, self.dim, self.owner = function, dim, owner_of("diffusion", function)
 
-    def _factor(self, state: Tensor, time: Tensor | None) -> Tensor:
+    def _factor(self, state: Tensor, time: Tensor | None, inputs: Tensor | None = None) -> Tensor:
         rows = private_copy(state.reshape(-1, self.dim))
+        driving = () if inputs is None else (as_rows(for_each_state(inputs, state)),)
         if time is not None and time.ndim:  # the function takes one time at a call
             times = time.expand(state.shape[:-1]).flatten()
-            return torch.cat(list(map(self._factor, rows, times)))
-        factor = self.function(rows) if time is None else self.function(rows, time)
+            return torch.cat(list(map(self._factor, rows, times, *driving)))
+        factor = self.function(rows, *(() if time is None else (time,)), *driving)
         if not isinstance(factor, Tensor) and rows.requires_grad:
             raise ValueError(NO_GRADIENT.format(name="diffusion"))
         factor = torch.as_tensor(factor, dtype=state.dtype, device=state.device)
@@ -229,18 +251,31 @@ class Diffusion(nn.Module):
             )
         return factor
 
-    def probe(self, dtype: torch.dtype, device: torch.device, with_time: bool) -> int:
+    def probe(
+        self, dtype: torch.dtype, device: torch.device, with_time: bool, with_inputs: bool | int
+    ) -> int:
         """The number of noise components, from one call."""
+
+        def width(inputs: Tensor | None) -> int:
+            try:
+                return self._factor(state, time, inputs).shape[-1]
+            except RuntimeError:  # it may close over float32 tensors, which the model cannot see
+                return self._factor(state.float(), time, inputs).shape[-1]
+
         with torch.no_grad(), evaluating(self), preserving_global_generators(device):
             state = torch.ones(1, self.dim, dtype=dtype, device=device)
             time = state.new_zeros(()) if with_time else None
-            try:
-                return self._factor(state, time).shape[-1]
-            except RuntimeError:  # it may close over float32 tensors, which the model cannot see
-                return self._factor(state.float(), time).shape[-1]
+            return width(trial_inputs(with_inputs, width, state))
 
-    def forward(self, state: Tensor, noise: Tensor, time: Tensor | None) -> Tensor:
-        factor = self._factor(state, time)
+    def forward(
+        self, state: Tensor, noise: Tensor, time: Tensor | None, inputs: Tensor | None = None
+    ) -> Tensor:
+        factor = self._factor(state, time, inputs)
+        if inputs is not None and factor.shape[-1] != noise.shape[-1]:
+            raise ValueError(
+                f"diffusion has {factor.shape[-1]} columns now, but had {noise.shape[-1]} when it "
+                f"was tried with made-up inputs. Pass their number: with_inputs={inputs.shape[-1]}"
+            )
         if factor.ndim == 2:
             return factor.reshape(state.shape) * noise
         return (factor.reshape(*state.shape, -1) * noise[..., None, :]).sum(-1)

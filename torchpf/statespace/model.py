@@ -1,20 +1,29 @@
 """A state-space model: where the state starts, how it moves, and how it is observed."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchpf.numerics.generators import preserving_global_generators
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.forcing import NO_INPUTS, Needs
+from torchpf.statespace.data.moments import When, with_data
+from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.data.trial_inputs import declared_width, trial_inputs
 from torchpf.statespace.data.validation import as_names
 from torchpf.statespace.dynamics import Dynamics
+from torchpf.statespace.observation.additive import AdditiveObservation
+from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.distribution import DistributionObservation
-from torchpf.statespace.observation.likelihoods import AdditiveObservation, ObservationModel
-from torchpf.statespace.priors import Prior, as_prior
-from torchpf.statespace.probe import probe_dynamics, probe_observation, warn_of
+from torchpf.statespace.parameters.table import ParameterTable
+from torchpf.statespace.priors import Prior, as_prior, batch_of
+from torchpf.statespace.probe import Trial, probe_dynamics, probe_observation, warn_of
+from torchpf.statespace.space.sensors import MovingSensors
 from torchpf.support.checks import check_type
-from torchpf.support.modules import Part, common_format, shallow_copy, with_children
+from torchpf.support.modules import Part, common_format, evaluating, shallow_copy, with_children
 
 PARTS = ("prior", "dynamics", "observation")
 
@@ -35,6 +44,7 @@ class StateSpaceModel(Part):
     dynamics: Dynamics
     observation: ObservationModel
     names: tuple[str, ...] | None = None
+    experiment_parameters: ParameterTable | None  # see `by_experiment`
 
     def __init__(
         self,
@@ -45,6 +55,7 @@ class StateSpaceModel(Part):
         names: Sequence[str] | None = None,
     ) -> None:
         super().__init__()
+        self.experiment_parameters = None
         for name, part in _checked_parts(prior, dynamics, observation).items():
             self.add_module(name, part)
         if names is not None:
@@ -71,7 +82,98 @@ class StateSpaceModel(Part):
     def device(self) -> torch.device:
         return common_format(self)[1]
 
-    def observed_width(self, state: Tensor, step: int) -> int:
+    def __repr__(self) -> str:
+        dynamics, names = self.dynamics, self.names
+        sizes = [f"state_dim={dynamics.state_dim}", f"noise_dim={dynamics.noise_dim}"]
+        with contextlib.suppress(Exception), self._trying():  # a broken model has a repr too
+            sizes.append(f"observed_dim={self.observed_width(self._trial_states()[0], 1)}")
+        sizes += [f"dt={dynamics.dt:g}", str(self.dtype), str(self.device)]
+        if self.with_inputs:
+            sizes.append(f"with_inputs={self.with_inputs}")
+        if names is not None:
+            shown = names if len(names) <= 12 else (*names[:6], "...", *names[-5:])
+            sizes.append(f"names=[{', '.join(shown)}]")
+        lines = [", ".join(sizes), *(f"{x}: {type(getattr(self, x)).__name__}" for x in PARTS)]
+        return "StateSpaceModel(\n" + "".join(f"  {line}\n" for line in lines) + ")"
+
+    @property
+    def with_inputs(self) -> bool | int:
+        """Whether a part takes inputs; or their number, if it has declared one."""
+        flags = self.dynamics.with_inputs, self.observation.with_inputs
+        return next(filter(None, map(declared_width, flags)), any(flags))
+
+    def needs(self) -> Needs:
+        dynamics, table = self.dynamics, self.experiment_parameters
+        takes_inputs = bool(dynamics.with_inputs), bool(self.observation.with_inputs)
+        return Needs(*takes_inputs, dynamics.counter_mask is not None, table)
+
+    def initial_states(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
+        """Draws `(*shape, d)` from the prior, within the bounds."""
+        return self.dynamics.within_bounds(self.prior.sample(stream, shape))
+
+    def check_reading(self, reading: Reading) -> None:
+        self.check_record_kind(reading)
+        self.observation.check_values(reading.values, reading.step)
+
+    def check_record_kind(self, reading: Reading) -> None:
+        """Raise if the model cannot make use of the reading's own errors or its time."""
+        dynamics, observation = self.dynamics, self.observation
+        if reading.sd is not None and not observation.takes_sd:
+            raise ValueError(
+                "the observations have an sd, which only additive errors can take, such as those "
+                "of GaussianObservation. Give it to a DistributionObservation among the inputs"
+            )
+        if reading.time is not None:
+            if not dynamics.takes_any_step_length:
+                raise ValueError(
+                    f"at= needs an SDE, which can take steps of any length, but the model has a "
+                    f"{type(dynamics).__name__} with its own step. Put the observations on steps"
+                )
+            if any(isinstance(each, MovingSensors) for each in observation.modules()):
+                raise ValueError("MovingSensors lists its positions by step, so it cannot take at=")
+
+    def check_inputs(self, inputs: Tensor | None) -> None:
+        """Raise unless the model can run on inputs `(..., u)`. It may leave them unused."""
+        if self.with_inputs and inputs is None:
+            raise ValueError(NO_INPUTS)
+        for part in self.dynamics, self.observation:
+            width = declared_width(part.with_inputs)
+            if inputs is not None and width not in (None, inputs.shape[-1]):
+                raise ValueError(
+                    f"the model takes {width} inputs, but inputs has {inputs.shape[-1]} columns"
+                )
+
+    def trial_moment(self, step: Tensor, inputs: Tensor | None) -> When:
+        """For calls outside a run: with one row `(u,)` of inputs, as in the first experiment."""
+        table = self.experiment_parameters
+        parameters = None if table is None else table.columns(table.batch).flatten(0, -2)[0]
+        return with_data(step, inputs=inputs if self.with_inputs else None, parameters=parameters)
+
+    def made_up_inputs(self) -> Tensor | None:
+        """A row `(u,)` with which the model can be tried before there is a record."""
+        if not self.with_inputs:
+            return None
+
+        def call(inputs: Tensor) -> None:
+            when = self.trial_moment(states.new_ones((), dtype=torch.long), inputs)
+            noise = states.new_zeros(len(states), self.dynamics.noise_dim)
+            self.dynamics.advance(states, noise, when)
+            self.observation.width(states, when)
+
+        with self._trying():
+            states = self._trial_states()
+            return trial_inputs(self.with_inputs, call, states)
+
+    def _trial_states(self) -> Tensor:
+        stream = RandomStream("trial", *common_format(self))
+        return self.initial_states(stream, (*batch_of(self.prior), 2)).flatten(0, -2)[:2]
+
+    @contextlib.contextmanager
+    def _trying(self) -> Iterator[None]:
+        with torch.no_grad(), evaluating(self), preserving_global_generators(self.device):
+            yield
+
+    def observed_width(self, state: Tensor, step: int, inputs: Tensor | None = None) -> int:
         """The number k of observed components, found by observing one state `(d,)`."""
         assumed = self.observation.assumed_dt()
         if assumed is not None and assumed != self.dynamics.dt:
@@ -80,7 +182,10 @@ class StateSpaceModel(Part):
                 f"{self.dynamics.dt:g}. Build the StateSpaceModel again"
             )
         rows = state.detach().expand(2 if len(state) != 2 else 3, -1)
-        return self.observation.width(rows, torch.full((), step, device=state.device))
+        if inputs is None and self.observation.with_inputs:
+            inputs = self.made_up_inputs()
+        when = self.trial_moment(torch.full((), step, device=state.device), inputs)
+        return self.observation.width(rows, when)
 
 
 def _checked_parts(
@@ -97,10 +202,13 @@ def _checked_parts(
 
 def _probe(model: StateSpaceModel, part: str) -> list[str]:
     """Try the user's functions in one part, and return what the user should be warned of."""
+    if part == "prior":
+        return []
     stream = RandomStream("mixing", *common_format(model))
+    trial = Trial(model.prior, model.dynamics.within_bounds, model.made_up_inputs(), stream)
     if part == "observation":
-        return probe_observation(model.observation, model.prior, stream)
-    return probe_dynamics(model.dynamics, model.prior, stream) if part == "dynamics" else []
+        return probe_observation(model.observation, trial)
+    return probe_dynamics(model.dynamics, trial)
 
 
 def _with_dt(observation: ObservationModel, dt: float) -> ObservationModel:

@@ -19,9 +19,11 @@ from torchpf.numerics.generators import (
     states_of,
 )
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.dynamics import SDE, Dynamics, Stepper
+from torchpf.statespace.data.moments import Moment, When
+from torchpf.statespace.dynamics import SDE, Dynamics, Stepper, unbounded
+from torchpf.statespace.observation.additive import AdditiveObservation
+from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.distribution import DistributionObservation
-from torchpf.statespace.observation.likelihoods import AdditiveObservation, ObservationModel
 from torchpf.statespace.observation.operators import FunctionOperator
 from torchpf.statespace.priors import Prior, batch_of
 from torchpf.support.errors import AssimilationWarning
@@ -34,7 +36,7 @@ SOLVER_TOLERANCE = 1e-4  # a warm-started solver repeats its answer only to abou
 SEEDS = 3  # calls in the F test for a draw that all particles share
 CRITICAL_F = 40.0  # independent draws exceed this ratio of variances once in 10^10
 
-Function = Callable[[Tensor, Tensor], Tensor]  # from states `(N, d)` and a step to `(N, k)`
+Function = Callable[[Tensor, When], Tensor]  # from states `(N, d)` and a step to `(N, k)`
 
 MIXES = (
     "the {name} mixes particles: its answer for one state changes with the other states in the "
@@ -59,7 +61,23 @@ class Findings(NamedTuple):
     shares: bool = False  # whether all rows get the same draw
 
 
-def probe_dynamics(dynamics: Dynamics, prior: Prior, stream: RandomStream) -> list[str]:
+class Trial(NamedTuple):
+    """What the calls are made from."""
+
+    prior: Prior
+    within_bounds: Callable[[Tensor], Tensor]
+    inputs: Tensor | None  # (u,)
+    stream: RandomStream
+
+    def moment(self, states: Tensor) -> When:
+        """Inputs that differ with the states, so that reading another row's shows as mixing."""
+        step = torch.ones((), dtype=torch.long, device=states.device)
+        if self.inputs is None:
+            return step
+        return Moment(step, self.inputs * (1 + (7 * states.sum(-1, keepdim=True)).sin() / 4))
+
+
+def probe_dynamics(dynamics: Dynamics, trial: Trial) -> list[str]:
     """Set `dynamics.random` if the step draws, and return what the user should be warned of."""
     inner = [each for each in dynamics.modules() if isinstance(each, Dynamics)]
     wraps_function = isinstance(dynamics, Stepper | SDE)
@@ -67,11 +85,11 @@ def probe_dynamics(dynamics: Dynamics, prior: Prior, stream: RandomStream) -> li
     # The package's other classes are fixed physics, or wrap a dynamics that was probed before.
     if wraps_function or not type(dynamics).__module__.startswith("torchpf."):
 
-        def move(states: Tensor, step: Tensor) -> Tensor:
-            noise = stream.child("noise").normal(0, (1, dynamics.noise_dim)).repeat(len(states), 1)
-            return dynamics.advance(states, noise, step) - states
+        def move(states: Tensor, step: When) -> Tensor:
+            noise = trial.stream.child("noise").normal(0, (1, dynamics.noise_dim))
+            return unbounded(dynamics).advance(states, noise.repeat(len(states), 1), step) - states
 
-        found = _examine(move, dynamics, prior, stream)
+        found = _examine(move, dynamics, trial)
     messages = [MIXES.format(name="dynamics")] if found.mixes and wraps_function else []
     messages += [SHARES] if found.shares else []
     repeatable = found.repeatable and all(each.repeatable for each in inner)
@@ -87,15 +105,13 @@ def probe_dynamics(dynamics: Dynamics, prior: Prior, stream: RandomStream) -> li
     return messages if repeatable else [*messages, UNREPEATABLE]
 
 
-def probe_observation(
-    observation: ObservationModel, prior: Prior, stream: RandomStream
-) -> list[str]:
+def probe_observation(observation: ObservationModel, trial: Trial) -> list[str]:
     """Refuse a function that draws, and return what the user should be warned of."""
     operator = observation.operator if isinstance(observation, AdditiveObservation) else None
     if isinstance(operator, FunctionOperator):
-        found = _examine(operator, observation, prior, stream)
+        found = _examine(operator, observation, trial)
     elif isinstance(observation, DistributionObservation):
-        found = _examine(lambda x, n: 0 * x + observation.width(x, n), observation, prior, stream)
+        found = _examine(lambda x, n: 0 * x + observation.width(x, n), observation, trial)
     else:
         return []
     advice = (
@@ -121,13 +137,14 @@ class _Call(NamedTuple):
     ending: list[Any]  # the states in which it left the global generators
 
 
-def _examine(function: Function, owner: nn.Module, prior: Prior, stream: RandomStream) -> Findings:
+def _examine(function: Function, owner: nn.Module, trial: Trial) -> Findings:
     """Try `function`, which belongs to `owner`, on draws from the prior."""
+    prior, stream = trial.prior, trial.stream
 
     def call(states: Tensor, seed: int = 0) -> _Call:
         with stream.as_global_generator(seed):
             start = global_states(stream.device)
-            answer = function(states, torch.ones((), dtype=torch.long, device=states.device))
+            answer = function(trial.within_bounds(states), trial.moment(states))
             ending = global_states(stream.device)
         return _Call(answer, ending != start, ending)
 

@@ -11,19 +11,24 @@ step and chunk. Its draws depend on the other rows of the chunk, so a replay tak
 import collections
 import contextlib
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchpf.numerics.generators import DrawsBeyondNormals, preserving_global_generators
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.forcing import Forcing
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.validation import LAST_STEP
 from torchpf.statespace.dynamics import Dynamics
 from torchpf.statespace.step_kernels import (
+    Steps,
+    block_of,
     kernel_for,
     narrow_block,
+    nth_step,
     single_step,
     single_step_then,
     wide_step,
@@ -37,10 +42,36 @@ CHUNK = {"cpu": 2**16, "cuda": 2**26}  # numbers in one chunk of particles
 Output = TypeVar("Output")
 
 
+class Leg(NamedTuple):
+    """The steps to take. Without `noisy`, their noise is zero."""
+
+    start: int
+    stop: int
+    noisy: bool
+    forcing: Forcing | None  # flattened
+    groups: int  # of rows, each with its own forcing
+
+    @staticmethod
+    def of(start: int, stop: int, noisy: bool, forcing: Forcing | None) -> "Leg":
+        return Leg(start, stop, noisy, *((None, 1) if forcing is None else forcing.flattened()))
+
+
+class Chunk(NamedTuple):
+    """Rows that make up whole groups, or lie within one."""
+
+    rows: range
+    groups: slice | None  # None for all
+
+    @property
+    def part(self) -> slice:
+        return slice(self.rows.start, self.rows.stop)
+
+
 class Propagator:
     """Advances states `(*batch, M, d)` with the noise of one stream.
 
-    It works on rows: the particles of all experiments, one after another.
+    It works on rows: the particles of all experiments, one after another. A model that takes
+    inputs, or a record that fits no grid, also needs the `forcing` of the steps.
     """
 
     def __init__(self, dynamics: Dynamics, stream: RandomStream) -> None:
@@ -54,7 +85,14 @@ class Propagator:
         self._single_step_shape: torch.Size | None = None
         self._noise: StepNoise | None = None  # of the chunk that moved last
 
-    def advance(self, state: Tensor, start: int, stop: int, noisy: bool = True) -> Tensor:
+    def advance(
+        self,
+        state: Tensor,
+        start: int,
+        stop: int,
+        noisy: bool = True,
+        forcing: Forcing | None = None,
+    ) -> Tensor:
         """The states at step `stop`, from those at `start`. Without `noisy`, the noise is zero.
 
         A random step still draws then: the same numbers at each such call, and other numbers than
@@ -62,10 +100,10 @@ class Propagator:
         """
         if stop == start:
             return state
-        if noisy and (move := self._single_step(single_step, state, start, stop)):
+        if noisy and (move := self._single_step(single_step, state, start, stop, forcing)):
             return self.compiler(single_step, *move)
         with self._borrowing_generators():
-            return self._advance_in_chunks(state, start, stop, noisy)
+            return self._advance_in_chunks(state, Leg.of(start, stop, noisy, forcing))
 
     def advance_then(
         self,
@@ -74,38 +112,52 @@ class Propagator:
         start: int,
         stop: int,
         arguments: tuple[Any, ...],
+        forcing: Forcing | None = None,
     ) -> Output:
-        """`function(advance(state, start, stop), stop, *arguments)`, for a pure function.
+        """`function(advance(state, start, stop), *arguments)`, for a pure function.
 
         Where it can, one kernel does both, since a call costs more than a small ensemble's step.
         """
-        if move := self._single_step(single_step_then, state, start, stop):
+        if move := self._single_step(single_step_then, state, start, stop, forcing):
             return self.compiler(single_step_then, function, move, arguments)
-        moved = self.advance(state, start, stop)
-        return self.compiler(function, moved, torch.full((), stop, device=state.device), *arguments)
+        return self.compiler(function, self.advance(state, start, stop, True, forcing), *arguments)
 
-    def path(self, state: Tensor, start: int, stop: int, noisy: bool = True) -> Tensor:
+    def path(
+        self,
+        state: Tensor,
+        start: int,
+        stop: int,
+        noisy: bool = True,
+        forcing: Forcing | None = None,
+    ) -> Tensor:
         """Every state from `start` to `stop`, both included: `(*batch, M, steps + 1, d)`."""
         rows = state.reshape(-1, state.shape[-1])
         path = rows.new_empty(len(rows), stop - start + 1, rows.shape[-1])
         with self._borrowing_generators():
-            for part, offset, states in self._replay(rows, start, stop, noisy):
+            for part, offset, states in self._replay(rows, Leg.of(start, stop, noisy, forcing)):
                 path[part, offset] = states
         return path.view(*state.shape[:-1], *path.shape[1:])
 
-    def path_mean(self, state: Tensor, weights: Tensor, start: int, stop: int) -> Tensor:
+    def path_mean(
+        self, state: Tensor, weights: Tensor, start: int, stop: int, forcing: Forcing | None = None
+    ) -> Tensor:
         """The sum of those paths under `weights` `(*batch, M)`: `(*batch, steps + 1, d)`."""
-        particles, dim = state.shape[-2:]
+        (particles, dim), leg = state.shape[-2:], Leg.of(start, stop, True, forcing)
         rows, flat = state.reshape(-1, dim), weights.reshape(-1)
         sums = rows.new_zeros(stop - start + 1, len(rows) // particles, dim)
         with self._borrowing_generators():
-            for part, offset, states in self._replay(rows, start, stop, True, particles):
+            for part, offset, states in self._replay(rows, leg, particles):
                 terms = (states.mT * flat[part]).nan_to_num_(0, 0, 0)  # the lost have no weight
                 _add_by_experiment(sums[offset], terms, part, particles)
         return sums.transpose(0, 1).reshape(*state.shape[:-2], -1, dim)
 
     def _single_step(
-        self, kernel: Callable[..., Any], state: Tensor, start: int, stop: int
+        self,
+        kernel: Callable[..., Any],
+        state: Tensor,
+        start: int,
+        stop: int,
+        forcing: Forcing | None,
     ) -> tuple[Any, ...] | None:
         """The arguments of `single_step`, if a compiled `kernel` that calls it can make this move.
 
@@ -118,78 +170,87 @@ class Propagator:
         self._single_step_shape = self._single_step_shape or state.shape
         if state.shape != self._single_step_shape or state.numel() > 16 * CHUNK[self._kind]:
             return None
-        rows = range(state.numel() // state.shape[-1])
-        noise = self._noise_source(rows, stop, noisy=True, transposed=True)(range(start, stop))
-        first = torch.full((), start, device=state.device)
+        rows, steps = range(state.numel() // state.shape[-1]), range(start, stop)
+        noise = self._noise_source(rows, stop, noisy=True, transposed=True)(steps)
+        forcing = None if forcing is None else forcing.flattened()[0]
+        first = block_of(forcing, steps, None, state.device)
         return self.dynamics, with_usual_strides(state), noise, first
 
-    def _advance_in_chunks(self, state: Tensor, start: int, stop: int, noisy: bool) -> Tensor:
+    def _advance_in_chunks(self, state: Tensor, leg: Leg) -> Tensor:
         rows = state.reshape(-1, state.shape[-1])
-        chunks = self._chunks(len(rows))
+        chunks = self._chunks(len(rows), leg.groups)
         if len(chunks) == 1:
-            return self._last(rows, chunks[0], start, stop, noisy).view(state.shape)
+            return self._last(rows, chunks[0], leg).view(state.shape)
         moved = rows.new_empty(rows.shape)
         for chunk in chunks:
-            part = slice(chunk.start, chunk.stop)
-            moved[part] = self._last(rows[part], chunk, start, stop, noisy)
+            moved[chunk.part] = self._last(rows[chunk.part], chunk, leg)
         return moved.view(state.shape)
 
-    def _chunks(self, rows: int, unit: int = 1) -> list[range]:
+    def _chunks(self, rows: int, groups: int, unit: int = 1) -> list[Chunk]:
         """Chunks of about equal size, made of whole `unit`s where one fits."""
         largest = max(1, CHUNK[self._kind] // self._width)
-        size = math.ceil(rows / math.ceil(rows / largest))
-        if size > unit and not self.dynamics.random:
-            size -= size % unit
-        return [range(first, min(first + size, rows)) for first in range(0, rows, size)]
+        if rows <= largest:
+            return [Chunk(range(rows), None)]
+        if (each := rows // groups) <= largest:
+            return [
+                Chunk(range(own.start * each, own.stop * each), slice(own.start, own.stop))
+                for own in _even_ranges(0, groups, largest // each)
+            ]
+        unit = 1 if self.dynamics.random else unit
+        return [
+            Chunk(own, slice(group, group + 1))
+            for group in range(groups)
+            for own in _even_ranges(group * each, (group + 1) * each, largest, unit)
+        ]
 
-    def _last(self, rows: Tensor, chunk: range, start: int, stop: int, noisy: bool) -> Tensor:
-        (last,) = collections.deque(self._steps(rows, chunk, start, stop, noisy, False), 1)
+    def _last(self, rows: Tensor, chunk: Chunk, leg: Leg) -> Tensor:
+        (last,) = collections.deque(self._steps(rows, chunk, leg, every=False), 1)
         return last.contiguous()
 
-    def _replay(
-        self, rows: Tensor, start: int, stop: int, noisy: bool, unit: int = 1
-    ) -> Iterator[tuple[slice, int, Tensor]]:
-        """For each chunk and step: its rows, the steps since `start`, and its states."""
-        for chunk in self._chunks(len(rows), unit):
-            part = slice(chunk.start, chunk.stop)
-            yield part, 0, rows[part]
-            later = self._steps(rows[part], chunk, start, stop, noisy, True)
+    def _replay(self, rows: Tensor, leg: Leg, unit: int = 1) -> Iterator[tuple[slice, int, Tensor]]:
+        """For each chunk and step: its rows, the steps since the start, and its states."""
+        for chunk in self._chunks(len(rows), leg.groups, unit):
+            yield chunk.part, 0, rows[chunk.part]
+            later = self._steps(rows[chunk.part], chunk, leg, every=True)
             for offset, states in enumerate(later, 1):
-                yield part, offset, states
+                yield chunk.part, offset, states
 
-    def _steps(
-        self, state: Tensor, chunk: range, start: int, stop: int, noisy: bool, every: bool
-    ) -> Iterator[Tensor]:
+    def _steps(self, state: Tensor, chunk: Chunk, leg: Leg, every: bool) -> Iterator[Tensor]:
         """States `(rows, d)`: after `every` step, or else at least after the last."""
+        if leg.stop == leg.start:
+            return iter(())
         if self.dynamics.random or not self.compiler.compiles(self._kernel):
-            return self._eager_steps(state, chunk, start, stop, noisy)
-        return self._compiled_steps(state, chunk, start, stop, noisy, every)
+            return self._eager_steps(state, chunk, leg)
+        return self._compiled_steps(state, chunk, leg, every)
 
-    def _eager_steps(
-        self, state: Tensor, chunk: range, start: int, stop: int, noisy: bool
-    ) -> Iterator[Tensor]:
-        random, noise_of = self.dynamics.random, self._noise_source(chunk, stop, noisy, False)
+    def _eager_steps(self, state: Tensor, chunk: Chunk, leg: Leg) -> Iterator[Tensor]:
+        start, stop, noisy, forcing, _ = leg
+        random, noise_of = self.dynamics.random, self._noise_source(chunk.rows, stop, noisy, False)
         take_step = self._random_step if random else self.dynamics.advance
-        steps = torch.arange(start, stop, device=state.device)
-        for step in range(start, stop):
+        moments: Iterable[When] = torch.arange(start, stop, device=state.device)
+        if forcing is not None:
+            block = block_of(forcing, range(start, stop), chunk.groups, state.device)
+            moments = (nth_step(block, index, len(chunk.rows)) for index in range(stop - start))
+        for step, when in enumerate(moments, start):
             noise = noise_of(range(step, step + 1))[0]
             if random:
-                self.stream.seed_global_generators(f"step {step} row {chunk.start} {noisy}")
-            state = take_step(state, noise.to(state.dtype), steps[step - start])
+                self.stream.seed_global_generators(f"step {step} row {chunk.rows.start} {noisy}")
+            state = take_step(state, noise.to(state.dtype), when)
             yield state
 
     def _compiled_steps(
-        self, state: Tensor, chunk: range, start: int, stop: int, noisy: bool, every: bool
+        self, state: Tensor, chunk: Chunk, leg: Leg, every: bool
     ) -> Iterator[Tensor]:
+        start, stop, noisy, forcing, _ = leg
         transposed = self._kernel is not wide_step
-        noise_of = self._noise_source(chunk, stop, noisy, transposed)
+        noise_of = self._noise_source(chunk.rows, stop, noisy, transposed)
         state = with_usual_strides(state.mT if transposed else state)
         while start < stop:
-            length = 1 if every else self._block_length(stop - start)
-            first = torch.full((), start, device=state.device)
-            arguments = self.dynamics, state, noise_of(range(start, start + length)), first
+            steps = range(start, start + (1 if every else self._block_length(stop - start)))
+            first = block_of(forcing, steps, chunk.groups, state.device)
+            arguments = self.dynamics, state, noise_of(steps), first
             state = self.compiler(self._kernel, *arguments, prepare=self._for_any_rows)
-            start += length
+            start = steps.stop
             if every or start == stop:
                 yield state.mT if transposed else state
 
@@ -213,7 +274,7 @@ class Propagator:
             return preserving_global_generators(self.stream.device)
         return contextlib.nullcontext()
 
-    def _random_step(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
+    def _random_step(self, state: Tensor, noise: Tensor, step: When) -> Tensor:
         # `randn_like` fills memory in order, so the layout would decide which row gets which draw.
         state, noise = state.contiguous(), noise.contiguous()
         if not torch.is_grad_enabled():
@@ -229,7 +290,7 @@ class Propagator:
         return moved
 
     def _for_any_rows(
-        self, dynamics: Dynamics, state: Tensor, noise: Tensor, first: Tensor
+        self, dynamics: Dynamics, state: Tensor, noise: Tensor, first: Steps
     ) -> tuple[Any, ...]:
         """The kernel's arguments, marked so that one compilation serves chunks of every size."""
         axis, any_size = 0 if self._kernel is wide_step else 1, self.compiler.any_size
@@ -245,6 +306,13 @@ class Propagator:
             divisor = max(size for size in range(1, longest + 1) if steps % size == 0)
             self._block = divisor if divisor > 1 else longest
         return self._block if steps >= self._block else 1
+
+
+def _even_ranges(start: int, stop: int, largest: int, unit: int = 1) -> list[range]:
+    size = math.ceil((stop - start) / math.ceil((stop - start) / largest))
+    if size > unit:
+        size -= size % unit
+    return [range(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
 def _add_by_experiment(sums: Tensor, terms: Tensor, rows: slice, particles: int) -> None:

@@ -127,7 +127,11 @@ def _trial_step(model: StateSpaceModel, step: int) -> int:
     with watching(model):
         start = model.prior.sample(stream, (*batch_of(model.prior), 1)).flatten(0, -2)[:1]
         first = torch.zeros((), dtype=torch.long, device=model.device)
-        dynamics.advance(start.clone(), start.new_zeros(1, dynamics.noise_dim), first)
+        dynamics.advance(
+            start.clone(),
+            start.new_zeros(1, dynamics.noise_dim),
+            model.trial_moment(first, model.made_up_inputs()),
+        )
         return model.observed_width(start[0], step)
 
 

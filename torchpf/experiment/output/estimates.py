@@ -16,7 +16,7 @@ from torchpf.experiment.output.tables import write_csv
 from torchpf.io.time.spacing import usual_gap
 from torchpf.results.result import Result
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observation.likelihoods import AdditiveObservation
+from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observation.operators import Selection
 from torchpf.statespace.observations import Observations
 from torchpf.support.files import write_file

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchpf.compilation.compiler import Compiler
 from torchpf.numerics.linalg.blocks import product, transposed
+from torchpf.statespace.data.moments import Moment, When, at_row
 from torchpf.statespace.dynamics import SDE, AdditiveDynamics
 
 
@@ -22,16 +23,35 @@ class Steps(NamedTuple):
 
     dynamics: AdditiveDynamics
     stride: int
-    starts: Tensor  # (r,), or 0-dim for a single step
+    starts: When  # (r,), or 0-dim for a single step
 
     @property
     def scale(self) -> float:
         return self.dynamics.noise_scale * math.sqrt(self.stride)
 
     def forecast(self, states: Tensor) -> Tensor:
+        states, when = self.dynamics.begin_step(states, self.starts)
         if isinstance(self.dynamics, SDE) and self.stride > 1:
-            return self.dynamics.mean(states, self.starts, self.stride)
-        return self.dynamics.mean(states, self.starts)
+            return self.dynamics.mean(states, when, self.stride)
+        return self.dynamics.mean(states, when)
+
+    def at(self, rows: int | slice) -> "Steps":
+        return self._replace(starts=at_row(self.starts, rows))
+
+    def for_rows(self, samples: int) -> "Steps":
+        """From states `(N, S, ...)` to the same with one axis of N S rows."""
+        when = self.starts
+        if not isinstance(when, Moment):
+            return self
+
+        def flat(table: Tensor | None) -> Tensor | None:
+            if table is None or table.ndim <= 1 + when.step.ndim:
+                return table
+            return table.expand(-1, samples, *table.shape[2:]).flatten(0, 1)
+
+        return self._replace(
+            starts=when._replace(inputs=flat(when.inputs), parameters=flat(when.parameters))
+        )
 
     def whiten(self, vectors: Tensor) -> Tensor:
         return self.dynamics.noise_cov.whiten(vectors) * (1 / self.scale)
@@ -54,9 +74,23 @@ def curvature_blocks(jacobians: Tensor, whitening: Tensor) -> tuple[Tensor, Tens
 
 def run_kernel(compiler: Compiler, kernel: Any, steps: Steps, path: Tensor, *others: Tensor) -> Any:
     """Call a kernel on the two ends of each step of a path `(r + 1, d, rows)`."""
-    steps = steps._replace(starts=compiler.any_size(steps.starts, 0))
+    steps = steps._replace(starts=of_any_size(compiler, steps.starts))
     ends = (compiler.any_size(each.detach(), 0, 2) for each in (path[:-1], path[1:]))
     return compiler(kernel, steps, *ends, *others)
+
+
+def of_any_size(compiler: Compiler, when: When) -> When:
+    """Marked so that one kernel serves any number of steps and of rows."""
+    if not isinstance(when, Moment):
+        return compiler.any_size(when, *range(when.ndim))
+
+    def marked(tensor: Tensor | None, widths: int) -> Tensor | None:
+        if tensor is None:
+            return None
+        own = tensor.detach().clone(memory_format=torch.contiguous_format)
+        return compiler.any_size(own, *range(own.ndim - widths))
+
+    return Moment._make(map(marked, when, (0, 1, 1, 1, 0, 0, 0)))
 
 
 def forecast_kernel(steps: Steps, states: Tensor) -> Tensor:

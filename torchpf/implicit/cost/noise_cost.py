@@ -74,7 +74,7 @@ class NoiseCost(WindowCost):
         marks = range(self.first, self.steps[-1], self.segment) if self.segment else ()
         edges = sorted({self.first, *stops, *marks})
         spans = list(itertools.pairwise(edges))
-        reached = {self.first: self.start.state(variables)}
+        reached = {self.first: self.first_state(variables)}
         pieces = (
             whitened_increments.split([stop - start for start, stop in spans], -2) if spans else ()
         )
@@ -94,10 +94,14 @@ class NoiseCost(WindowCost):
         """Take the steps of `whitened_increments` `(N, S, steps, p)`."""
         stop = start + whitened_increments.shape[-2]
         if self.noise_dim == 0:
-            return self.propagator.advance(state, start, stop, noisy=False)
+            return self.propagator.advance(state, start, stop, False, self.forcing)
         steps = torch.arange(start, stop, device=state.device)
-        for noise, step in zip(whitened_increments.unbind(-2), steps, strict=True):
-            state = self.propagator.dynamics.advance(state, noise, step)
+        for index, (noise, step) in enumerate(
+            zip(whitened_increments.unbind(-2), steps, strict=True)
+        ):
+            forcing = self.forcing
+            when = step if forcing is None else forcing.at(step, start + index - forcing.first)
+            state = self.propagator.dynamics.advance(state, noise, when)
         return state
 
     def chunk_value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -147,7 +151,7 @@ class NoiseCost(WindowCost):
         mix = torch.arange(self.size, dtype=point.dtype, device=point.device).cos() / self.size**0.5
         pair = torch.cat([point, point - DIFFERENCE_STEP * mix], 1)
         shifted = point[..., :opening] + offsets[:opening, :opening]
-        runs = self.start.state(torch.cat([pair[..., :opening], shifted], 1))
+        runs = self.first_state(torch.cat([pair[..., :opening], shifted], 1))
         whitened_increments = pair[..., opening:].unflatten(-1, (self.length_in_steps, width))
         responses = point.new_zeros(len(point), self.size + 1, len(self.steps), runs.shape[-1])
         states, now = [], self.first

@@ -18,6 +18,7 @@ from torchpf.implicit.cost.model_terms import (
     curvature_blocks,
     curvature_kernel,
     forecast_kernel,
+    of_any_size,
     run_kernel,
 )
 from torchpf.implicit.cost.path_curvature import PathJacobian
@@ -28,6 +29,7 @@ from torchpf.numerics.linalg.covariance import DiagonalCovariance
 from torchpf.numerics.linalg.curvature import Curvature
 from torchpf.numerics.linalg.orthogonal import stiffness_limit
 from torchpf.numerics.linalg.tridiagonal import chain_curvature, tridiagonal_curvature
+from torchpf.statespace.data.moments import at_row
 from torchpf.statespace.dynamics import SDE, AdditiveDynamics
 
 LOOSENESS = 30.0  # a first guess may move this many times as far as the noise alone would
@@ -86,7 +88,10 @@ class PathCost(WindowCost):
 
     def _model_steps(self) -> Steps:
         starts = torch.arange(self.first, self.steps[-1], self.stride, device=self.values.device)
-        return Steps(self.dynamics, self.stride, starts)
+        if (forcing := self.forcing) is None:
+            return Steps(self.dynamics, self.stride, starts)
+        rows = slice(self.first - forcing.first, None, self.stride)
+        return Steps(self.dynamics, self.stride, forcing.at(starts, rows))
 
     def _compiles(self, point: Tensor) -> bool:
         """A size of 1 would be compiled anew, and parameters need autograd's own gradients."""
@@ -121,7 +126,7 @@ class PathCost(WindowCost):
     def _compiled_steps_term(self, first: Tensor, later: Tensor) -> Tensor:
         """The sum `(N, S)` of |w_n|^2 / 2. The first step goes apart, to save copying the path."""
         steps = self._model_steps()
-        head, tail = (steps._replace(starts=each) for each in steps.starts.tensor_split([1]))
+        head, tail = steps.at(slice(1)), steps.at(slice(1, None)).for_rows(later.shape[1])
         rows = later.permute(2, 3, 0, 1).flatten(2).contiguous()
         rest = CompiledSum.apply(rows, tail, self.propagator.compiler).view(later.shape[:2])
         return rest + head.whitened_increments(first, later[..., :1, :]).square().sum((-2, -1)) / 2
@@ -142,7 +147,7 @@ class PathCost(WindowCost):
         if known_start and self._compiles(point):
             blocks = self._path(opening, later)
             rows = blocks[:, 0].permute(1, 2, 0).contiguous()
-            products = run_kernel(compiler, curvature_kernel, steps, rows, whitening)
+            products = run_kernel(compiler, curvature_kernel, steps.for_rows(1), rows, whitening)
         else:
             opening = torch.zeros_like(later[..., 0, :]) if known_start else opening
             blocks = torch.cat([opening[..., None, :], later], -2)
@@ -209,12 +214,12 @@ class PathCost(WindowCost):
         opening, later = self._split(point)
         state = self._first_state(opening).flatten(0, 1).mT.contiguous()
         increments, steps = blocks[-self.length :].unbind(), self._model_steps()
-        starts, compiler = steps.starts.unbind(), self.propagator.compiler
-        compiles = self._compiles(point)
+        compiler, compiles = self.propagator.compiler, self._compiles(point)
         for number, (done, position) in enumerate(itertools.pairwise([0, *self._positions()])):
             for index in range(done, position):
-                step = Steps(steps.dynamics, steps.stride, starts[index])
+                step = steps.at(index).for_rows(noise.shape[1])
                 if compiles:
+                    step = step._replace(starts=of_any_size(compiler, step.starts))
                     forecast = compiler(forecast_kernel, step, compiler.any_size(state, 1))
                 else:
                     forecast = step.forecast(state.mT).mT
@@ -244,9 +249,9 @@ class PathCost(WindowCost):
     def _shifted_toward(self, stretch: Tensor, number: int) -> Tensor:
         """Shift states `(N, 1, steps, d)` linearly in time, so that the last meets a reading."""
         root, count = self._noise_root(), stretch.shape[-2]
-        reading = dataclasses.replace(
-            self, steps=(self.steps[number],), values=self.values[..., number : number + 1, :]
-        )
+        row = slice(number, number + 1)
+        observed, values = at_row(self.observed, row), self.values[..., row, :]
+        reading = dataclasses.replace(self, steps=self.steps[row], values=values, observed=observed)
         with torch.enable_grad():
             shift = torch.zeros_like(stretch[..., -1:, :], requires_grad=True)
             end = stretch[..., -1:, :] + shift @ root.mT

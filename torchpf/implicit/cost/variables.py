@@ -8,6 +8,7 @@ from torchpf.implicit.cost.noise_cost import NoiseCost
 from torchpf.implicit.cost.path_cost import PathCost
 from torchpf.implicit.cost.start import Start
 from torchpf.implicit.cost.window import WindowCost
+from torchpf.statespace.data.forcing import forcing_of, moment_for_problems, moments_of
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.dynamics import additive_part
 from torchpf.statespace.model import StateSpaceModel
@@ -25,12 +26,18 @@ def check_variables(variables: str, model: StateSpaceModel) -> None:
             'variables="path" needs additive noise with an invertible covariance. '
             'variables="noise" works with any dynamics'
         )
+    if variables == "path" and model.dynamics.state_bounds is not None:
+        raise ValueError(
+            'variables="path" needs a density for each step, which a state on its bounds lacks. '
+            'Use variables="noise"'
+        )
 
 
 def _suits_paths(model: StateSpaceModel, dtype: torch.dtype) -> bool:
     additive = additive_part(model.dynamics)
     return (
         additive is not None
+        and additive.state_bounds is None
         and additive.state_dim <= WIDEST_PATH
         and additive.noise_cov.condition <= WORST_CONDITION.get(dtype, 1)
     )
@@ -51,19 +58,38 @@ def window_cost(
     variables: str,
     curved: bool = True,
     precise: bool = False,
+    first: int | None = None,
 ) -> WindowCost:
-    """F from `readings[0].start` on. The problems of one experiment lie side by side in `start`.
+    """F over the readings. The problems of one experiment lie side by side in `start`.
 
     Args:
         variables: one of `VARIABLES`, or "start" to take the model as perfect.
+        first: the step of `start`, if it is later than `readings[0].start`.
     """
-    first, steps = readings[0].start, tuple(reading.step for reading in readings)
+    first, steps = readings[0].start if first is None else first, tuple(x.step for x in readings)
+    needs, count = model.needs(), len(start.centre)
+    when = moment_for_problems(moments_of(needs, readings), count)
+    forcing = None if (forcing := forcing_of(needs, readings)) is None else forcing.repeated(count)
     values = torch.cat([reading.values for reading in readings], -2)
     values = values.reshape(-1, 1, *values.shape[-2:])
     values = values.repeat_interleave(len(start.centre) // len(values), 0)
-    parts = propagator, model.observation, start, first, steps, values, curved, precise
+    parts = (
+        propagator,
+        model.observation,
+        start,
+        first,
+        steps,
+        values,
+        when,
+        forcing,
+        curved,
+        precise,
+    )
     length = steps[-1] - first
-    if variables == "auto" and curved and length > 1 and _suits_paths(model, values.dtype):
+    if readings[0].time is not None:  # the path's curvature takes all steps to be equally long
+        if variables == "path":
+            raise ValueError('with at=, the steps differ in length: use variables="noise"')
+    elif variables == "auto" and curved and length > 1 and _suits_paths(model, values.dtype):
         variables = "path"
     if variables == "path" and length > 0:
         return PathCost(*parts)

@@ -26,12 +26,11 @@ from torchpf.numerics.affinity import is_affine
 from torchpf.numerics.autodiff import value_and_gradient
 from torchpf.numerics.linalg.curvature import Curvature, GramCurvature, IdentityCurvature
 from torchpf.optimize.minimizer import Cost
+from torchpf.statespace.data.forcing import Forcing, select_problems
+from torchpf.statespace.data.moments import When, at_row
 from torchpf.statespace.dynamics import additive_part
-from torchpf.statespace.observation.likelihoods import (
-    LOG_TWO_PI,
-    GaussianObservation,
-    ObservationModel,
-)
+from torchpf.statespace.observation.base import LOG_TWO_PI, ObservationModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.propagation import Propagator
 from torchpf.support.memory import check_fits, device_kind
 
@@ -66,6 +65,8 @@ class WindowCost(Cost):
     first: int  # the step of the start
     steps: tuple[int, ...]  # the T observed steps
     values: Tensor  # (N, 1, T, k)
+    observed: When  # the T readings, as the observation model takes them
+    forcing: Forcing | None  # for the groups (N, 1)
     curved: bool = True  # whether its curvature is computed, or taken as the identity
     precise: bool = False  # check every factorisation for lost digits, which costs a little
 
@@ -102,7 +103,7 @@ class WindowCost(Cost):
 
     def log_normalizer(self) -> Tensor:
         """`(N, 1)`. The likelihood is exp(this - misfit)."""
-        return self.observation.log_normalizer(self.values).sum(-1)
+        return self.observation.log_constant(self.values, self.observed).sum(-1)
 
     def log_evidence(self, value: Tensor, curvature: Curvature) -> Tensor:
         """Laplace's estimate `(N, 1)` of log p(observations), from a minimum."""
@@ -135,13 +136,15 @@ class WindowCost(Cost):
     def has_least_squares_misfit(self) -> bool:
         """Whether the misfit is a parabola in the states, with one minimum and no heavy tail."""
         observation = self.observation
-        return isinstance(observation, GaussianObservation) and observation.operator.linear
+        return isinstance(observation, GaussianObservation) and observation.has_linear_residuals
 
     def is_quadratic(self) -> bool:
         """Whether the whole window is known to be linear and Gaussian, so that F is a parabola."""
         if self.size == 0:
             return True
         if not isinstance(self.observation, GaussianObservation) or is_transformed(self.start):
+            return False
+        if self.propagator.dynamics.state_bounds is not None:
             return False
         steps = self.length_in_steps
         one_step = steps == 1 and not self.start.size and additive_part(self.propagator.dynamics)
@@ -155,7 +158,15 @@ class WindowCost(Cost):
 
     def select(self, problems: Tensor | slice) -> Self:
         start, values = self.start.select(problems), self.values[problems]
-        return dataclasses.replace(self, start=start, values=values)
+        observed = select_problems(self.observed, problems)
+        forcing = None if self.forcing is None else self.forcing.select(problems)
+        return dataclasses.replace(
+            self, start=start, values=values, observed=observed, forcing=forcing
+        )
+
+    def first_state(self, variables: Tensor) -> Tensor:
+        """`(N, S, q)` to `(N, S, d)`."""
+        return self.propagator.dynamics.within_bounds(self.start.state(variables))
 
     def workspace(self) -> int:
         return WORKSPACE[device_kind(self.values.device)]
@@ -194,11 +205,10 @@ class WindowCost(Cost):
         """`curvature` from exact derivatives, as a variance or a likelihood needs it."""
         return self.curvature(point)
 
-    def _at_readings(self, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _at_readings(self, states: Tensor) -> tuple[Tensor, Tensor, When]:
         if len(self.steps) == 1:
-            step = torch.full((), self.steps[0], device=states.device)
-            return states[..., 0, :], self.values[..., 0, :], step
-        return states, self.values, torch.tensor(self.steps, device=states.device)
+            return states[..., 0, :], self.values[..., 0, :], at_row(self.observed, 0)
+        return states, self.values, self.observed
 
     def misfit(self, states: Tensor) -> Tensor:
         """States `(N, S, T, d)` to `(N, S)`."""

@@ -19,7 +19,7 @@ from torchpf.implicit.sampling.mixture import Mixture
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import normalize, overflowed
 from torchpf.optimize.minimizer import Minimum
-from torchpf.statespace.observation.likelihoods import LOG_TWO_PI
+from torchpf.statespace.observation.base import LOG_TWO_PI
 
 
 class GroupPaths(NamedTuple):

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torchpf.numerics.linalg.ensemble_updates import Evidence
 from torchpf.numerics.linalg.orthogonal import amplified_rounding, stiffness_limit
+from torchpf.statespace.bounds import Bounds
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods
 
@@ -35,10 +37,10 @@ class Update(NamedTuple):
 
 
 def depart(
-    observation: GaussianObservation, forecast: Tensor, values: Tensor, step: Tensor
+    observation: GaussianObservation, forecast: Tensor, values: Tensor, step: When
 ) -> tuple[Tensor, Departures]:
     """The mean `(*batch, 1, d)` of members `(*batch, M, d)`, and their departures from it."""
-    residuals = observation.curvature_terms(forecast, values, step).double()
+    residuals = observation.ensemble_residuals(forecast, values, step).double()
     innovation, members = residuals.mean(-2, keepdim=True), forecast.double()
     spread = (innovation - residuals) / math.sqrt(forecast.shape[-2] - 1)
     centre = members.mean(-2, keepdim=True)
@@ -55,7 +57,7 @@ def analyse(
     observation: GaussianObservation,
     forecast: Tensor,
     values: Tensor,
-    step: Tensor,
+    step: When,
     randomness: Tensor | None,
     near: Neighbourhoods | None,
     inflation: Tensor,
@@ -69,7 +71,7 @@ def analyse(
     mean, anomalies = centre + shift, updated.mT - shift
     anomalies = anomalies * torch.where(observed > 0, inflation, 1)
     variance = anomalies.square().sum(-2) / (anomalies.shape[-2] - 1)
-    normalizer = observation.log_normalizer(values)[..., 0]
+    normalizer = observation.log_constant_at_fixed_errors(values, step)[..., 0]
     log_likelihood = normalizer - torch.add(
         evidence.half_log_det, evidence.squared_distance, alpha=0.5
     )
@@ -84,6 +86,13 @@ def analyse(
         parts = [part.to(values.dtype) for part in parts]
     checksum = parts[2].detach().sum() + parts[3].detach().sum()
     return Update._make([*parts, stiffness, checksum.where(stiffness.amax() < STIFF, math.nan)])
+
+
+def within_bounds(bounds: Bounds, members: Tensor) -> tuple[Tensor, ...]:
+    """The members put back within the bounds, their mean and variance, and the share moved."""
+    kept = bounds(members)
+    variance, mean = torch.var_mean(kept, -2)
+    return kept, mean, variance, (kept != members).any(-1).to(kept.dtype).mean(-1)
 
 
 def replace_lost(members: Tensor, lost: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 1. Forecast: run every member through the model, with its noise.
 2. Analyse: move the members by a Kalman update with the ensemble's own mean and covariance.
-3. Inflate the members' spread around their new mean.
+3. Inflate the members' spread around their new mean, and put them back within any bounds.
 
 They treat the forecast as Gaussian. So they converge to the posterior only for linear models, but
 need far fewer members than a particle filter.
@@ -19,8 +19,17 @@ from torch import Tensor
 
 from torchpf.methods.base import CHECK_VALUES, Capabilities, EnsembleMethod, Filter
 from torchpf.methods.context import Analysis, Context
-from torchpf.methods.ensemble.analysis import STIFF, Rule, Update, analyse, depart, replace_lost
+from torchpf.methods.ensemble.analysis import (
+    STIFF,
+    Rule,
+    Update,
+    analyse,
+    depart,
+    replace_lost,
+    within_bounds,
+)
 from torchpf.methods.ensemble.localization import Localizer, update_locally
+from torchpf.methods.kalman.errors import with_fixed_errors
 from torchpf.methods.kalman.gaussianity import ensemble_nonlinearity
 from torchpf.methods.particle.cycle import check_ensemble_fits, draw_prior, evenly_spaced
 from torchpf.numerics.linalg.ensemble_updates import mean_weights
@@ -95,7 +104,8 @@ class EnsembleKalman(EnsembleMethod, Filter):
         self, context: Context[Workspace], state: Members, reading: Reading
     ) -> tuple[Members, Analysis]:
         workspace, localizer = context.workspace, context.workspace.localizer
-        forecast = context.propagator.advance(state.particles, reading.start, reading.step)
+        forecast = context.advance(state.particles, reading)
+        given, reading = reading, with_fixed_errors(context, reading, forecast)
         near = None if localizer is None else localizer.neighbourhoods(reading)
         update, lost = _analyse(context, forecast, reading, near), None
         if self._went_wrong(localizer, reading, near, update):
@@ -112,7 +122,12 @@ class EnsembleKalman(EnsembleMethod, Filter):
                 "rounding": update.rounding,
             },
         )
-        error = ensemble_nonlinearity(context, reading, forecast, analysis, self.inflation)
+        if (bounds := context.model.dynamics.state_bounds) is not None:
+            *kept, share = context.compiler(within_bounds, bounds, update.particles)
+            analysis.particles, analysis.mean, analysis.variance = kept
+            analysis.diagnostics["clipped"] = share
+            update = update._replace(particles=kept[0], mean=kept[1])
+        error = ensemble_nonlinearity(context, given, forecast, analysis, self.inflation)
         if error is not None:
             analysis.diagnostics["nonlinearity"] = error
         if context.keep_path:
@@ -149,7 +164,7 @@ def _analyse(
 ) -> Update:
     """`analyse`, compiled where that pays."""
     rule, draw, localizer, inflation, *_ = context.workspace
-    observation, step = context.model.observation, context.step(reading.step)
+    observation, step = context.model.observation, context.moment(reading)
     assert isinstance(observation, GaussianObservation)
     values, randomness = reading.values, draw(reading)
     arguments = rule, observation, forecast, values, step, randomness, near, inflation, stiff
@@ -170,10 +185,10 @@ def _analyse_with_care(
 
     Returns the mended forecast, the mask `(*batch, M, 1)` of the lost members, and the new update.
     """
-    observation, step = context.model.observation, context.step(reading.step)
+    observation, step = context.model.observation, context.moment(reading)
     residuals = observation.curvature_terms(forecast, reading.values, step)
     lost = (overflowed(forecast) | overflowed(residuals))[..., None]
-    forecast = replace_lost(forecast, lost)
+    forecast = context.model.dynamics.within_bounds(replace_lost(forecast, lost))
     if lost.any():
         update = _analyse(context, forecast, reading, near)
     # Singular vectors have no usable derivative, so a differentiable run can only warn.
@@ -193,7 +208,7 @@ def _smoothed_means(
     """Replay the steps before a reading, and combine the members as its analysis does."""
     observation = context.model.observation
     assert isinstance(observation, GaussianObservation)
-    _, departures = depart(observation, forecast, reading.values, context.step(reading.step))
+    _, departures = depart(observation, forecast, reading.values, context.moment(reading))
     spread, innovation, anomalies = departures
     if near is None:
         weights = mean_weights(spread, innovation)
@@ -205,7 +220,7 @@ def _smoothed_means(
     weights, means = weights.mT.to(members.dtype), []
     for step in range(reading.start, reading.step):
         if step > reading.start:
-            members = context.propagator.advance(members, step - 1, step)
+            members = context.advance(members, reading, step - 1, step)
         usable = members if lost is None else replace_lost(members, lost)
         mean = usable.mean(-2)
         means.append(mean + (weights * (usable - mean[..., None, :])).sum(-2))

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpf.implicit.cost.start import needs_transform
 from torchpf.methods.context import Analysis, Context
+from torchpf.methods.kalman.errors import with_fixed_errors
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import departure, weigh
 from torchpf.statespace.data.readings import Reading
@@ -35,14 +36,15 @@ def prior_nonlinearity(
     if not needs_transform(model.prior):
         return torch.zeros_like(log_likelihood)
     stream = RandomStream("prior check", context.like.dtype, context.like.device)
-    draws = model.prior.sample(stream, (*context.batch, PRIOR_DRAWS))
+    draws = model.initial_states(stream, (*context.batch, PRIOR_DRAWS))
     levels = torch.arange(0.5, PRIOR_DRAWS, dtype=mean.dtype, device=mean.device) / PRIOR_DRAWS
     deviation, centre = torch.std_mean(draws, -2, keepdim=True)
     gaps = (draws.sort(-2).values - centre) / deviation - torch.special.ndtri(levels)[:, None]
     error = gaps.square().mean(-2).sqrt().nan_to_num(0, 0).amax(-1)
     with contextlib.suppress(Exception):  # the filter's own probes report a model that raises
-        states = Propagator(model.dynamics, stream.child("steps")).advance(draws, 0, reading.step)
-        log_weights = model.observation.log_prob(states, reading.values, context.step(reading.step))
+        propagator = Propagator(model.dynamics, stream.child("steps"))
+        states = propagator.advance(draws, 0, reading.step, forcing=context.forcing(reading))
+        log_weights = model.observation.log_prob(states, reading.values, context.moment(reading))
         weighted = weigh(states, log_weights - math.log(PRIOR_DRAWS))
         error = error.maximum(departure(weighted, mean, variance, log_likelihood))
     return error
@@ -55,20 +57,23 @@ def ensemble_nonlinearity(
     observation, errors = context.model.observation, []
     assert isinstance(observation, GaussianObservation) and analysis.particles is not None
     weighable = forecast.shape[-2] >= FEWEST_MEMBERS and reading.values.shape[-1] <= MOST_VALUES
-    if observation.operator.linear and not weighable:
+    if observation.has_linear_residuals and not weighable:
         return None
-    step, innovation = context.step(reading.step), analysis.diagnostics["innovation"]
+    step, innovation = context.moment(reading), analysis.diagnostics["innovation"]
     with torch.no_grad():
         members = analysis.mean[..., None, :].lerp(analysis.particles, 1 / inflation)
+        members = context.model.dynamics.within_bounds(members)
         if weighable:
             log_weights = observation.log_prob(forecast, reading.values, step)
             weighted = weigh(forecast, log_weights - math.log(forecast.shape[-2]))
             variance, log_total = members.var(-2), analysis.log_likelihood
             assert log_total is not None
             errors.append(departure(weighted, analysis.mean, variance, log_total))
-        if not observation.operator.linear:
+        if not observation.has_linear_residuals:
             # Under a linear operator, the residuals' mean square ends below 1 + innovation.
             observed = reading.observed_count()
-            squares = 2 * observation.misfit(members, reading.values, step).mean(-1) / observed
+            fixed = context.moment(with_fixed_errors(context, reading, forecast))
+            residuals = observation.curvature_terms(members, reading.values, fixed)
+            squares = residuals.square().sum(-1).mean(-1) / observed
             errors.append((squares / (1 + innovation)).nan_to_num(1e6).log() / 2)
         return torch.stack(errors).amax(0).clamp_min(0)

@@ -18,19 +18,24 @@ from torch import Tensor
 
 from torchpf.methods.base import Capabilities, Filter
 from torchpf.methods.context import Analysis, Context
+from torchpf.methods.kalman.errors import with_fixed_errors
 from torchpf.methods.kalman.gaussianity import prior_nonlinearity
 from torchpf.methods.kalman.linearization import (
     KalmanWorkspace,
     Probes,
     advance_probes,
     draw_probes,
+    error_variation,
     forecast_nonlinearity,
     sensor_nonlinearity,
 )
 from torchpf.numerics.autodiff import push_forward
 from torchpf.numerics.linalg.orthogonal import amplified_rounding, largest_rows_first
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.forcing import moment_of_step
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.dynamics import unbounded
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.support.memory import check_fits
 
@@ -113,7 +118,8 @@ def prior_belief(context: Context, remedy: str = "Use LETKF.") -> Belief:
     numbers = 8 * math.prod(context.batch) * dim * columns
     check_fits(f"a dense covariance of {dim:,} variables", numbers, context.like, remedy)
     factor = prior.cov.factor(context.like)
-    return Belief(prior.centre(context.batch), factor.expand(*context.batch, -1, -1))
+    mean = context.model.dynamics.within_bounds(prior.centre(context.batch))
+    return Belief(mean, factor.expand(*context.batch, -1, -1))
 
 
 def predict(
@@ -121,27 +127,32 @@ def predict(
 ) -> Prediction:
     """The belief at a reading, before its values are taken in."""
     history, probes = [], draw_probes(context, *belief, reading.number)
+    forcing = context.forcing(reading)
     for step in range(reading.start, reading.step):
-        forecast, basis = _step(context, belief, step, record)
-        probes = advance_probes(context, probes, basis[..., : forecast.factor.shape[-1]], step)
+        when = moment_of_step(forcing, step, context.like.device)
+        forecast, basis = _step(context, belief, when, record)
+        probes = advance_probes(
+            context, probes, basis[..., : forecast.factor.shape[-1]], step, when
+        )
         if record:
             history.append((belief, basis[..., : belief.factor.shape[-1], :]))
         belief = forecast
     return Prediction(belief, probes, history)
 
 
-def _step(context: Context, belief: Belief, step: int, complete: bool) -> tuple[Belief, Tensor]:
+def _step(context: Context, belief: Belief, when: When, complete: bool) -> tuple[Belief, Tensor]:
     """The belief one step later, and an orthogonal basis of the old coordinates and the noise.
 
     Its first q' columns are the new coordinates. If `complete`, those that leave no trace in the
     new state follow. Its first q rows, the link, then give the old coordinates from all of these.
     """
-    dynamics, (mean, factor) = context.model.dynamics, belief
+    # A step that ends on a bound has no slope, and the filter would take its state as known.
+    dynamics, (mean, factor) = unbounded(context.model.dynamics), belief
     columns, noise_dim = factor.shape[-1], dynamics.noise_dim
     basis = torch.eye(columns + noise_dim, dtype=mean.dtype, device=mean.device)
     basis = basis.expand(*context.batch, -1, -1)
     mean, spread = push_forward(
-        lambda state, noise: dynamics.advance(state, noise, context.step(step)),
+        lambda state, noise: dynamics.advance(state, noise, when),
         [mean[..., None, :], mean.new_zeros(*context.batch, 1, noise_dim)],
         [basis[..., :columns] @ factor.mT, basis[..., columns:]],
     )
@@ -149,7 +160,7 @@ def _step(context: Context, belief: Belief, step: int, complete: bool) -> tuple[
         # Holding the rotation fixed leaves the covariance's derivative exact, even if singular.
         basis = _rotation(spread.detach(), "complete" if complete else "reduced")[0]
         spread = basis[..., : dynamics.state_dim].mT @ spread
-    return Belief(mean[..., 0, :], spread.mT), basis
+    return Belief(dynamics.within_bounds(mean[..., 0, :]), spread.mT), basis
 
 
 def _rotation(matrix: Tensor, mode: str) -> tuple[Tensor, Tensor]:
@@ -164,10 +175,10 @@ def correct(
 ) -> tuple[Belief, Correction]:
     observation, (mean, factor) = context.model.observation, prediction.belief
     assert isinstance(observation, GaussianObservation)
+    given, reading = reading, with_fixed_errors(context, reading, mean[..., None, :])
+    when = context.moment(reading)
     residual, slope = push_forward(
-        lambda state: observation.curvature_terms(
-            state, reading.values, context.step(reading.step)
-        ),
+        lambda state: observation.curvature_terms(state, reading.values, when),
         [mean[..., None, :]],
         [factor.mT],
     )
@@ -180,21 +191,25 @@ def correct(
     shift = -(residual @ upper) @ root.mT
     misfit = (residual + shift @ slope).square().sum((-2, -1)) + shift.square().sum((-2, -1))
     half_log_det = triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
-    log_likelihood = observation.log_normalizer(reading.values)[..., 0] - misfit / 2 - half_log_det
-    posterior = Belief(mean + (shift @ factor.mT)[..., 0, :], factor @ root)
+    log_likelihood = observation.log_constant_at_fixed_errors(reading.values, when)[..., 0]
+    log_likelihood = log_likelihood - misfit / 2 - half_log_det
+    moved = context.model.dynamics.within_bounds(mean + (shift @ factor.mT)[..., 0, :])
+    posterior = Belief(moved, factor @ root)
     with torch.no_grad():
         observed = reading.observed_count()
         predicted = 1 + slope.square().sum(-2)
         nonlinearity = forecast_nonlinearity(prediction.probes, mean, factor)
         if reading.number == 0:
             moments = posterior.mean, posterior.factor.square().sum(-1), log_likelihood
-            nonlinearity = nonlinearity.maximum(prior_nonlinearity(context, reading, *moments))
-        if not observation.operator.linear:
+            nonlinearity = nonlinearity.maximum(prior_nonlinearity(context, given, *moments))
+        if not observation.has_linear_residuals:
             # A sharp sensor must be linear to within its own error where the posterior lies.
             after = draw_probes(context, *posterior, reading.number)
             after = after._replace(coordinates=shift + after.coordinates @ root.mT)
             error = sensor_nonlinearity(context, reading, after, residual, slope, context.like + 1)
             nonlinearity = torch.maximum(nonlinearity, error)
+        if observation.errors_follow_prediction:
+            nonlinearity = nonlinearity.maximum(error_variation(context, given, prediction.probes))
         error = sensor_nonlinearity(context, reading, prediction.probes, residual, slope, predicted)
         diagnostics = {
             "innovation": misfit / observed,

@@ -7,14 +7,16 @@ the two, in standard deviations, in the worst component of the state or of the o
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchpf.methods.context import Context
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.observation.additive import AdditiveObservation
 
 FEWEST_PAIRS = 16  # of opposite draws
 NUMBERS = 64  # a small state gets more pairs, until one half holds this many numbers
@@ -51,12 +53,12 @@ def draw_probes(
 
 @torch.no_grad()
 def advance_probes(
-    context: Context[KalmanWorkspace], probes: Probes, basis: Tensor, step: int
+    context: Context[KalmanWorkspace], probes: Probes, basis: Tensor, step: int, when: When
 ) -> Probes:
     """`basis` `(*batch, q + p, q')` turns the coordinates and the noise into new coordinates."""
     dynamics = context.model.dynamics
     noise = _normals(context, "noise", step, dynamics.noise_dim)
-    states = _or_nan(probes.states, dynamics.advance, probes.states, noise, context.step(step))
+    states = _or_nan(probes.states, dynamics.advance, probes.states, noise, when)
     return Probes(states, torch.cat([probes.coordinates, noise], -1) @ basis)
 
 
@@ -81,13 +83,26 @@ def sensor_nonlinearity(
 
     The errors count against the `variance` `(*batch, k)`.
     """
-    observation, step = context.model.observation, context.step(reading.step)
+    observation, step = context.model.observation, context.moment(reading)
     linear = residual + probes.coordinates @ slope
-    exact = _or_nan(linear, observation.curvature_terms, probes.states, reading.values, step)
+    states = context.model.dynamics.within_bounds(probes.states)
+    exact = _or_nan(linear, observation.curvature_terms, states, reading.values, step)
     return _worst(exact - linear, variance)
 
 
-def _or_nan(like: Tensor, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+@torch.no_grad()
+def error_variation(context: Context, reading: Reading, probes: Probes) -> Tensor:
+    """`(*batch)`: how far the log of an error's size varies, which the filter takes as fixed."""
+    observation, when = context.model.observation, context.moment(reading)
+    assert isinstance(observation, AdditiveObservation)
+    states = context.model.dynamics.within_bounds(probes.states)
+    stretch = observation.stretch(observation.expected(states, when), when)
+    assert stretch is not None
+    variation = stretch.log().std(-2, keepdim=True).nan_to_num(1e6)
+    return variation.masked_fill(reading.values.isnan(), 0).amax((-2, -1))
+
+
+def _or_nan(like: Tensor, function: Callable[..., Tensor], *arguments: Any) -> Tensor:
     """A model that raises within the spread is as far from linear as one that returns NaN."""
     try:
         return function(*arguments)

@@ -58,8 +58,8 @@ class BootstrapSmoother(EnsembleMethod, Smoother):
         parents = resample(context, state, self.particles, 0.5, "systematic", readings[0].number)
         particles, log_weights, ensembles = parents.particles, parents.log_weights, []
         for reading in readings:
-            particles = context.propagator.advance(particles, reading.start, reading.step)
-            step = context.step(reading.step)
+            particles = context.advance(particles, reading)
+            step = context.moment(reading)
             log_likelihood = context.model.observation.log_prob(particles, reading.values, step)
             log_weights = (log_weights + log_likelihood).masked_fill(
                 overflowed(particles), torch.nan
@@ -74,5 +74,5 @@ class BootstrapSmoother(EnsembleMethod, Smoother):
         analyses.append(last)
         last.parents, analyses[0].parents = None, parents.parents  # they were chosen at its start
         stretch = Stretch(parents.particles, readings[0].start, readings[-1].step)
-        path = path_mean(context, last, [stretch])
+        path = path_mean(context, readings, last, [stretch])
         return state, spread_over_window(analyses, readings, path)

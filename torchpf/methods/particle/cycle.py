@@ -17,8 +17,10 @@ from torchpf.methods.particle.lineage import Lineage, count_lineage
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.resampling import RESAMPLERS, Uniform, take
 from torchpf.numerics.weights import Weighted, weigh, weighted_sum
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.readings import Reading
-from torchpf.statespace.observation.likelihoods import GaussianObservation, ObservationModel
+from torchpf.statespace.observation.base import ObservationModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.support.checks import check_choice, check_integer, check_number
 from torchpf.support.memory import check_fits
 
@@ -70,7 +72,7 @@ def draw_prior(context: Context, particles: int, boost: int = 1) -> Ensemble:
     shape = (*context.batch, context.population.share(particles) * boost)
     particles *= boost
     check_ensemble_fits(context, shape)
-    states = context.model.prior.sample(context.stream.child("prior"), shape)
+    states = context.model.initial_states(context.stream.child("prior"), shape)
     log_weights = states.new_full(shape, -math.log(particles))
     return Ensemble(states, log_weights, states.new_full(context.batch, particles))
 
@@ -111,24 +113,37 @@ def move_and_weigh(
     context: Context, parents: Ensemble, reading: Reading
 ) -> tuple[Ensemble, Analysis]:
     """Run the model freely up to the reading, multiply the weights by its likelihood, summarise."""
-    # This is `_weigh_by_likelihood(moved particles, step, *arguments)`, in one kernel if possible.
-    arguments = context.model.observation, reading.values, parents.log_weights
+    # This is `_weigh_by_likelihood(moved particles, *arguments)`, in one kernel if possible.
+    arguments = (
+        context.moment(reading),
+        context.model.observation,
+        reading.values,
+        parents.log_weights,
+    )
     weighted, misfit = context.propagator.advance_then(
-        _weigh_by_likelihood, parents.particles, reading.start, reading.step, arguments
+        _weigh_by_likelihood,
+        parents.particles,
+        reading.start,
+        reading.step,
+        arguments,
+        context.forcing(reading),
     )
     return _summarize_fit(context, weighted, misfit, reading, parents.lineage)
 
 
 def _weigh_by_likelihood(
     particles: Tensor,
-    step: Tensor,
+    step: When,
     observation: ObservationModel,
     values: Tensor,
     log_weights: Tensor,
 ) -> tuple[Weighted, Tensor]:
     """The particles with their new weights and moments, and each one's misfit `(*batch, M)`."""
     misfit = observation.misfit(particles, values, step)
-    return weigh(particles, log_weights + (observation.log_normalizer(values) - misfit)), misfit
+    weighted = weigh(particles, log_weights + (observation.log_constant(values, step) - misfit))
+    if isinstance(observation, GaussianObservation) and observation.errors_follow_prediction:
+        misfit = observation.curvature_terms(particles, values, step).square().sum(-1) / 2
+    return weighted, misfit
 
 
 def _summarize_fit(
@@ -166,7 +181,7 @@ def observe(
 ) -> tuple[Ensemble, Analysis]:
     """The same as `move_and_weigh`, for particles that a method has moved in its own way."""
     arguments = context.model.observation, reading.values, log_weights
-    step = context.step(reading.step)
+    step = context.moment(reading)
     weighted, misfit = context.compiler(_weigh_by_likelihood, particles, step, *arguments)
     return _summarize_fit(context, weighted, misfit, reading, lineage)
 

@@ -146,13 +146,13 @@ class GuidedSIR(ParticleFilter):
                 stretches.append(Stretch(chosen.particles, step, stop))
             particles = chosen.particles
             del chosen  # it holds the ensemble from before the resampling too
-            particles = context.propagator.advance(particles, step, stop)
+            particles = context.advance(particles, reading, step, stop)
         state, analysis = observe(context, particles, log_weights, reading, lineage)
         assert analysis.log_likelihood is not None
         analysis.log_likelihood = analysis.log_likelihood + log_total
         analysis.diagnostics["lost"] = sum(losses, analysis.diagnostics["lost"])
         analysis.diagnostics["guide_ess"] = torch.stack(sizes).amin(0)
-        analysis.path_mean = path_mean(context, analysis, stretches)
+        analysis.path_mean = path_mean(context, [reading], analysis, stretches)
         return state, analysis
 
     @torch.no_grad()  # the scores cancel, and so would their gradients
@@ -161,9 +161,9 @@ class GuidedSIR(ParticleFilter):
     ) -> Tensor:
         """That of the coming reading `(*batch, M)`, as the guide expects it."""
         if self.guide == "forecast":
-            particles = context.propagator.advance(particles, step, reading.step, noisy=False)
+            particles = context.advance(particles, reading, step, noisy=False)
         observation = context.model.observation
-        return observation.log_prob(particles, reading.values, context.step(reading.step))
+        return observation.log_prob(particles, reading.values, context.moment(reading))
 
     def _floored(self, context: Context, score: Tensor, log_weights: Tensor) -> Tensor:
         """A defensive mixture of the scores, scaled to mean one, with a constant. In logs."""

@@ -35,7 +35,8 @@ from torchpf.multiscale.slow_fast import SlowFast
 from torchpf.numerics.weights import weighted_sum
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observation.likelihoods import AdditiveObservation, GaussianObservation
+from torchpf.statespace.observation.additive import AdditiveObservation
+from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.support.checks import check_choice, check_integer, check_number
 
 
@@ -121,6 +122,8 @@ class HHPF(ParticleFilter):
         gap, dim = reading.step - reading.start, dynamics.system.slow_dim
         count = -(-gap // dynamics.system.macro_steps)
         edges = [reading.start + gap * index // max(count, 1) for index in range(count + 1)]
+        if reading.number == 0 and dynamics.with_inputs:
+            states = MacroStep(context, dynamics, reading, edges).relax(states)
         path = states[..., None, : dim if context.keep_path else 0]
         first_steered = 0 if self.proposal == "direct" else max(0, count - self.lookahead)
         lost = torch.zeros_like(state.ess, dtype=torch.long)

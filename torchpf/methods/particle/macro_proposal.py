@@ -6,6 +6,7 @@ macro step, with sensors H x + C, that is the optimal proposal. The weights are 
 """
 
 import dataclasses
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -19,6 +20,8 @@ from torchpf.multiscale.averaging import Homogenized, HomogenizedState
 from torchpf.numerics.autodiff import jacobian
 from torchpf.numerics.linalg.curvature import GramCurvature
 from torchpf.numerics.weights import overflowed
+from torchpf.statespace.data.forcing import Forcing, forcing_of
+from torchpf.statespace.data.moments import When, with_data
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.support.memory import check_fits
@@ -47,7 +50,49 @@ class MacroStep:
 
     def forecast(self, states: Tensor) -> Tensor:
         parts, (start, stop) = self.dynamics.split(states), self.edges[:2]
-        return self.dynamics.extrapolate(parts.slow, parts, self.context.step(start), stop - start)
+        return self.dynamics.extrapolate(parts.slow, parts, self._over(start, stop), stop - start)
+
+    def _over(self, start: int, stop: int) -> When:
+        """A macro step's first micro step, with the mean of the inputs of all."""
+        step, forcing = self._step(start), self._forcing
+        if forcing is None:
+            return step
+        rows = slice(start - forcing.first, stop - forcing.first)
+        inputs = None if forcing.inputs is None else forcing.inputs[..., rows, :].mean(-2)
+        return with_data(forcing.at(step, rows.start), inputs=inputs)
+
+    def _at(self, edge: int) -> When:
+        """As an observation there would see it: with the inputs of the micro step before."""
+        step, forcing = self._step(edge), self._forcing
+        if forcing is None:
+            return step
+        row = edge - forcing.first
+        inputs = None if forcing.inputs is None else forcing.inputs[..., max(row - 1, 0), :]
+        return with_data(
+            step, inputs=inputs, time=None if forcing.times is None else forcing.times[row]
+        )
+
+    def _step(self, step: int) -> Tensor:
+        return torch.full((), step, device=self.context.like.device)
+
+    @functools.cached_property
+    def _forcing(self) -> Forcing | None:
+        needs = (
+            self.context.needs
+        )  # sensors are averaged over the bursts, so these need their inputs
+        needs = needs._replace(dynamics_inputs=needs.dynamics_inputs or needs.observation_inputs)
+        return forcing_of(needs, [self.reading])
+
+    def _duration(self, stride: int) -> float:
+        reading = self.reading
+        if reading.start_time is None or reading.time is None:
+            return stride * self.dynamics.system.dt
+        return stride * (reading.time - reading.start_time) / (reading.step - reading.start)
+
+    def relax(self, states: Tensor) -> Tensor:
+        """A burst at the first edge, for a prior that could not run one without the inputs."""
+        parts, stream = self.dynamics.split(states), self.context.stream.child("first burst")
+        return self.dynamics.burst(parts.slow, parts.fast, self._at(self.edges[0]), stream)
 
     def smooth(self, forecast: Tensor, log_weights: Tensor, width: float) -> tuple[Tensor, Tensor]:
         """Centres and a `kernel` `(*batch, slow_dim, q)` that keep the forecast's moments."""
@@ -111,7 +156,7 @@ class MacroStep:
         """Add the noise, and run a burst at the new slow state."""
         context, dynamics, stop = self.context, self.dynamics, self.edges[1]
         slow, fast = self._moved(forecast, kernel, noise), dynamics.split(states).fast
-        return dynamics.burst(slow, fast, context.step(stop), context.stream.child("fast").at(stop))
+        return dynamics.burst(slow, fast, self._at(stop), context.stream.child("fast").at(stop))
 
     def _noise_dim(self, kernel: Tensor | None) -> int:
         rank = self.dynamics.system.assumed_noise_cov.rank
@@ -119,33 +164,29 @@ class MacroStep:
 
     def _moved(self, forecast: Tensor, kernel: Tensor | None, noise: Tensor) -> Tensor:
         rank = self.dynamics.system.assumed_noise_cov.rank
-        slow = forecast + self.dynamics.increment(noise[..., :rank], self.edges[1] - self.edges[0])
+        slow = forecast + self.dynamics.increment(
+            noise[..., :rank], self._duration(self.edges[1] - self.edges[0])
+        )
         return slow if kernel is None else slow + noise[..., rank:] @ kernel.mT
 
     def _residuals(self, states: Tensor, slow: Tensor, noises: list[Tensor]) -> Tensor:
         """The reading's whitened residuals, with `slow` extrapolated from the end of this step."""
         parts = self.dynamics.split(states)
         for index, (start, stop) in enumerate(itertools.pairwise(self.edges[1:])):
-            slow = self.dynamics.extrapolate(slow, parts, self.context.step(start), stop - start)
+            slow = self.dynamics.extrapolate(slow, parts, self._over(start, stop), stop - start)
             if noises:
-                slow = slow + self.dynamics.increment(noises[index], stop - start)
+                slow = slow + self.dynamics.increment(noises[index], self._duration(stop - start))
         observation, values = self.context.model.observation, self.reading.values
         assert isinstance(observation, GaussianObservation)
-        return observation.whiten(values - self._predicted(observation, slow, parts), values)
+        predicted = self._predicted(observation, slow, parts)
+        return observation.whitened_residuals(predicted, values, self.context.moment(self.reading))
 
     def _predicted(
         self, observation: GaussianObservation, slow: Tensor, parts: HomogenizedState
     ) -> Tensor:
-        mean_reading, operator, step = (
-            self.dynamics.mean_reading,
-            observation.operator,
-            self.context.step,
-        )
-        predicted = mean_reading(operator, slow, parts.fast, step(self.reading.step))
+        mean_reading, operator = self.dynamics.mean_reading, observation.operator
+        predicted = mean_reading(operator, slow, parts.fast, self._at(self.reading.step))
         if self.dynamics.sensor is None:
             return predicted
-        return (
-            predicted
-            + parts.sensed
-            - mean_reading(operator, parts.slow, parts.fast, step(self.edges[0]))
-        )
+        unaveraged = mean_reading(operator, parts.slow, parts.fast, self._at(self.edges[0]))
+        return predicted + parts.sensed - unaveraged

@@ -12,6 +12,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,7 +29,9 @@ from torchpf.methods.particle.cycle import (
 )
 from torchpf.methods.particle.optimal_proposal import (
     STEERED_REMEDIES,
+    after_last_step,
     defensive_log_ratio,
+    noise_acts_linearly,
     optimal_noise,
     optimal_step,
     proposal_draws,
@@ -38,10 +41,10 @@ from torchpf.methods.particle.paths import Stretch, path_mean
 from torchpf.methods.requirements import alternatives
 from torchpf.numerics.autodiff import gradient
 from torchpf.numerics.weights import weighted_sum
+from torchpf.statespace.data.moments import Moment, When
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.support.checks import check_number, check_type
 
 PERTURBATION = 1e-3  # of the proposal's spread, after the equal-weights move
@@ -125,7 +128,7 @@ class NudgingFilter(ParticleFilter):
         else:
             analysis.diagnostics |= diagnostics
         steered = self._replay(context, stretches, state.log_weights, reading, analysis.mean)
-        analysis.path_mean = path_mean(context, analysis, stretches, steered=steered)
+        analysis.path_mean = path_mean(context, [reading], analysis, stretches, steered=steered)
         return state, analysis
 
     def _onset(self, reading: Reading) -> int:
@@ -137,7 +140,7 @@ class NudgingFilter(ParticleFilter):
         self, context: Context, stretch: Stretch, reading: Reading
     ) -> tuple[Tensor, Tensor]:
         """The particles at the step before the reading, and the log of model over proposal."""
-        particles = context.propagator.advance(stretch.origins, stretch.start, stretch.stop)
+        particles = context.advance(stretch.origins, reading, stop=stretch.stop)
         free = self._free(context, particles, reading)
         log_ratio = torch.zeros_like(particles[..., 0])
         for step in range(stretch.stop, reading.step - 1):
@@ -149,8 +152,7 @@ class NudgingFilter(ParticleFilter):
 
     def _free(self, context: Context, particles: Tensor, reading: Reading) -> Tensor | None:
         """A mask `(*batch, M)` of the particles that are not pulled; None if all of them are."""
-        assert isinstance(context.model.observation, GaussianObservation)
-        if self.equal_weights or context.model.observation.operator.linear:
+        if self.equal_weights or noise_acts_linearly(context.model):
             return None
         uniform = uniform_source(context, "unpulled", reading.number)
         return uniform(particles.shape[:-1]) < DEFENSIVE_SHARE
@@ -160,26 +162,25 @@ class NudgingFilter(ParticleFilter):
     ) -> tuple[Tensor, Tensor]:
         """The particles one step later, and the log of the model's density over the pulled one."""
         model, compiler, onset = context.model, context.compiler, self._onset(reading)
-        forecast = context.propagator.advance(particles, step, step + 1, noisy=False)
+        forecast = context.step_mean(particles, reading, step)
         shape = (*forecast.shape[:-1], model.dynamics.noise_dim)
         draws = context.stream.child("nudging").normal(step, shape)
         rate = context.like + self.strength * (step + 1 - onset) / (reading.step - onset)
-        goal = reading.values, context.step(reading.step)
+        goal = _goal(context, reading, step)
         damping = rate * (reading.step - step)
-        return compiler(_pulled, model, forecast, draws, free, *goal, rate, damping)
+        return compiler(_pulled, model, forecast, draws, free, goal, rate, damping)
 
     def _equalize(
         self, context: Context, before: Tensor, log_weights: Tensor, reading: Reading
     ) -> tuple[Tensor, Tensor]:
         """The last step: stretch each particle's best move until its cost is a common target."""
-        dynamics, stream = context.model.dynamics, context.stream
-        assert isinstance(dynamics, AdditiveDynamics)
-        forecast = context.propagator.advance(before, reading.step - 1, reading.step, noisy=False)
+        stream = context.stream
+        forecast = context.step_mean(before, reading, reading.step - 1)
         draws = proposal_draws(context, forecast, reading)
         best, _ = optimal_noise(context, forecast, reading, torch.zeros_like(draws))
         scatter = optimal_noise(context, forecast, reading, draws)[0] - best
-        goal = reading.values, context.step(reading.step)
-        residuals_at = functools.partial(_residuals, context.model, forecast, *goal)
+        goal = _goal(context, reading, reading.step - 1)
+        residuals_at = functools.partial(_residuals, context.model, forecast, goal)
         unmoved = residuals_at(torch.zeros_like(best)).square().sum(-1) / 2
         least = (residuals_at(best).square().sum(-1) + best.square().sum(-1)) / 2
         costs = (least - log_weights).nan_to_num(math.inf, math.inf)
@@ -193,7 +194,9 @@ class NudgingFilter(ParticleFilter):
         # With nothing observed there is nothing to equalise: the step is a plain forecast.
         unobserved = reading.values.isnan().all(-1)
         noise = torch.where(unobserved[..., None], draws, noise + PERTURBATION * scatter)
-        return forecast + dynamics.increment(noise), log_ratio.masked_fill(unobserved, 0)
+        return after_last_step(context, forecast, noise, reading), log_ratio.masked_fill(
+            unobserved, 0
+        )
 
     def _replay(
         self,
@@ -205,7 +208,7 @@ class NudgingFilter(ParticleFilter):
     ) -> Iterator[Tensor]:
         """The mean under the final weights after each nudged step, and then the `last` mean."""
         for origins, start, onset, _ in stretches:
-            particles = context.propagator.advance(origins, start, onset)
+            particles = context.advance(origins, reading, start, onset)
             free, weights, sums = self._free(context, particles, reading), log_weights.exp(), []
             for step in range(onset, reading.step - 1):
                 particles = self._nudge(context, particles, free, reading, step)[0]
@@ -215,11 +218,23 @@ class NudgingFilter(ParticleFilter):
         yield last
 
 
-def _residuals(
-    model: StateSpaceModel, states: Tensor, values: Tensor, step: Tensor, noise: Tensor
-) -> Tensor:
+class Goal(NamedTuple):
+    values: Tensor
+    observed: When
+    step: When | None  # the one being taken, if its length is not the model's
+
+
+def _goal(context: Context, reading: Reading, step: int) -> Goal:
+    taken = None if reading.time is None else context.moment_of_step(reading, step)
+    if isinstance(taken, Moment):
+        taken = Moment(taken.step, dt=taken.dt)
+    return Goal(reading.values, context.moment(reading), taken)
+
+
+def _residuals(model: StateSpaceModel, states: Tensor, goal: Goal, noise: Tensor) -> Tensor:
     assert isinstance(model.dynamics, AdditiveDynamics)
-    return model.observation.curvature_terms(states + model.dynamics.increment(noise), values, step)
+    moved = model.dynamics.with_noise(states, noise, goal.step)
+    return model.observation.curvature_terms(moved, goal.values, goal.observed)
 
 
 def _pulled(
@@ -227,14 +242,13 @@ def _pulled(
     forecast: Tensor,
     draws: Tensor,
     free: Tensor | None,
-    values: Tensor,
-    step: Tensor,
+    goal: Goal,
     rate: Tensor,
     damping: Tensor,
 ) -> tuple[Tensor, Tensor]:
     """Add noise whose mean goes down the misfit. `damping` is `rate` times the steps left."""
     assert isinstance(model.dynamics, AdditiveDynamics)
-    residuals_at = functools.partial(_residuals, model, forecast.detach(), values, step)
+    residuals_at = functools.partial(_residuals, model, forecast.detach(), goal)
     if torch.compiler.is_compiling():  # it traces torch.func, but not plain autograd
         residuals, pull_back, *_ = torch.func.vjp(residuals_at, torch.zeros_like(draws))
         slope = pull_back(residuals)[0]
@@ -251,4 +265,4 @@ def _pulled(
         pull = slope * (-rate / (1 + damping * stiffness))
     noise = draws + (pull if free is None else pull.masked_fill(free[..., None], 0))
     log_ratio = -(pull * torch.sub(noise, pull, alpha=0.5)).sum(-1)
-    return forecast + model.dynamics.increment(noise), log_ratio
+    return model.dynamics.with_noise(forecast, noise, goal.step), log_ratio

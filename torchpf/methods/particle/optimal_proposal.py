@@ -84,6 +84,12 @@ class OptimalProposal(ParticleFilter):
                 "adapted=True needs a matrix or indices as the observation operator. "
                 "ImplicitFilter adapts with any"
             )
+        bounded = model.dynamics.state_bounds is not None
+        if self.adapted and (bounded or model.observation.errors_follow_prediction):
+            raise ValueError(
+                "adapted=True draws from a Gaussian alone, whose tails are too light under bounds "
+                "or a cov that is a function. Leave it out, or use ImplicitFilter"
+            )
 
     def remedies(self) -> dict[str, str]:
         return STEERED_REMEDIES
@@ -95,11 +101,13 @@ class OptimalProposal(ParticleFilter):
             state, analysis = observe(
                 context, state.particles, state.log_weights, reading, state.lineage
             )
-            analysis.path_mean = path_mean(context, analysis, [], steered=[analysis.mean])
+            analysis.path_mean = path_mean(
+                context, [reading], analysis, [], steered=[analysis.mean]
+            )
             analysis.diagnostics |= unsteered_diagnostics(context)
             return state, analysis
         parents = self.resample_if_uneven(context, state, reading)
-        before = context.propagator.advance(parents.particles, reading.start, reading.step - 1)
+        before = context.advance(parents.particles, reading, stop=reading.step - 1)
         if self.adapted and context.model.dynamics.noise_dim:
             state, analysis, log_weights_before = self._adapt(context, before, parents, reading)
         else:
@@ -110,7 +118,12 @@ class OptimalProposal(ParticleFilter):
             log_weights_before = state.log_weights
         stretch = Stretch(parents.particles, reading.start, reading.step - 1)
         analysis.path_mean = path_mean(
-            context, analysis, [stretch], steered=[analysis.mean], log_weights=log_weights_before
+            context,
+            [reading],
+            analysis,
+            [stretch],
+            steered=[analysis.mean],
+            log_weights=log_weights_before,
         )
         return state, analysis
 
@@ -118,13 +131,12 @@ class OptimalProposal(ParticleFilter):
         self, context: Context, before: Tensor, parents: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis, Tensor]:
         """The last step, and the log-weights of `before` given the reading."""
-        dynamics, step = context.model.dynamics, context.step(reading.step)
-        assert isinstance(dynamics, AdditiveDynamics)
-        forecast = context.propagator.advance(before, reading.step - 1, reading.step, noisy=False)
+        step = context.moment(reading)
+        forecast = context.step_mean(before, reading, reading.step - 1)
         draws = proposal_draws(context, forecast, reading)
         mode, scatter, half_log_det = _optimal_law(context, forecast, reading, draws)
         with torch.no_grad():
-            best = forecast + dynamics.increment(mode)
+            best = after_last_step(context, forecast, mode, reading)
             lookahead = context.model.observation.log_prob(best, reading.values, step)
             lookahead = lookahead - mode.square().sum(-1) / 2
         chosen = resample_by_lookahead(
@@ -142,7 +154,7 @@ class OptimalProposal(ParticleFilter):
         log_weights = chosen.corrected_log_weights() + gaussian_log_ratio(
             noise, draws, half_log_det
         )
-        particles = chosen.particles + dynamics.increment(noise)
+        particles = after_last_step(context, chosen.particles, noise, reading)
         state, analysis = observe(context, particles, log_weights, reading, chosen.lineage)
         analysis.diagnostics["lost"] = chosen.candidates.lost
         return state, analysis, chosen.candidates.log_weights
@@ -158,12 +170,13 @@ def optimal_step(context: Context, before: Tensor, reading: Reading) -> SteeredS
     """Take states `(*batch, M, d)` from the step before a reading to it."""
     dynamics = context.model.dynamics
     assert isinstance(dynamics, AdditiveDynamics)
-    forecast = context.propagator.advance(before, reading.step - 1, reading.step, noisy=False)
+    forecast = context.step_mean(before, reading, reading.step - 1)
     diagnostics = unsteered_diagnostics(context)
     if dynamics.noise_dim == 0:
-        return SteeredStep(forecast, forecast.new_zeros(forecast.shape[:-1]), diagnostics)
+        particles = dynamics.within_bounds(forecast)
+        return SteeredStep(particles, forecast.new_zeros(forecast.shape[:-1]), diagnostics)
     draws = proposal_draws(context, forecast, reading)
-    residuals = functools.partial(_residuals, context, dynamics, forecast.detach(), reading=reading)
+    residuals = functools.partial(_residuals, context, forecast.detach(), reading=reading)
     if diagnostics and not is_affine(residuals, draws):
         noise, log_ratio, diagnostics["nonlinearity"] = _defensive_mixture(
             context, forecast, reading, draws
@@ -171,16 +184,29 @@ def optimal_step(context: Context, before: Tensor, reading: Reading) -> SteeredS
     else:
         noise, half_log_det = optimal_noise(context, forecast, reading, draws)
         log_ratio = gaussian_log_ratio(noise, draws, half_log_det)
-    return SteeredStep(forecast + dynamics.increment(noise), log_ratio, diagnostics)
+    return SteeredStep(after_last_step(context, forecast, noise, reading), log_ratio, diagnostics)
+
+
+def after_last_step(context: Context, forecast: Tensor, noise: Tensor, reading: Reading) -> Tensor:
+    """The states at the reading, from the last step's mean and its noise."""
+    dynamics = context.model.dynamics
+    assert isinstance(dynamics, AdditiveDynamics)
+    if reading.time is None:
+        return dynamics.with_noise(forecast, noise, None)
+    return dynamics.with_noise(forecast, noise, context.moment_of_step(reading, reading.step - 1))
+
+
+def noise_acts_linearly(model: StateSpaceModel) -> bool:
+    """Whether the residuals are plainly affine in the last step's noise."""
+    assert isinstance(model.observation, GaussianObservation)
+    return model.observation.has_linear_residuals and model.dynamics.state_bounds is None
 
 
 def unsteered_diagnostics(context: Context) -> dict[str, Tensor]:
     """Those of `optimal_step`, for a reading that needs no linearisation."""
-    observation = context.model.observation
-    assert isinstance(observation, GaussianObservation)
-    return (
-        {} if observation.operator.linear else {"nonlinearity": context.like.expand(context.batch)}
-    )
+    if noise_acts_linearly(context.model):
+        return {}
+    return {"nonlinearity": context.like.expand(context.batch)}
 
 
 @torch.no_grad()
@@ -192,19 +218,18 @@ def _defensive_mixture(
     That is the error of the linearisation over the spread of the residuals, where the free draws
     are too few to make up for it.
     """
-    dynamics, population = context.model.dynamics, context.population
-    assert isinstance(dynamics, AdditiveDynamics)
-    slope, residuals = _linearized(context, dynamics, forecast, reading, draws)
+    population = context.population
+    slope, residuals = _linearized(context, forecast, reading, draws)
     curvature = GramCurvature.of(slope)
     mode = curvature.fit(slope, residuals)
-    reached = _residuals(context, dynamics, forecast, mode, reading)
+    reached = _residuals(context, forecast, mode, reading)
     helps = reached.square().sum(-1) + mode.square().sum(-1) <= residuals.square().sum(-1)
     shares = torch.where(helps, context.like + DEFENSIVE_SHARE, 1 - DEFENSIVE_SHARE)
     free = uniform_source(context, "free draws", reading.number)(draws.shape[:-1]) < shares
     noise = torch.where(free[..., None], draws, mode + curvature.color(draws))
     squares = curvature.energy(noise - mode) - noise.square().sum(-1)
     log_ratio = defensive_log_ratio(squares / 2 - curvature.half_log_det[..., None], shares)
-    exact = _residuals(context, dynamics, forecast, draws, reading)
+    exact = _residuals(context, forecast, draws, reading)
     fits = population.weigh(forecast, exact.square().sum(-1) / -2).ess * DEFENSIVE_SHARE
     errors, changes = (
         population.total((each.square().nan_to_num(0, 0)).sum(-2))
@@ -251,37 +276,35 @@ def _optimal_law(
     independent = isinstance(observation.operator, Selection) and all(
         isinstance(cov, DiagonalCovariance) for cov in (dynamics.noise_cov, observation.cov)
     )
-    propose = _componentwise if independent else _jointly
-    return propose(context, dynamics, forecast.detach(), reading, draws)
+    propose = _componentwise if independent and noise_acts_linearly(context.model) else _jointly
+    return propose(context, forecast.detach(), reading, draws)
 
 
-def _residuals(
-    context: Context, dynamics: AdditiveDynamics, states: Tensor, noise: Tensor, reading: Reading
-) -> Tensor:
-    moved, step = states + dynamics.increment(noise), context.step(reading.step)
+def _residuals(context: Context, states: Tensor, noise: Tensor, reading: Reading) -> Tensor:
+    moved, step = after_last_step(context, states, noise, reading), context.moment(reading)
     return context.model.observation.curvature_terms(moved, reading.values, step)
 
 
 def _componentwise(
-    context: Context, dynamics: AdditiveDynamics, forecast: Tensor, reading: Reading, draws: Tensor
+    context: Context, forecast: Tensor, reading: Reading, draws: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each reading sees one noise component, so the precision is diagonal."""
     with torch.enable_grad():
         zero = torch.zeros_like(draws, requires_grad=True)
-        residuals = _residuals(context, dynamics, forecast, zero, reading)
+        residuals = _residuals(context, forecast, zero, reading)
     ones = torch.ones_like(draws[..., :1, :])
     origin = torch.zeros_like(forecast[..., :1, :])
     centred = reading._replace(values=reading.values * 0)
-    slopes = _residuals(context, dynamics, origin, ones, centred).expand_as(residuals)
+    slopes = _residuals(context, origin, ones, centred).expand_as(residuals)
     precision = 1 + gradient(residuals, zero, slopes)
     mean = -gradient(residuals, zero, residuals.detach()) / precision
     return mean, draws * precision.rsqrt(), precision.log().sum(-1) / 2
 
 
 def _jointly(
-    context: Context, dynamics: AdditiveDynamics, forecast: Tensor, reading: Reading, draws: Tensor
+    context: Context, forecast: Tensor, reading: Reading, draws: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    slope, residuals = _linearized(context, dynamics, forecast, reading, draws)
+    slope, residuals = _linearized(context, forecast, reading, draws)
     curvature = GramCurvature.of(slope)
     return (
         curvature.fit(slope, residuals),
@@ -291,13 +314,13 @@ def _jointly(
 
 
 def _linearized(
-    context: Context, dynamics: AdditiveDynamics, forecast: Tensor, reading: Reading, draws: Tensor
+    context: Context, forecast: Tensor, reading: Reading, draws: Tensor
 ) -> tuple[Tensor, Tensor]:
     """How the noise lowers the residuals `(*batch, k, p)`, and those before `(*batch, M, k)`."""
-    numbers = 3 * reading.values.numel() * dynamics.noise_dim
+    numbers = 3 * reading.values.numel() * draws.shape[-1]
     check_fits("the gain of OptimalProposal", numbers, forecast, "Use LETKF or SIR.")
     centre = forecast.nan_to_num(torch.nan, torch.nan, torch.nan).nanmean(-2, keepdim=True)
     with torch.enable_grad():
         zero = torch.zeros_like(draws[..., :1, :], requires_grad=True)
-        slope = -jacobian(_residuals(context, dynamics, centre, zero, reading), zero)[..., 0, :, :]
-    return slope, _residuals(context, dynamics, forecast, zero.detach(), reading)
+        slope = -jacobian(_residuals(context, centre, zero, reading), zero)[..., 0, :, :]
+    return slope, _residuals(context, forecast, zero.detach(), reading)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.context import Analysis, Context
+from torchpf.statespace.data.readings import Reading
 
 
 class Choice(NamedTuple):
@@ -32,6 +33,7 @@ class Stretch(NamedTuple):
 
 def path_mean(
     context: Context,
+    readings: Sequence[Reading],
     analysis: Analysis,
     stretches: Sequence[Stretch],
     *,
@@ -41,6 +43,7 @@ def path_mean(
     """The mean `(*batch, steps + 1, d)` along consecutive `stretches`, if the path is kept.
 
     Args:
+        readings: those that the stretches lead to.
         steered: the mean `(*batch, d)` at each step after the last stretch.
         log_weights: those at the end of the last stretch. By default, the analysis's.
     """
@@ -48,11 +51,12 @@ def path_mean(
         return None
     log_weights = analysis.log_weights if log_weights is None else log_weights
     assert log_weights is not None
+    forcing = context.forcing(*readings)
     means: list[Tensor] = []
     for origins, start, stop, choice in reversed(stretches):
         if choice is not None:
             log_weights = _summed_over_descendants(context, log_weights, choice)
-        own = context.propagator.path_mean(origins, log_weights.exp(), start, stop)
+        own = context.propagator.path_mean(origins, log_weights.exp(), start, stop, forcing)
         mean = context.population.total(own)
         means.insert(0, mean[..., :-1, :] if means else mean)  # the next one starts there
     return torch.cat([*means, *(mean[..., None, :] for mean in steered)], -2)

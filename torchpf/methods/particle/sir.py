@@ -65,7 +65,9 @@ class SIR(ParticleFilter):
             parents = self._jittered(context, parents, state, reading)
         state, analysis = move_and_weigh(context, parents, reading)
         stretch = Stretch(parents.particles, reading.start, reading.step)
-        analysis.path_mean = path_mean(context, analysis, [stretch])  # only with keep="path"
+        analysis.path_mean = path_mean(
+            context, [reading], analysis, [stretch]
+        )  # only with keep="path"
         return state, analysis
 
     def _jittered(

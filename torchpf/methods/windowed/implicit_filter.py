@@ -47,7 +47,7 @@ from torchpf.methods.windowed.sampler import (
 from torchpf.optimize.minimizer import Minimizer
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.observation.likelihoods import has_squared_misfit
 from torchpf.support.checks import check_integer, check_number, check_positive, check_type
 
 
@@ -142,9 +142,9 @@ class ImplicitFilter(ParticleFilter):
             return self._unsteered(context, state, reading)
         parents, places = self._parents(context, state, reading)
         first = reading.step - 1 if self.simplified else reading.start
-        origins = context.propagator.advance(parents.particles, reading.start, first)
+        origins = context.advance(parents.particles, reading, stop=first)
         first_state = self._first_state(context, state, origins)
-        cost, sampler = self._cost_and_sampler(context, first_state, reading._replace(start=first))
+        cost, sampler = self._cost_and_sampler(context, first_state, reading, first)
 
         count = origins.shape[-2]
         stream = context.stream.child("implicit").at(reading.number)
@@ -166,7 +166,9 @@ class ImplicitFilter(ParticleFilter):
         if self.simplified:
             choice = Choice(chosen + context.population.offset(self.particles), self.particles)
             stretch = Stretch(parents.particles, reading.start, first, choice)
-            analysis.path_mean = path_mean(context, analysis, [stretch], steered=[analysis.mean])
+            analysis.path_mean = path_mean(
+                context, [reading], analysis, [stretch], steered=[analysis.mean]
+            )
         elif (own := samples.path_mean(weighted.log_total)) is not None:
             analysis.path_mean = context.population.total(own)
         return state, analysis
@@ -197,12 +199,18 @@ class ImplicitFilter(ParticleFilter):
         return Start(centres.flatten(0, -2), factors.flatten(0, -3))
 
     def _cost_and_sampler(
-        self, context: Context, first_state: Start, reading: Reading
+        self, context: Context, first_state: Start, reading: Reading, first: int
     ) -> tuple[WindowCost, Sampler]:
         minimizer = sampling_minimizer(self.minimizer, context.model.observation)
         curved = self.map.uses_curvature or minimizer.uses_curvature
         cost = window_cost(
-            context.model, context.propagator, first_state, [reading], self.variables, curved
+            context.model,
+            context.propagator,
+            first_state,
+            [reading],
+            self.variables,
+            curved,
+            first=first,
         )
         if curved:
             cost.check_curvature_fits()
@@ -214,18 +222,18 @@ class ImplicitFilter(ParticleFilter):
         self, context: Context, state: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis]:
         """Without a step, or without noise, there is nothing to choose: weigh as SIR does."""
-        forecast = context.propagator.advance(state.particles, reading.start, reading.step)
+        forecast = context.advance(state.particles, reading)
         updated, analysis = observe(context, forecast, state.log_weights, reading, state.lineage)
         zeros = torch.zeros_like(updated.ess)
         analysis.diagnostics |= {"iterations": zeros, "converged": zeros + 1, "modes": zeros + 1}
         analysis.diagnostics["rounding"] = zeros
         misfit = analysis.diagnostics.pop("misfit", zeros)
-        if isinstance(context.model.observation, GaussianObservation) and context.population.whole:
+        if has_squared_misfit(context.model.observation) and context.population.whole:
             analysis.diagnostics["innovation"] = misfit
         if isinstance(self.map, RandomMap):
             analysis.diagnostics["folded"] = zeros
         stretch = Stretch(state.particles, reading.start, reading.step)
-        analysis.path_mean = path_mean(context, analysis, [stretch])
+        analysis.path_mean = path_mean(context, [reading], analysis, [stretch])
         return updated, analysis
 
 

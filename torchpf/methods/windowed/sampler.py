@@ -23,7 +23,8 @@ from torchpf.optimize.gauss_newton import GaussNewton
 from torchpf.optimize.lbfgs import LBFGS
 from torchpf.optimize.minimizer import Minimizer, Minimum
 from torchpf.statespace.data.readings import Reading
-from torchpf.statespace.observation.likelihoods import GaussianObservation, ObservationModel
+from torchpf.statespace.observation.base import ObservationModel
+from torchpf.statespace.observation.likelihoods import GaussianObservation, has_squared_misfit
 from torchpf.support.checks import check_choice, check_integer, check_type
 
 # The weights make up for what is left, so a sampler needs only a rough minimum.
@@ -126,7 +127,7 @@ def search_diagnostics(
     }
     modes = count_modes(masses).clamp_min(1).to(values.dtype)
     diagnostics["modes"] = population_mean(context, modes.view(*context.batch, -1))
-    if isinstance(cost.observation, GaussianObservation) and context.population.whole:
+    if has_squared_misfit(cost.observation) and context.population.whole:
         squares = 2 * lowest / cost.observed_count().clamp_min(1)
         diagnostics["innovation"] = squares.view(*context.batch, -1).amin(-1)
     return diagnostics

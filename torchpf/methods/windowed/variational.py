@@ -111,10 +111,15 @@ class Variational(Method):
         return Start.of(belief_start(belief).centre, background)
 
     def _solve(
-        self, context: Context, start: Start, readings: Sequence[Reading], variables: str
+        self,
+        context: Context,
+        start: Start,
+        readings: Sequence[Reading],
+        variables: str,
+        first: int | None = None,
     ) -> tuple[Belief, list[Analysis]]:
         cost = window_cost(
-            context.model, context.propagator, start, readings, variables, precise=True
+            context.model, context.propagator, start, readings, variables, precise=True, first=first
         )
         cost, everywhere = self._within_memory(cost)
         # The same stream in every run, so that the estimate does not depend on the seed.
@@ -143,7 +148,11 @@ class Variational(Method):
                 analysis.log_likelihood = found.log_evidence.view(batch)
                 analysis.covariance_factor = factor
                 analysis.variance = variances[:, number].view(*batch, -1) if everywhere else None
-        path = None if found.path is None else found.path.view(*batch, *found.path.shape[1:])
+        path = (
+            None
+            if found.path is None or first is not None
+            else found.path.view(*batch, *found.path.shape[1:])
+        )
         belief = Belief(analyses[-1].mean, self.inflation * factor)
         return belief, spread_over_window(analyses, readings, path)
 
@@ -180,15 +189,14 @@ class Var3D(Variational, Filter):
     def update(
         self, context: Context[Workspace], state: Belief, reading: Reading
     ) -> tuple[Belief, Analysis]:
-        origin, span = state.mean[..., None, :], (reading.start, reading.step)
+        origin = state.mean[..., None, :]
         if self.background_cov is None:
             prediction = predict(context, state, reading)
             start = belief_start(prediction.belief)
         else:
-            forecast = context.propagator.advance(origin, *span, noisy=False)
+            forecast = context.advance(origin, reading, noisy=False)
             start = self._start(context, state._replace(mean=forecast[..., 0, :]), reading)
-        instant = reading._replace(start=reading.step)
-        state, (analysis,) = self._solve(context, start, [instant], "start")
+        state, (analysis,) = self._solve(context, start, [reading], "start", first=reading.step)
         if self.background_cov is None and "nonlinearity" in analysis.diagnostics:
             error = forecast_nonlinearity(prediction.probes, *prediction.belief)
             if reading.number == 0:
@@ -199,7 +207,8 @@ class Var3D(Variational, Filter):
                 analysis.diagnostics["nonlinearity"]
             )
         if context.keep_path:
-            free = context.propagator.path(origin, *span, noisy=False)[..., 0, :-1, :]
+            span, forcing = (reading.start, reading.step), context.forcing(reading)
+            free = context.propagator.path(origin, *span, False, forcing)[..., 0, :-1, :]
             analysis.path_mean = torch.cat([free, analysis.mean[..., None, :]], -2)
         return state, analysis
 

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +14,14 @@ from torchpf.methods.context import Context
 from torchpf.numerics.autodiff import gradient
 from torchpf.numerics.resampling import draw_ancestors, take
 from torchpf.numerics.weights import normalize, overflowed
+from torchpf.statespace.data.forcing import (
+    Forcing,
+    moment_for_problems,
+    moment_of_step,
+    moments_of,
+    select_problems,
+)
+from torchpf.statespace.data.moments import When, at_row
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.propagation import Propagator
 
@@ -67,13 +77,14 @@ def _first_fault(
     """Run a small bootstrap filter, up to the first reading that it cannot pass."""
     model, stream = context.model, context.stream.at("breakdown")
     states = _trial_states(context, state)[index]
-    propagator = Propagator(model.dynamics, stream)
+    propagator, experiment = Propagator(model.dynamics, stream), _flat_index(index, context.batch)
     needs_derivatives = method.capabilities().needs_derivatives
     for reading in readings if states.shape[-1] == model.dynamics.state_dim else ():
-        values, now = reading.values[index], context.step(reading.step)
-        if needs_derivatives and _steps_lack_derivatives(context, propagator, states, reading):
+        values = reading.values[index]
+        now, forcing = _of_one_experiment(context, reading, experiment)
+        if needs_derivatives and _steps_lack_derivatives(propagator, states, reading, forcing):
             return reading, _DERIVATIVE.format("dynamics")
-        states = propagator.advance(states, reading.start, reading.step)
+        states = propagator.advance(states, reading.start, reading.step, forcing=forcing)
         if len(states := states[~overflowed(states)]) == 0:
             return reading, _OVERFLOW
         misfit = model.observation.misfit(states, values, now)
@@ -88,28 +99,47 @@ def _first_fault(
     return None
 
 
+def _flat_index(index: tuple[int, ...], batch: tuple[int, ...]) -> int:
+    return int(np.ravel_multi_index(index, batch)) if batch else 0
+
+
+def _of_one_experiment(
+    context: Context, reading: Reading, experiment: int
+) -> tuple[When, Forcing | None]:
+    """The reading's moment and forcing, for states `(S, d)`."""
+    count, moments = math.prod(context.batch), moments_of(context.needs, [reading])
+    now = at_row(select_problems(moment_for_problems(moments, count), experiment), 0)
+    forcing = context.forcing(reading)
+    return now, None if forcing is None else forcing.repeated(count).select(experiment)
+
+
 def _trial_states(context: Context, state: State) -> Tensor:
     """`(*batch, S, d)`, from the method's state, or else from the prior."""
     numbers = math.prod(context.batch) * context.model.dynamics.state_dim
     count = max(2, min(MOST_STATES, MOST_NUMBERS // numbers))
     stream = context.stream.at("trial states")
     states = state.typical_states(count, stream)
-    return context.model.prior.sample(stream, (*context.batch, count)) if states is None else states
+    if states is None:
+        return context.model.initial_states(stream, (*context.batch, count))
+    whole = states.shape[-1] == context.model.dynamics.state_dim
+    return context.model.dynamics.within_bounds(states) if whole else states
 
 
 def _steps_lack_derivatives(
-    context: Context, propagator: Propagator, states: Tensor, reading: Reading
+    propagator: Propagator, states: Tensor, reading: Reading, forcing: Forcing | None
 ) -> bool:
-    dynamics = context.model.dynamics
+    dynamics = propagator.dynamics
     no_noise = states.new_zeros(len(states), dynamics.noise_dim)
     for step in range(reading.start, reading.step):
-        if _lacks_derivative(dynamics.advance, states, no_noise, context.step(step)):
+        if _lacks_derivative(
+            dynamics.advance, states, no_noise, moment_of_step(forcing, step, states.device)
+        ):
             return True
-        states = propagator.advance(states, step, step + 1)
+        states = propagator.advance(states, step, step + 1, forcing=forcing)
     return False
 
 
-def _lacks_derivative(function: Callable[..., Tensor], states: Tensor, *others: Tensor) -> bool:
+def _lacks_derivative(function: Callable[..., Tensor], states: Tensor, *others: Any) -> bool:
     """Whether, for some of the states `(S, d)`, the value is finite and the gradient is not."""
     with torch.enable_grad():
         states = states.detach().requires_grad_()

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchpf.numerics.linalg.covariance import Covariance
 from torchpf.numerics.random import RandomStream
 from torchpf.results.result import Result
+from torchpf.run.predictions import Seen
+from torchpf.statespace.data.moments import at_row
 from torchpf.statespace.dynamics import additive_part
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
@@ -22,9 +24,9 @@ MAGNIFICATION = 2**10  # a change of this many rounding errors can be measured
 
 
 @torch.no_grad()
-def imprecise(result: Result, model: StateSpaceModel) -> Tensor:
+def imprecise(result: Result, model: StateSpaceModel, seen: Seen | None = None) -> Tensor:
     """A mask `(*batch, T)`."""
-    found = _unresolved_states(result, model) | (_sensor_rounding(result, model) > ROUNDING)
+    found = _unresolved_states(result, model) | (_sensor_rounding(result, model, seen) > ROUNDING)
     rounding = result.diagnostics.get("rounding")
     return found if rounding is None else found | (rounding > ROUNDING)
 
@@ -65,12 +67,13 @@ def _sources_of_spread(result: Result, model: StateSpaceModel) -> Iterator[tuple
         yield variances(dynamics.noise_cov) * dynamics.noise_scale**2, steps
 
 
-def _sensor_rounding(result: Result, model: StateSpaceModel) -> Tensor:
+def _sensor_rounding(result: Result, model: StateSpaceModel, seen: Seen | None) -> Tensor:
     """The rounding error of the predicted values, in standard deviations of the sensors' errors."""
     observation, mean = model.observation, result.mean
     comparable = mean.shape[-1] == model.dynamics.state_dim
     if not (isinstance(observation, GaussianObservation) and comparable):
         return torch.zeros_like(mean[..., 0])
+    moments = result.steps.to(mean.device) if seen is None else seen.moments(model, result.steps)
     # Mixed signs, so that a sensor which reads a small difference of large numbers shows too.
     signs = torch.arange(mean.shape[-1], dtype=mean.dtype, device=mean.device).mul(2).cos()
     factors = torch.stack(
@@ -80,14 +83,15 @@ def _sensor_rounding(result: Result, model: StateSpaceModel) -> Tensor:
     stride = math.ceil(count / SENSOR_CHECKS)
     for first in range(0, count, stride):
         last = min(first + stride, count) - 1
+        when, states = at_row(moments, last), mean[..., last, None, :] * factors
         with evaluating(observation):
-            read = observation.operator(
-                mean[..., last, None, :] * factors, result.steps[last].to(mean.device)
-            )
+            read = observation.expected(model.dynamics.within_bounds(states), when)
+            stretch = observation.stretch(read[..., :1, :], when)
         predicted, moved = read.nan_to_num(0, 0, 0).unbind(-2)
         errors = torch.stack(
             [(moved - predicted) / MAGNIFICATION, predicted * _typical_error(mean)], -1
         )
-        whitened = observation.whiten(errors.mT, read.new_zeros(read.shape[-1]))
+        errors = errors.mT if stretch is None else (errors.mT / stretch).nan_to_num(0, 0, 0)
+        whitened = observation.whiten(errors, read.new_zeros(read.shape[-1]))
         rounding[..., first : last + 1] = whitened.abs().amax((-2, -1))[..., None]
     return rounding

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpf.methods.base import Method
 from torchpf.results.result import Result
 from torchpf.run.diagnosis.precision import imprecise
+from torchpf.run.predictions import Seen
 from torchpf.run.preparation import PreparedRun
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.support.errors import warn_caller
@@ -27,9 +28,11 @@ class Sign(NamedTuple):
     message: str  # with a place for {where}
 
 
-def warn_of_signs(run: PreparedRun, result: Result, skip: Collection[str] = ()) -> set[str]:
+def warn_of_signs(
+    run: PreparedRun, result: Result, seen: Seen | None, skip: Collection[str] = ()
+) -> set[str]:
     """Warn, on the first rank, of each kind of trouble that is not in `skip`. Return the kinds."""
-    messages = dict(diagnostic_warnings(result, run.method, run.model))
+    messages = dict(diagnostic_warnings(result, run.method, run.model, seen))
     for kind, message in messages.items():
         if kind not in skip and run.population.rank == 0:
             warn_caller(f"{type(run.method).__name__}: {message}")
@@ -37,10 +40,11 @@ def warn_of_signs(run: PreparedRun, result: Result, skip: Collection[str] = ()) 
 
 
 def diagnostic_warnings(
-    result: Result, method: Method, model: StateSpaceModel
+    result: Result, method: Method, model: StateSpaceModel, seen: Seen | None = None
 ) -> Iterator[tuple[str, str]]:
     """The kind and the message of each trouble that a run shows."""
-    signs = *_few_particles(result, method), *_other_signs(result, method, model)
+    rounded = imprecise(result, model, seen)
+    signs = *_few_particles(result, method), *_other_signs(result, method, rounded)
     for kind, found, message in signs:
         if (found := found & ~result.failed[..., None]).any():
             yield kind, f"{message.format(where=_where(found))}. Try {method.remedy(kind)}"
@@ -71,7 +75,7 @@ def _few_particles(result: Result, method: Method) -> Iterator[Sign]:
         yield Sign("ancestors", found, f"{text}, {reason}")
 
 
-def _other_signs(result: Result, method: Method, model: StateSpaceModel) -> Iterator[Sign]:
+def _other_signs(result: Result, method: Method, rounded: Tensor) -> Iterator[Sign]:
     seen = result.diagnostics
     outliers = [_outlying(seen[name]) for name in ("innovation", "misfit") if name in seen]
     if outliers:
@@ -89,7 +93,6 @@ def _other_signs(result: Result, method: Method, model: StateSpaceModel) -> Iter
     if "modes" in seen:
         text = "the posterior has more modes than the estimate can be trusted to cover {where}"
         yield Sign("modes", seen["modes"] > method.most_modes, text)
-    rounded = imprecise(result, model)
     if "nonlinearity" in seen:  # rounding looks the same to its test
         text = "the posterior is far from the Gaussian that this method takes it for {where}"
         yield Sign("nonlinearity", (seen["nonlinearity"] > NONLINEARITY) & ~rounded, text)

@@ -17,8 +17,9 @@ from torch.overrides import TorchFunctionMode
 
 from torchpf.numerics.random import RandomStream
 from torchpf.run.identity.checksums import Checksums, checksums, fixed_numbers, tolerance
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observation.likelihoods import AdditiveObservation
+from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.priors import DistributionPrior, batch_of
 from torchpf.support.modules import common_format, evaluating
@@ -36,6 +37,17 @@ class Prober:
         self.dtype, self.device = common_format(model)
         values = observations.values.detach()
         self.values = values[(0,) * (values.ndim - 2)]  # (T, k), of the first experiment
+        inputs, like = observations.inputs, torch.zeros((), dtype=self.dtype, device=self.device)
+        self._inputs = (
+            None if inputs is None else inputs.detach()[(0,) * (inputs.ndim - 2)].to(like)
+        )
+
+    def _moment(self, step: Tensor, observed: bool = False) -> When:
+        """The step, with the first experiment's inputs and parameters."""
+        if self._inputs is None:
+            return self.model.trial_moment(step, None)
+        row = (step - int(observed)).clamp(0, len(self._inputs) - 1)
+        return self.model.trial_moment(step, self._inputs.index_select(0, row[None])[0])
 
     def draws(self) -> Tensor:
         """States `(n, d)` from the prior."""
@@ -70,7 +82,7 @@ class Prober:
         noise = fixed_numbers(len(states), dynamics.noise_dim).to(rows).repeat(2, 1)
 
         def move(step: Tensor) -> Tensor:
-            return dynamics.advance(rows.clone(), noise, step)
+            return dynamics.advance(rows.clone(), noise, self._moment(step))
 
         with watching(self.model) as watch:
             moved = self._map_rows(move, [_as_tensor(steps).to(self.device)], batched)
@@ -85,15 +97,22 @@ class Prober:
         law, rows = self.model.observation, self._paired(states).flatten(0, 1)
         steps = self.steps[_as_tensor(numbers)].to(self.device)
         values = self.values[_as_tensor(numbers)].to(rows)
+
+        def read(step: Tensor) -> Tensor:
+            assert isinstance(law, AdditiveObservation)
+            return law.expected(rows.clone(), self._moment(step, observed=True))
+
         if isinstance(law, AdditiveObservation) and batched:  # its errors are alike at all steps
             with watching(self.model) as watch:
-                seen = self._map_rows(lambda step: law.operator(rows.clone(), step), [steps], True)
+                seen = self._map_rows(read, [steps], True)
             return _checksums_of(seen, watch)
 
         def evaluate(step: Tensor, observed: Tensor) -> Tensor:
-            density = law.log_prob(rows.clone(), observed[None], step)[:, None]
+            density = law.log_prob(rows.clone(), observed[None], self._moment(step, observed=True))[
+                :, None
+            ]
             if isinstance(law, AdditiveObservation):
-                return torch.cat([density, law.operator(rows.clone(), step)], -1)
+                return torch.cat([density, read(step)], -1)
             return density
 
         with watching(self.model) as watch:

@@ -24,11 +24,21 @@ AT_DEFAULT, MODULE, ACTION = "at default", "is a module", "its action"
 
 
 def digest(observations: Observations) -> str:
-    """A hash of the observed values and their steps."""
+    """A hash of the observed values and their steps, and of any inputs, errors and times."""
     values = observations.values.detach().cpu().double().nan_to_num(math.inf)  # NaNs differ in bits
     hasher = hashlib.sha256(str(tuple(values.shape)).encode())
     for tensor in (values, observations.steps):
         hasher.update(tensor.contiguous().numpy().data)
+    for name in "inputs", "sd", "at":
+        if (table := getattr(observations, name)) is not None:
+            # Rows that drive only a forecast have no effect on the run.
+            used = (
+                table[..., : max(1, int(observations.steps[-1])), :] if name == "inputs" else table
+            )
+            hasher.update(f"{name} {tuple(used.shape)}".encode())
+            hasher.update(
+                used.detach().cpu().double().nan_to_num(math.inf).contiguous().numpy().data
+            )
     return hasher.hexdigest()[:32]
 
 

@@ -11,6 +11,15 @@ from torch.distributions import Distribution, Independent, MultivariateNormal
 
 from torchpf.numerics.autodiff import jacobian
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.moments import (
+    When,
+    each_step,
+    extra_arguments,
+    inputs_of,
+    step_of,
+    with_data,
+)
+from torchpf.statespace.data.trial_inputs import check_with_inputs
 from torchpf.statespace.densities import (
     TolerantCholesky,
     log_density,
@@ -20,12 +29,14 @@ from torchpf.statespace.densities import (
 )
 from torchpf.statespace.functions import (
     NO_GRADIENT,
+    as_rows,
     explain_failure,
+    for_each_state,
     is_network,
     owner_of,
     private_copy,
 )
-from torchpf.statespace.observation.likelihoods import LOG_TWO_PI, ObservationModel
+from torchpf.statespace.observation.base import LOG_TWO_PI, ObservationModel
 from torchpf.support.memory import check_fits
 
 
@@ -33,7 +44,8 @@ class DistributionObservation(ObservationModel):
     """y ~ fn(x), where `fn` maps states `(..., d)` to a distribution over `(..., k)`.
 
     Single components may be missing if they are independent or jointly normal. With
-    `with_time=True` it is called as `fn(x, t)`, where t = step * dt.
+    `with_time=True` it is called as `fn(x, t)`, where t = step * dt. With `with_inputs=True` the
+    record's inputs `(..., u)` follow as a last argument.
 
     A state that gives the law an invalid parameter, by its `arg_constraints`, has zero likelihood.
     A missing value is no observation, so its parameters are not checked.
@@ -41,15 +53,25 @@ class DistributionObservation(ObservationModel):
 
     dt = 1.0  # set by the model, from its dynamics
 
-    def __init__(self, fn: Callable[..., Distribution], *, with_time: bool = False) -> None:
+    def __init__(
+        self,
+        fn: Callable[..., Distribution],
+        *,
+        with_time: bool = False,
+        with_inputs: bool | int = False,
+    ) -> None:
         owner = owner_of("fn", fn)
+        check_with_inputs(with_inputs)
         super().__init__()
-        self.fn, self.with_time, self.owner = fn, with_time, owner
+        self.fn, self.with_time, self.with_inputs, self.owner = fn, with_time, with_inputs, owner
         self._is_network = is_network(fn)
 
-    def _law(self, state: Tensor, step: Tensor) -> Distribution:
-        time = (step.to(state.dtype) * self.dt,) if self.with_time else ()
-        law = self._call(state, *time)
+    def _law(self, state: Tensor, step: When) -> Distribution:
+        time, inputs = extra_arguments(step, state, self.dt, self.with_time, self.with_inputs)
+        extras = [] if time is None else [time]
+        law = self._call(
+            state, *extras, *([] if inputs is None else [for_each_state(inputs, state)])
+        )
         if not isinstance(law, Distribution):
             raise TypeError(f"fn must return a torch distribution, got {type(law).__name__}")
         while isinstance(law, Independent):
@@ -60,37 +82,54 @@ class DistributionObservation(ObservationModel):
             raise ValueError(f"fn must return a distribution over ({expected}), got one of {shape}")
         return law
 
-    def _call(self, state: Tensor, *time: Tensor) -> Any:
+    def _call(self, state: Tensor, *extras: Tensor) -> Any:
         if torch.compiler.is_compiling():  # Dynamo switches the validation off by itself
-            return self.fn(private_copy(state), *time)
+            return self.fn(private_copy(state), *extras)
         with unvalidated():
             try:
-                return never_validating(self._construct(state, *time))
+                return never_validating(self._construct(state, *extras))
             except RuntimeError as error:
-                explain_failure(error, "fn", self._construct, state, *time, check_dtype=False)
+                explain_failure(error, "fn", self._construct, state, *extras, check_dtype=False)
                 raise
 
-    def _construct(self, state: Tensor, *time: Tensor) -> Any:
+    def _construct(self, state: Tensor, *extras: Tensor) -> Any:
         try:
-            return self.fn(private_copy(state), *time)
+            return self.fn(private_copy(state), *extras)
         except torch.linalg.LinAlgError:
             with TolerantCholesky():  # only when needed, since it slows every operation
-                return self.fn(private_copy(state), *time)
+                return self.fn(private_copy(state), *extras)
 
-    def width(self, state: Tensor, step: Tensor) -> int:
+    def _in_rows(self, state: Tensor, when: When) -> tuple[Tensor, When]:
+        """With the leading axes flattened into one."""
+        if self.with_inputs:
+            when = with_data(when, inputs=as_rows(for_each_state(inputs_of(when), state)))
+        return as_rows(state), when
+
+    def expected(self, state: Tensor, step: When) -> Tensor | None:
+        if self.with_time and step_of(step).ndim:
+            means = list(map(self.expected, state.unbind(-2), each_step(step)))
+            return None if means[0] is None else torch.stack(means, -2)  # type: ignore[arg-type]
+        try:
+            mean = self._law(*self._in_rows(state, step)).mean
+        except NotImplementedError:
+            return None
+        return mean.to(state.dtype).reshape(*state.shape[:-1], -1)
+
+    def width(self, state: Tensor, step: When) -> int:
         law = self._law(state, step)
         return (law.batch_shape + law.event_shape)[-1]
 
     def assumed_dt(self) -> float | None:
         return self.dt if self.with_time else None
 
-    def misfit(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        if self.with_time and step.ndim:
-            times = zip(state.unbind(-2), values.unbind(-2), step, strict=True)
+    def misfit(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        if self.with_time and step_of(step).ndim:
+            times = zip(state.unbind(-2), values.unbind(-2), each_step(step), strict=True)
             return torch.stack([self.misfit(*each) for each in times], -1)
         if self._is_network and state.ndim > 2:
-            rows = values.expand(*state.shape[:-1], -1).flatten(0, -2)
-            return self.misfit(state.flatten(0, -2), rows, step).view(state.shape[:-1])
+            rows, when = self._in_rows(state, step)
+            observed = values.expand(*state.shape[:-1], -1).flatten(0, -2)
+            return self.misfit(rows, observed, when).view(state.shape[:-1])
         law = self._law(state, step)
         valid = valid_parameters(law)
         if valid is None or not torch.is_grad_enabled():
@@ -100,9 +139,15 @@ class DistributionObservation(ObservationModel):
         usable, observed = (valid[..., None] if law.event_shape else valid), ~values.isnan()
         all_valid = usable.all(-1)
         kept = all_valid | (observed.any(-1) & (usable | ~observed).all(-1))
-        rows = state.detach().reshape(-1, state.shape[-1])
-        substitute = rows.index_select(0, all_valid.flatten().byte().argmax(0, keepdim=True))[0]
-        law = self._law(torch.where(kept[..., None], state, substitute), step)
+        chosen = all_valid.flatten().byte().argmax(0, keepdim=True)
+
+        def mended(tensor: Tensor) -> Tensor:
+            substitute = as_rows(tensor.detach()).index_select(0, chosen)[0]
+            return torch.where(kept[..., None], tensor, substitute)
+
+        if self.with_inputs:
+            step = with_data(step, inputs=mended(for_each_state(inputs_of(step), state)))
+        law = self._law(mended(state), step)
         if not torch.compiler.is_compiling():  # Dynamo cannot copy a law
             law = _detached_where_invalid(law, valid)
         return _observed_misfit(law, values, valid)
@@ -110,7 +155,7 @@ class DistributionObservation(ObservationModel):
     def log_normalizer(self, values: Tensor) -> Tensor:
         return values.new_zeros(values.shape[:-1])
 
-    def curvature_terms(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
+    def curvature_terms(self, state: Tensor, values: Tensor, step: When) -> Tensor:
         """Terms whose Jacobian is a root of the misfit's Hessian, less its negative eigenvalues."""
         dim = state.shape[-1]
         remedy = "Use RandomMap(scaled=False) with GradientDescent(), which need none."
@@ -125,10 +170,9 @@ class DistributionObservation(ObservationModel):
         sizes, axes = torch.linalg.eigh(hessian)
         return (state[..., None, :] @ axes)[..., 0, :] * sizes.clamp_min(0).sqrt()
 
-    def sample(self, state: Tensor, step: Tensor, stream: RandomStream, position: int) -> Tensor:
+    def sample(self, state: Tensor, step: When, stream: RandomStream, position: int) -> Tensor:
         with stream.as_global_generator(position):
-            law = self._law(state.reshape(-1, state.shape[-1]), step)
-            draws = _valid_sample(law, step)
+            draws = _valid_sample(self._law(*self._in_rows(state, step)), step_of(step))
         return draws.to(state.dtype).reshape(*state.shape[:-1], -1)
 
 

@@ -1,106 +1,39 @@
-"""Observation models: the law of the observed values, given the state.
+"""Additive errors with a Gaussian, Student-t or Cauchy law."""
 
-States are `(..., d)`, and values `(..., k)` broadcast against them. A NaN value is missing and is
-integrated out. `step` is 0-dim, or `(T,)` for states `(..., T, d)`.
-"""
-
-import abc
 import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchpf.numerics.linalg.covariance import DiagonalCovariance, as_covariance
+from torchpf.numerics.linalg.covariance import Covariance, DiagonalCovariance, as_covariance
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.observation.operators import Operator, as_operator
+from torchpf.statespace.data.moments import When
+from torchpf.statespace.observation.additive import (
+    AdditiveObservation,
+    VarianceFunction,
+    log_volume,
+    unstretched,
+)
+from torchpf.statespace.observation.base import LOG_TWO_PI, ObservationModel
 from torchpf.support.checks import as_floats, check_positive
-from torchpf.support.modules import Part
-
-LOG_TWO_PI = math.log(2 * math.pi)
-
-
-class ObservationModel(Part, abc.ABC):
-    """log p(y | x) = log_normalizer(y) - misfit(x, y)."""
-
-    @abc.abstractmethod
-    def misfit(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        """The part of -log p(y | x) that depends on the state, `(...)`."""
-
-    @abc.abstractmethod
-    def log_normalizer(self, values: Tensor) -> Tensor:
-        """The rest of log p(y | x), with the leading shape of `values`."""
-
-    @abc.abstractmethod
-    def curvature_terms(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        """A vector `(..., K)` with a Jacobian B such that B^T B is about the misfit's Hessian."""
-
-    @abc.abstractmethod
-    def sample(self, state: Tensor, step: Tensor, stream: RandomStream, position: int) -> Tensor:
-        """Observed values `(..., k)`."""
-
-    @abc.abstractmethod
-    def width(self, state: Tensor, step: Tensor) -> int:
-        """The number k of observed components, after checking the shapes of the parts."""
-
-    def expected(self, state: Tensor, step: Tensor) -> Tensor | None:
-        """The predicted values `(..., k)` without their errors; None if the law has no mean."""
-        return None
-
-    def check_values(self, values: Tensor, step: int) -> None:
-        """Raise if some of the values cannot have been observed at this step."""
-
-    def assumed_dt(self) -> float | None:
-        """The length of a step by which the model computes the time, or None if it needs none."""
-        return None
-
-    def log_prob(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        return self.log_normalizer(values) - self.misfit(state, values, step)
-
-
-class AdditiveObservation(ObservationModel):
-    """y = operator(x) + error."""
-
-    def __init__(self, operator: Any, indices: Any, with_time: bool, locations: Any) -> None:
-        wrapped = as_operator(operator, indices, with_time, locations)
-        super().__init__()
-        self.operator: Operator = wrapped
-
-    @abc.abstractmethod
-    def error_size(self) -> tuple[str, int | None]:
-        """The argument that sets the errors, and its size; None for a scalar."""
-
-    def check_values(self, values: Tensor, step: int) -> None:
-        self.operator.check_values(values, step)
-
-    def assumed_dt(self) -> float | None:
-        return self.operator.dt if self.operator.with_time else None
-
-    def expected(self, state: Tensor, step: Tensor) -> Tensor:
-        return self.operator(state, step)
-
-    def deviations(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        """y - operator(x), and zero where y is missing."""
-        return (values - self.operator(state, step)).masked_fill(values.isnan(), 0)
-
-    def width(self, state: Tensor, step: Tensor) -> int:
-        width = self.operator.width(state, step)
-        name, size = self.error_size()
-        if size not in (None, width):
-            raise ValueError(f"{name} is for {size} components, but {width} are observed")
-        return width
 
 
 class GaussianObservation(AdditiveObservation):
     """y = h(x) + N(0, cov).
 
     Args:
-        cov: a scalar, a vector of variances, or a positive definite matrix.
+        cov: a scalar, a vector of variances, or a positive definite matrix. Or a function from the
+            predicted values h(x) `(..., k)` to their variances; a state for which one is not
+            positive has zero likelihood.
         operator: h, as a matrix `(k, d)` or a function from `(..., d)` to `(..., k)`.
         indices: instead, the components that are observed. With neither, all are.
         with_time: call `operator(x, t)`, where t = step * dt.
         locations: where the k values are measured, for localised methods. With `indices`, or all
             components, they follow from the locations of the dynamics.
+        with_inputs: call `operator(x, u)`, or `operator(x, t, u)`, with the record's inputs.
+        period: for angles, such as 360: one number, or one or None for each value. A residual is
+            then taken the short way round.
     """
 
     def __init__(
@@ -111,15 +44,26 @@ class GaussianObservation(AdditiveObservation):
         *,
         with_time: bool = False,
         locations: Any = None,
+        with_inputs: bool | int = False,
+        period: Any = None,
     ) -> None:
-        super().__init__(operator, indices, with_time, locations)
-        self.cov = as_covariance("cov", cov, None)
+        is_function = callable(cov) and not isinstance(cov, Covariance)
+        stretch = VarianceFunction(cov) if is_function else None
+        super().__init__(operator, indices, with_time, locations, with_inputs, period)
+        self.cov = as_covariance("cov", 1.0 if is_function else cov, None)
+        self.error_stretch = stretch
         if self.cov.condition == math.inf:
             raise ValueError(
                 "cov must be positive definite: an observation without error has no density. "
                 "Give a nearly exact one a small positive variance"
             )
         self.unify_dtype_and_device()
+        self.warn_of_wide_angles()
+
+    def fixed_deviations(self, like: Tensor) -> Tensor:
+        if isinstance(self.cov, DiagonalCovariance):
+            return self.cov.variance.sqrt()
+        return torch.linalg.vector_norm(self.cov.factor(like), dim=-1)
 
     def error_size(self) -> tuple[str, int | None]:
         scalar = isinstance(self.cov, DiagonalCovariance) and self.cov.variance.ndim == 0
@@ -142,12 +86,35 @@ class GaussianObservation(AdditiveObservation):
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
         return torch.einsum("...ij,...j->...i", inverse, vectors)
 
-    def curvature_terms(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        """The whitened residuals R^(-1/2) (y - h(x))."""
-        return self.whiten(values - self.operator(state, step), values)
+    def whitened_residuals(self, predicted: Tensor, values: Tensor, when: When) -> Tensor:
+        """R^(-1/2) (y - prediction), with an R that takes no part in derivatives by the state."""
+        stretch = self.stretch(predicted, when, constant=True)
+        return self.whiten(self.scaled_residuals(predicted, values, stretch), values)
 
-    def misfit(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        return self.curvature_terms(state, values, step).square().sum(-1) / 2
+    def curvature_terms(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        """The whitened residuals R^(-1/2) (y - h(x))."""
+        return self.whitened_residuals(self.operator.at(state, step), values, step)
+
+    def ensemble_residuals(self, members: Tensor, values: Tensor, when: When) -> Tensor:
+        """`curvature_terms` of members `(..., M, d)`, with all their angles on one branch."""
+        if self.error_period is None:
+            return self.curvature_terms(members, values, when)
+        # Members on both sides of the point opposite to y would otherwise seem a period apart.
+        predicted, period = self.operator.at(members, when), self.error_period
+        angles = predicted.detach() * (2 * math.pi / period)
+        sine, cosine = (each.nansum(-2, keepdim=True) for each in (angles.sin(), angles.cos()))
+        centre = torch.atan2(sine, cosine) * (period.nan_to_num(posinf=0) / (2 * math.pi))
+        residuals = self.wrapped(values - centre) - self.wrapped(predicted - centre)
+        stretch = self.stretch(predicted, when, constant=True)
+        return self.whiten(unstretched(residuals, values, stretch), values)
+
+    def misfit(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        if not self.errors_follow_prediction:
+            return self.curvature_terms(state, values, step).square().sum(-1) / 2
+        predicted = self.operator.at(state, step)
+        stretch = self.stretch(predicted, step)
+        whitened = self.whiten(self.scaled_residuals(predicted, values, stretch), values)
+        return whitened.square().sum(-1) / 2 + log_volume(stretch, values)
 
     def log_normalizer(self, values: Tensor) -> Tensor:
         if isinstance(self.cov, DiagonalCovariance):
@@ -156,10 +123,14 @@ class GaussianObservation(AdditiveObservation):
             log_variance = 2 * self._observed_root(values).diagonal(dim1=-2, dim2=-1).log()
         return torch.where(values.isnan(), 0, log_variance + LOG_TWO_PI).sum(-1) / -2
 
-    def sample(self, state: Tensor, step: Tensor, stream: RandomStream, position: int) -> Tensor:
-        predicted = self.operator(state, step)
+    def draw_errors(self, predicted: Tensor, stream: RandomStream, position: int) -> Tensor:
         rank = predicted.shape[-1] if self.error_size()[1] is None else self.cov.rank
-        return predicted + self.cov.color(stream.normal(position, (*state.shape[:-1], rank)))
+        return self.cov.color(stream.normal(position, (*predicted.shape[:-1], rank)))
+
+
+def has_squared_misfit(observation: ObservationModel) -> bool:
+    """Whether the misfit is half the sum of the squares of `curvature_terms`."""
+    return isinstance(observation, GaussianObservation) and not observation.errors_follow_prediction
 
 
 class StudentTObservation(AdditiveObservation):
@@ -179,8 +150,10 @@ class StudentTObservation(AdditiveObservation):
         *,
         with_time: bool = False,
         locations: Any = None,
+        with_inputs: bool | int = False,
+        period: Any = None,
     ) -> None:
-        super().__init__(operator, indices, with_time, locations)
+        super().__init__(operator, indices, with_time, locations, with_inputs, period)
         check_positive("df", df)
         scales = as_floats("scale", scale)
         if scales.ndim > 1 or not ((scales > 0) & scales.isfinite()).all():
@@ -188,12 +161,22 @@ class StudentTObservation(AdditiveObservation):
         self.df = float(df)
         self.hold("scale", scale)
         self.unify_dtype_and_device()
+        self.warn_of_wide_angles()
+
+    def fixed_deviations(self, like: Tensor) -> Tensor:
+        return self.scale
 
     def error_size(self) -> tuple[str, int | None]:
         return "scale", len(self.scale) if self.scale.ndim else None
 
-    def misfit(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        scaled = self.deviations(state, values, step) / self.scale
+    def _standardized(self, state: Tensor, values: Tensor, when: When) -> Tensor:
+        """The residuals over their scales, and zero where y is missing."""
+        predicted = self.operator.at(state, when)
+        residuals = self.scaled_residuals(predicted, values, self.stretch(predicted, when))
+        return residuals.masked_fill(values.isnan(), 0) / self.scale
+
+    def misfit(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        scaled = self._standardized(state, values, step)
         return (scaled.square() / self.df).log1p().sum(-1) * ((self.df + 1) / 2)
 
     def log_normalizer(self, values: Tensor) -> Tensor:
@@ -201,17 +184,16 @@ class StudentTObservation(AdditiveObservation):
         constant = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
         return torch.where(values.isnan(), 0, constant - self.scale.log()).sum(-1)
 
-    def curvature_terms(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
+    def curvature_terms(self, state: Tensor, values: Tensor, step: When) -> Tensor:
         # Iteratively reweighted least squares: the quadratic majoriser of the misfit.
-        scaled = self.deviations(state, values, step) / self.scale
+        scaled = self._standardized(state, values, step)
         return scaled * ((self.df + 1) / (self.df + scaled.detach().square())).sqrt()
 
-    def sample(self, state: Tensor, step: Tensor, stream: RandomStream, position: int) -> Tensor:
-        predicted = self.operator(state, step)
+    def draw_errors(self, predicted: Tensor, stream: RandomStream, position: int) -> Tensor:
         # Bailey's polar formula turns two uniforms into a Student-t variate.
         radial, angular = stream.uniform(position, (2, *predicted.shape))
         radius = (self.df * (-2 / self.df * (-radial).log1p()).expm1()).sqrt()
-        return predicted + self.scale * (radius * (2 * math.pi * angular).cos()).to(state.dtype)
+        return self.scale * (radius * (2 * math.pi * angular).cos()).to(predicted.dtype)
 
 
 class CauchyObservation(StudentTObservation):
@@ -225,5 +207,8 @@ class CauchyObservation(StudentTObservation):
         *,
         with_time: bool = False,
         locations: Any = None,
+        with_inputs: bool | int = False,
+        period: Any = None,
     ) -> None:
-        super().__init__(1.0, scale, operator, indices, with_time=with_time, locations=locations)
+        options = {"locations": locations, "with_inputs": with_inputs, "period": period}
+        super().__init__(1.0, scale, operator, indices, with_time=with_time, **options)

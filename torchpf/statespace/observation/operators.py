@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpf.statespace.data.moments import When, extra_arguments, step_of
+from torchpf.statespace.data.trial_inputs import check_with_inputs
 from torchpf.statespace.functions import UserFunction
 from torchpf.statespace.space.locations import Locations, as_locations
 from torchpf.support.checks import as_floats
@@ -19,6 +21,8 @@ class Operator(Part, abc.ABC):
 
     linear = False
     with_time = False
+    with_inputs: bool | int = False
+    takes_moment = False  # whether `forward` wants the record's data along with the step
     dt = 1.0  # set by the model, from its dynamics
     locations: Locations | None
 
@@ -29,8 +33,11 @@ class Operator(Part, abc.ABC):
     @abc.abstractmethod
     def forward(self, state: Tensor, step: Tensor) -> Tensor: ...
 
-    def width(self, state: Tensor, step: Tensor) -> int:
-        width = self(state, step).shape[-1]
+    def at(self, state: Tensor, when: When) -> Tensor:
+        return self(state, when if self.takes_moment else step_of(when))
+
+    def width(self, state: Tensor, when: When) -> int:
+        width = self.at(state, when).shape[-1]
         as_locations(self.locations, width)
         return width
 
@@ -104,15 +111,24 @@ class MatrixOperator(Operator):
 
 
 class FunctionOperator(Operator):
-    def __init__(self, function: Callable[..., Any], with_time: bool, locations: Any) -> None:
+    takes_moment = True
+
+    def __init__(
+        self, function: Callable[..., Any], with_time: bool, with_inputs: bool | int, locations: Any
+    ) -> None:
         super().__init__(locations)
-        self.function, self.with_time = UserFunction("operator", function, None), with_time
+        self.function = UserFunction("operator", function, None)
+        self.with_time, self.with_inputs = with_time, with_inputs
 
-    def forward(self, state: Tensor, step: Tensor) -> Tensor:
-        return self.function(state, step.to(state.dtype) * self.dt if self.with_time else None)
+    def forward(self, state: Tensor, step: When) -> Tensor:
+        extras = extra_arguments(step, state, self.dt, self.with_time, self.with_inputs)
+        return self.function(state, *extras)
 
 
-def as_operator(operator: Any, indices: Any, with_time: bool, locations: Any) -> Operator:
+def as_operator(
+    operator: Any, indices: Any, with_time: bool, with_inputs: bool | int, locations: Any
+) -> Operator:
+    check_with_inputs(with_inputs)
     if operator is not None and indices is not None:
         raise ValueError("give either operator or indices, not both")
     if isinstance(operator, Operator):
@@ -121,9 +137,11 @@ def as_operator(operator: Any, indices: Any, with_time: bool, locations: Any) ->
             operator.locations = as_locations(locations, None)
         return operator
     if callable(operator):
-        return FunctionOperator(operator, with_time, locations)
+        return FunctionOperator(operator, with_time, with_inputs, locations)
     if with_time:
         raise ValueError("with_time=True needs an operator that is a function of (x, t)")
+    if with_inputs:
+        raise ValueError("with_inputs=True needs an operator that is a function of (x, u)")
     if operator is None:
         return Selection(indices, locations)
     return MatrixOperator(operator, locations)

@@ -1,8 +1,9 @@
-"""Constant parameters, estimated along with the state by becoming a part of it."""
+"""Parameters that differ between states: by particle, to estimate them, or by experiment."""
 
+import dataclasses
 import itertools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -10,23 +11,24 @@ from torch import Tensor, nn
 
 from torchpf.numerics.linalg.covariance import DiagonalCovariance
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.dynamics import Dynamics, additive_part
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observation.additive import AdditiveObservation
+from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.distribution import DistributionObservation
 from torchpf.statespace.observation.likelihoods import (
-    AdditiveObservation,
     CauchyObservation,
     GaussianObservation,
-    ObservationModel,
     StudentTObservation,
 )
 from torchpf.statespace.observation.operators import Selection
 from torchpf.statespace.parameters import extended
-from torchpf.statespace.parameters.substitution import Call, Estimated, slots
+from torchpf.statespace.parameters.substitution import Call, Estimated, Substitution, slots
 from torchpf.statespace.parameters.usage import Probe, Trial, attempt, seeded
 from torchpf.statespace.priors import JointPrior, Prior, as_prior, batch_of
 from torchpf.support.checks import check_type
-from torchpf.support.errors import AssimilationWarning
+from torchpf.support.errors import warn_caller
 from torchpf.support.modules import Part, common_format, evaluating, shallow_copy
 
 TRIAL_STEPS = (0, 1, 9, 1000)
@@ -43,24 +45,53 @@ def with_parameters(model: StateSpaceModel, priors: Mapping[str, Any]) -> StateS
         model: the model to extend.
         priors: the prior of each parameter or buffer, in the order of appending. A key is a name
             from `model.state_dict()`, or the end of one. It must belong to the dynamics or to the
-            observation model. A matrix is appended row by row.
+            observation model. A matrix is appended row by row. The keys join the model's `names`.
     """
     check_type("model", model, StateSpaceModel, "a StateSpaceModel")
     check_type("priors", priors, Mapping, 'a dictionary such as {"forcing": Gaussian(8, 1)}')
     if not priors:
         raise ValueError("priors must name at least one parameter")
-    parts, estimated = [model.prior], list[Estimated]()
-    for key, prior in priors.items():
-        found = _find(model, key)
-        if any(each.originals[0] is found.originals[0] for each in estimated):
-            raise ValueError(f"priors names {found.name} twice")
+    estimated, parts = find_tensors(model, "priors", priors), [model.prior]
+    for (key, prior), found in zip(priors.items(), estimated, strict=True):
         try:
             parts.append(as_prior(prior, found.size))
         except ValueError as error:
             message = f"priors[{key!r}] must cover the shape {found.shape} of {found.name}: {error}"
             raise ValueError(message) from None
-        estimated.append(found)
     joint = JointPrior(parts)
+    dynamics, observation, unused = extended_parts(model, joint, estimated, in_state=True)
+    for name in unused:
+        warn_caller(
+            f"the model never reads {name}, so its posterior will be its prior. If the model uses "
+            "a value that was computed from it beforehand, compute that value in every call"
+        )
+    names = list(model.names or (f"x{index}" for index in range(model.dynamics.state_dim)))
+    for key, found in zip(priors, estimated, strict=True):
+        places = (list(place) for place in itertools.product(*map(range, found.shape)))
+        names += [f"{key}{place}" for place in places] if found.size > 1 else [key]
+    twin = StateSpaceModel(joint, dynamics, observation, names=names)
+    twin.experiment_parameters = model.experiment_parameters
+    return twin
+
+
+def find_tensors(model: StateSpaceModel, argument: str, keys: Iterable[str]) -> list[Estimated]:
+    estimated: list[Estimated] = []
+    for key in keys:
+        found = _find(model, argument, key)
+        if any(each.originals[0] is found.originals[0] for each in estimated):
+            raise ValueError(f"{argument} names {found.name} twice")
+        estimated.append(found)
+    return estimated
+
+
+def extended_parts(
+    model: StateSpaceModel, joint: JointPrior, estimated: Sequence[Estimated], in_state: bool
+) -> tuple[Dynamics, ObservationModel, list[str]]:
+    """The parts that give each state its own values, and the tensors that neither reads.
+
+    Args:
+        joint: the law of the states and the values to try them with.
+    """
     with (
         torch.inference_mode(False),
         torch.no_grad(),
@@ -68,20 +99,12 @@ def with_parameters(model: StateSpaceModel, priors: Mapping[str, Any]) -> StateS
         seeded(model.device),
         warnings.catch_warnings(action="ignore"),
     ):
-        extension = _Extension(model, joint, tuple(estimated))
+        extension = _Extension(model, joint, tuple(estimated), in_state)
         extension.check_prior()
-        dynamics, observation = extension.dynamics(), extension.observation()
-    for name in extension.unused():
-        warnings.warn(
-            f"the model never reads {name}, so its posterior will be its prior. If the model uses "
-            "a value that was computed from it beforehand, compute that value in every call",
-            AssimilationWarning,
-            stacklevel=2,
-        )
-    return StateSpaceModel(joint, dynamics, observation)
+        return extension.dynamics(), extension.observation(), extension.unused()
 
 
-def _find(model: StateSpaceModel, key: str) -> Estimated:
+def _find(model: StateSpaceModel, argument: str, key: str) -> Estimated:
     """The one tensor of the dynamics or the observation model whose name ends with `key`."""
     everywhere = slots(model)
     tensors = {
@@ -90,6 +113,7 @@ def _find(model: StateSpaceModel, key: str) -> Estimated:
         if name.startswith(("dynamics.", "observation."))
         and tensor.is_floating_point()
         and ".locations." not in name
+        and ".state_bounds." not in name
     }
     matches = [name for name in tensors if f".{name}".endswith(f".{key}")]
     # The first name of a tensor of the dynamics or the operator goes before all other names.
@@ -102,16 +126,16 @@ def _find(model: StateSpaceModel, key: str) -> Estimated:
     matches = preferred or matches
     if len({id(tensors[name]) for name in matches}) != 1:
         raise ValueError(
-            f"priors has the key {key!r}, which must be the end of exactly one of these names: "
-            f"{', '.join(matches or tensors)}. Only the tensors of an nn.Module have names"
+            f"{argument} has the key {key!r}, which must be the end of exactly one of these "
+            f"names: {', '.join(matches or tensors)}. Only the tensors of an nn.Module have names"
         )
     name, tensor = matches[0], tensors[matches[0]]
     holders = dict.fromkeys((owner, slot) for _, owner, slot, each in everywhere if each is tensor)
     if any(isinstance(each, DiagonalCovariance) and each.rank < each.dim for each, _ in holders):
         raise ValueError(
-            f"priors[{key!r}] names {name}, which is zero in some components, and those take no "
-            "noise whatever its value. Build the model with positive variances. For the variance "
-            'of the observations, the key is "observation.cov.variance"'
+            f"{argument}[{key!r}] names {name}, which is zero in some components, and those take "
+            "no noise whatever its value. Build the model with positive variances. For the "
+            'variance of the observations, the key is "observation.cov.variance"'
         )
     return Estimated(name, tuple(tensor.shape), (tensor,), tuple(holders))
 
@@ -120,9 +144,14 @@ class _Extension:
     """Builds each part of the extended model from what trial calls show about the original."""
 
     def __init__(
-        self, model: StateSpaceModel, prior: JointPrior, estimated: tuple[Estimated, ...]
+        self,
+        model: StateSpaceModel,
+        prior: JointPrior,
+        estimated: tuple[Estimated, ...],
+        in_state: bool,
     ) -> None:
         self.model, self.estimated, self.dim = model, estimated, model.dynamics.state_dim
+        self.in_state = in_state
         self.stream = RandomStream("trials", model.dtype, model.device)
         self.probes: list[Probe] = []
         self.moves = self._moves(prior)
@@ -139,7 +168,10 @@ class _Extension:
         unified.unify_dtype_and_device()
         draws = _draw(unified.prior, RandomStream("trials", *common_format(unified)), count)
         state, trials = draws.to(self.model.device, self.model.dtype), []
-        for index, step in enumerate(torch.tensor(TRIAL_STEPS, device=state.device)):
+        state = torch.cat([dynamics.within_bounds(state[:, :dim]), state[:, dim:]], -1)
+        inputs = self.model.made_up_inputs()
+        for index, number in enumerate(torch.tensor(TRIAL_STEPS, device=state.device)):
+            step = self.model.trial_moment(number, inputs)
             noise = self.stream.normal(index, (count, dynamics.noise_dim))
             trials.append(Trial(state, step, (noise,)))
             moved = attempt(dynamics.advance, state[:, :dim].clone(), noise, step)
@@ -153,6 +185,9 @@ class _Extension:
         self.probes.append(Probe(name, function, module, self.estimated, trials))
         return self.probes[-1]
 
+    def _plan(self, probe: Probe, companion: Call | None = None) -> Substitution:
+        return dataclasses.replace(probe.substitution(companion), in_state=self.in_state)
+
     def unused(self) -> list[str]:
         """The names of the estimated tensors that certainly have no effect."""
         return [
@@ -162,7 +197,7 @@ class _Extension:
         ]
 
     def check_prior(self) -> None:
-        def draw(prior: Prior, state: Tensor, step: Tensor, noise: Tensor) -> Tensor:
+        def draw(prior: Prior, state: Tensor, step: When, noise: Tensor) -> Tensor:
             return _draw(prior, self.stream, len(state))
 
         if read := Probe("the prior", draw, self.model.prior, self.estimated, self.moves[:1]).read:
@@ -174,11 +209,11 @@ class _Extension:
             )
 
     def dynamics(self) -> Dynamics:
-        def increment(dynamics: Any, state: Tensor, step: Tensor, noise: Tensor) -> Tensor:
+        def increment(dynamics: Any, state: Tensor, step: When, noise: Tensor) -> Tensor:
             return dynamics.increment(noise)
 
         inner = self.model.dynamics
-        plan = self._probe("the dynamics", extended.advance, inner, self.moves).substitution()
+        plan = self._plan(self._probe("the dynamics", extended.advance, inner, self.moves))
         if additive_part(inner) is not None and not (
             inner.noise_dim
             and Probe("the noise", increment, inner, self.estimated, self.moves).read
@@ -196,15 +231,17 @@ class _Extension:
             probe.read or (probe.unsure and inner.with_time and probe.plain.aliases)
         ):
             leading = extended.OfLeading(inner.fn, self.dim, probe.plain)
-            return DistributionObservation(leading, with_time=inner.with_time)
-        return extended.ParameterDependentObservation(inner, probe.substitution(extended.draw))
+            return DistributionObservation(
+                leading, with_time=inner.with_time, with_inputs=inner.with_inputs
+            )
+        return extended.ParameterDependentObservation(inner, self._plan(probe, extended.draw))
 
     def _additive(self, inner: AdditiveObservation, trials: list[Trial]) -> ObservationModel:
         probe = self._probe("the observation operator", extended.read, inner.operator, trials)
-        operator = extended.OperatorWithParameters(inner.operator, self.dim, probe.substitution())
+        operator = extended.OperatorWithParameters(inner.operator, self.dim, self._plan(probe))
         readings = []
         for state, step, _ in probe.trials:
-            predicted = inner.operator(state[:, : self.dim].clone(), step).nan_to_num()
+            predicted = inner.operator.at(state[:, : self.dim].clone(), step).nan_to_num()
             readings.append(Trial(torch.cat([predicted, state[:, self.dim :]], -1), step))
         twin = shallow_copy(inner)
         twin.operator = Selection(None)
@@ -212,13 +249,31 @@ class _Extension:
             twin.operator = operator
             return twin
         if type(inner) in (GaussianObservation, StudentTObservation, CauchyObservation):
-            return extended.ParameterDependentObservation(twin, errors.substitution(), operator)
+            if not self.in_state and (additive := self._errors_by_experiment(twin, readings)):
+                additive.operator = operator
+                return additive
+            return extended.ParameterDependentObservation(twin, self._plan(errors), operator)
         # A subclass may read the state past its operator.
-        whole = self._probe_law(inner, trials).substitution(extended.draw)
+        whole = self._plan(self._probe_law(inner, trials), extended.draw)
         return extended.ParameterDependentObservation(inner, whole)
 
+    def _errors_by_experiment(
+        self, errors: AdditiveObservation, readings: list[Trial]
+    ) -> AdditiveObservation | None:
+        """Independent errors stay additive, which the Kalman family needs. Others give None."""
+        unit: AdditiveObservation
+        if isinstance(errors, StudentTObservation):
+            unit = StudentTObservation(errors.df, 1.0, period=errors.error_period)
+        elif isinstance(errors.cov, DiagonalCovariance):
+            unit = GaussianObservation(1.0, period=errors.error_period)
+        else:
+            return None
+        probe = self._probe("the errors", extended.deviations, errors, readings)
+        unit.error_stretch = extended.ErrorsByExperiment(errors, self._plan(probe))
+        return unit
+
     def _probe_law(self, observation: ObservationModel, trials: Sequence[Trial]) -> Probe:
-        def ones(state: Tensor, step: Tensor) -> Tensor:
+        def ones(state: Tensor, step: When) -> Tensor:
             return state.new_ones(len(state), observation.width(state, step))
 
         size, observed = sum(each.size for each in self.estimated), []

@@ -1,4 +1,7 @@
-"""The dynamics and observation models of a state that ends with constant parameters."""
+"""The dynamics and observation models in which each state has its own parameters.
+
+These are constants at the end of the state, or those of the state's experiment.
+"""
 
 import contextlib
 import math
@@ -10,10 +13,13 @@ from torch.nn.functional import pad
 
 from torchpf.numerics.linalg.covariance import Covariance, DiagonalCovariance, LearnedCovariance
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.moments import When, step_of, with_data
 from torchpf.statespace.dynamics import AdditiveDynamics, Dynamics
 from torchpf.statespace.functions import owner_of
+from torchpf.statespace.observation.additive import AdditiveObservation, ErrorStretch
+from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.distribution import DistributionObservation
-from torchpf.statespace.observation.likelihoods import ObservationModel, StudentTObservation
+from torchpf.statespace.observation.likelihoods import StudentTObservation
 from torchpf.statespace.observation.operators import Operator
 from torchpf.statespace.parameters.substitution import Substitution
 from torchpf.statespace.space.locations import Locations
@@ -26,27 +32,38 @@ SPREADS = (
 )
 
 
-def advance(dynamics: Dynamics, state: Tensor, step: Tensor, noise: Tensor) -> Tensor:
-    return dynamics.advance(state, noise, step)
+def advance(dynamics: Dynamics, state: Tensor, step: When, noise: Tensor) -> Tensor:
+    return dynamics.advance_unbounded(state, noise, step)
 
 
-def read(operator: Operator, state: Tensor, step: Tensor) -> Tensor:
-    return operator(state, step)
+def read(operator: Operator, state: Tensor, step: When) -> Tensor:
+    return operator.at(state, step)
 
 
-def log_prob(observation: ObservationModel, state: Tensor, step: Tensor, values: Tensor) -> Tensor:
+def log_prob(observation: ObservationModel, state: Tensor, step: When, values: Tensor) -> Tensor:
     return observation.log_prob(state, values, step)[..., None]
 
 
-def draw(observation: Any, state: Tensor, step: Tensor, *unused: Tensor) -> Tensor:
+def draw(observation: Any, state: Tensor, step: When, *unused: Tensor) -> Tensor:
     return observation.sample(state, step, _GlobalStream(state), 0)
 
 
-def _mean(dynamics: AdditiveDynamics, state: Tensor, step: Tensor) -> Tensor:
+def deviations(observation: AdditiveObservation, predicted: Tensor, step: When) -> Tensor:
+    fixed, stretch = observation.fixed_deviations(predicted), observation.stretch(predicted, step)
+    return fixed.expand_as(predicted) if stretch is None else fixed * stretch
+
+
+def _expected(observation: ObservationModel, state: Tensor, step: When) -> Tensor:
+    if (values := observation.expected(state, step)) is None:
+        raise NotImplementedError
+    return values
+
+
+def _mean(dynamics: AdditiveDynamics, state: Tensor, step: When) -> Tensor:
     return dynamics.mean(state.clone(), step)
 
 
-def _spreads(module: nn.Module, substitution: Substitution) -> tuple[int, ...]:
+def spreads_in(module: nn.Module, substitution: Substitution) -> tuple[int, ...]:
     """The indices of the estimated tensors that are variances, covariances or scales of a part."""
     found = set()
     for alias, index in substitution.aliases.items():
@@ -86,10 +103,19 @@ class DynamicsWithParameters(Dynamics):
     """
 
     def __init__(self, inner: Dynamics, substitution: Substitution) -> None:
-        Dynamics.__init__(self, inner.state_dim + substitution.size, inner.noise_dim, inner.dt)
+        added, bounds = substitution.size * substitution.in_state, inner.state_bounds
+        Dynamics.__init__(
+            self,
+            inner.state_dim + added,
+            inner.noise_dim,
+            inner.dt,
+            with_inputs=inner.with_inputs,
+            bounds=bounds and bounds.rearranged([*range(inner.state_dim), *[None] * added]),
+            reset=None if inner.counter_mask is None else inner.counter_mask.nonzero()[:, 0],
+        )
         self.inner, self.substitution = inner, substitution
         self.random = inner.random
-        self._spreads = _spreads(inner, substitution)
+        self._spreads = spreads_in(inner, substitution)
         del self.locations
 
     def __getattr__(self, name: str) -> Any:
@@ -100,13 +126,24 @@ class DynamicsWithParameters(Dynamics):
             return _PaddedCovariance(getattr(self.inner, name), self.state_dim)
         return super().__getattr__(name)
 
-    def forward(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
+    @property
+    def takes_any_step_length(self) -> bool:
+        return self.inner.takes_any_step_length
+
+    def forward_arguments(self, state: Tensor, when: When) -> tuple[Any, ...]:
+        return (when,)
+
+    def forward(
+        self, state: Tensor, noise: Tensor, step: When, inputs: Tensor | None = None
+    ) -> Tensor:
+        when = step if inputs is None else with_data(step, inputs=inputs)
+        extended = self.substitution.extended(state, when)
         if self._spreads:
-            usable, valid = _admissible(self.substitution, self._spreads, state, allow_zero=True)
-            moved = self.substitution(advance, self.inner, usable, step, noise)
+            usable, valid = _admissible(self.substitution, self._spreads, extended, allow_zero=True)
+            moved = self.substitution(advance, self.inner, usable, when, noise)
             moved = moved.where(valid, math.nan)  # every method leaves out such a particle
         else:
-            moved = self.substitution(advance, self.inner, state, step, noise)
+            moved = self.substitution(advance, self.inner, extended, when, noise)
         return torch.cat([moved, state[..., self.inner.state_dim :]], -1)
 
 
@@ -119,15 +156,15 @@ class AdditiveDynamicsWithParameters(DynamicsWithParameters, AdditiveDynamics):
     def additive(self) -> bool:
         return True
 
-    def mean(self, state: Tensor, step: Tensor) -> Tensor:
-        moved = self.substitution(_mean, self.inner, state, step)
+    def mean(self, state: Tensor, step: When) -> Tensor:
+        moved = self.substitution(_mean, self.inner, self.substitution.extended(state, step), step)
         return torch.cat([moved, state[..., self.inner.state_dim :]], -1)
 
     def increment(self, noise: Tensor) -> Tensor:
-        return pad(self.inner.increment(noise), (0, self.substitution.size))
+        return pad(self.inner.increment(noise), (0, self.state_dim - self.inner.state_dim))
 
-    def advance(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
-        return Dynamics.advance(self, state, noise, step)
+    def advance_unbounded(self, state: Tensor, noise: Tensor, when: When) -> Tensor:
+        return Dynamics.advance_unbounded(self, state, noise, when)
 
 
 class _PaddedCovariance(Covariance):
@@ -142,11 +179,13 @@ class _PaddedCovariance(Covariance):
 class OperatorWithParameters(Operator):
     """`inner` of the first `dim` components, with each particle's own parameters."""
 
+    takes_moment = True
+
     def __init__(self, inner: Operator, dim: int, substitution: Substitution) -> None:
         super().__init__()
         self.inner, self.dim, self.substitution = inner, dim, substitution
         self.linear = inner.linear and substitution.mapping is None
-        self.with_time = inner.with_time
+        self.with_time, self.with_inputs = inner.with_time, inner.with_inputs
 
     @property
     def dt(self) -> float:
@@ -165,11 +204,11 @@ class OperatorWithParameters(Operator):
     def is_fixed(self) -> bool:
         return self.locations is not None or self.inner.is_fixed
 
-    def forward(self, state: Tensor, step: Tensor) -> Tensor:
-        return self.substitution(read, self.inner, state, step)
+    def forward(self, state: Tensor, step: When) -> Tensor:
+        return self.substitution(read, self.inner, self.substitution.extended(state, step), step)
 
-    def width(self, state: Tensor, step: Tensor) -> int:
-        return self.inner.width(state[..., : self.dim], step)
+    def width(self, state: Tensor, when: When) -> int:
+        return self.inner.width(state[..., : self.dim], when)
 
     def check_values(self, values: Tensor, step: int) -> None:
         self.inner.check_values(values, step)
@@ -183,6 +222,19 @@ class OperatorWithParameters(Operator):
         return self.inner.points(grid, step)
 
 
+class ErrorsByExperiment(ErrorStretch):
+    """The independent errors of `inner` in each experiment, as a stretch of errors of size one."""
+
+    def __init__(self, inner: AdditiveObservation, substitution: Substitution) -> None:
+        super().__init__()
+        self.inner, self.substitution = inner, substitution
+        self.follows_prediction = inner.errors_follow_prediction
+
+    def forward(self, predicted: Tensor, when: When) -> Tensor:
+        extended = self.substitution.extended(predicted, when)
+        return self.substitution(deviations, self.inner, extended, step_of(when))
+
+
 class OfLeading(nn.Module):
     """A function of the first `dim` components that reads no parameter."""
 
@@ -191,8 +243,8 @@ class OfLeading(nn.Module):
         self.function, self.dim, self.owner = function, dim, owner_of("fn", function)
         self.substitution = substitution
 
-    def forward(self, state: Tensor, *time: Tensor) -> Any:
-        return self.substitution.unaffected(self.function, state[..., : self.dim], *time)
+    def forward(self, state: Tensor, *extras: Tensor) -> Any:
+        return self.substitution.unaffected(self.function, state[..., : self.dim], *extras)
 
 
 class _GlobalStream:
@@ -226,35 +278,49 @@ class ParameterDependentObservation(ObservationModel):
     ) -> None:
         super().__init__()
         self.inner, self.substitution, self.operator = inner, substitution, operator
-        self._spreads = _spreads(inner, substitution)
+        self._spreads = spreads_in(inner, substitution)
+        self.with_inputs = (inner if operator is None else operator).with_inputs
+        self.takes_sd = inner.takes_sd
 
-    def _inputs(self, state: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    def _observed(self, state: Tensor, step: When) -> tuple[Tensor, Tensor]:
         """What `inner` observes followed by the parameters, and which rows are valid."""
+        extended = self.substitution.extended(state, step)
         if self.operator is not None:
-            parameters = state[..., -self.substitution.size :]
-            state = torch.cat([self.operator(state, step), parameters], -1)
-        return _admissible(self.substitution, self._spreads, state, allow_zero=False)
+            parameters = extended[..., -self.substitution.size :]
+            extended = torch.cat([self.operator.at(state, step), parameters], -1)
+        return _admissible(self.substitution, self._spreads, extended, allow_zero=False)
 
-    def misfit(self, state: Tensor, values: Tensor, step: Tensor) -> Tensor:
-        state, valid = self._inputs(state, step)
+    def misfit(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        state, valid = self._observed(state, step)
         log_density = self.substitution(log_prob, self.inner, state, step, values)
         return -log_density.where(valid, -math.inf)[..., 0]
 
     def log_normalizer(self, values: Tensor) -> Tensor:
         return values.new_zeros(values.shape[:-1])
 
+    def expected(self, state: Tensor, step: When) -> Tensor | None:
+        if self.operator is not None:
+            return self.operator.at(state, step)
+        try:
+            return self.substitution(_expected, self.inner, self._observed(state, step)[0], step)
+        except NotImplementedError:
+            return None
+
+    def periods(self) -> Tensor | None:
+        return self.inner.periods()
+
     # It takes the Hessian of `misfit`, and so serves any law.
     curvature_terms = DistributionObservation.curvature_terms
 
-    def sample(self, state: Tensor, step: Tensor, stream: RandomStream, position: int) -> Tensor:
+    def sample(self, state: Tensor, step: When, stream: RandomStream, position: int) -> Tensor:
         with stream.as_global_generator(position):
-            state, valid = self._inputs(state, step)
+            state, valid = self._observed(state, step)
             return self.substitution(draw, self.inner, state, step).where(valid, math.nan)
 
-    def width(self, state: Tensor, step: Tensor) -> int:
+    def width(self, state: Tensor, step: When) -> int:
         if self.operator is not None:
             self.operator.width(state, step)
-        return self.inner.width(self.substitution.leading(self._inputs(state, step)[0]), step)
+        return self.inner.width(self.substitution.leading(self._observed(state, step)[0]), step)
 
     def check_values(self, values: Tensor, step: int) -> None:
         (self.inner if self.operator is None else self.operator).check_values(values, step)

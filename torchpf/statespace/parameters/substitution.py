@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchpf.numerics.generators import host_states
+from torchpf.statespace.data.moments import Moment, When, as_moment, with_data
 from torchpf.statespace.functions import NO_GRADIENT, map_tensors
 from torchpf.support.modules import own_tensors
 
@@ -120,6 +121,7 @@ class Substitution:
         mapping: "vmap", a key of `LAYOUTS`, or None if the part reads no estimated tensor.
         detached: the part's name, if it depends on the extended state outside autograd.
         branches: whether the part may run code that no trial call reached.
+        in_state: whether the values are a part of the state, or else come with the moment.
     """
 
     estimated: tuple[Estimated, ...]
@@ -127,21 +129,34 @@ class Substitution:
     mapping: str | None = None
     detached: str | None = None
     branches: bool = False
+    in_state: bool = True
 
     @property
     def size(self) -> int:
         """The number q of columns that the estimated tensors take."""
         return sum([each.size for each in self.estimated])
 
+    def extended(self, state: Tensor, when: When) -> Tensor:
+        """The model's states, followed by the values."""
+        if self.in_state:
+            return state
+        if (values := as_moment(when).parameters) is None:
+            raise ValueError("a part of a model from by_experiment runs only within that model")
+        return torch.cat([state, values.expand(*state.shape[:-1], -1)], -1)
+
     def __call__(
-        self, function: Call, module: nn.Module, state: Tensor, step: Tensor, *others: Tensor
+        self, function: Call, module: nn.Module, state: Tensor, step: When, *others: Tensor
     ) -> Tensor:
         """`function` of extended states `(..., d + q)`, each with its own values: `(..., k)`.
 
         `step` broadcasts against the leading axes of `state`, and so do those of `others`.
         """
+        if not self.in_state:
+            step = with_data(step, parameters=None)
         if self.mapping is None:
             return self.unaffected(function, module, self.leading(state), step, *others)
+        if isinstance(step, Moment):
+            function, step, others = _with_data_in_rows(function, step, others)
         if self.detached and state.requires_grad and torch.is_grad_enabled():
             raise ValueError(NO_GRADIENT.format(name=self.detached))
         shape = torch.broadcast_tensors(*[each[..., :0] for each in (state, *others)])[0].shape[:-1]
@@ -173,7 +188,7 @@ class Substitution:
         ]
 
     def with_values(
-        self, values: Sequence[Tensor], function: Call, module: nn.Module, *arguments: Tensor
+        self, values: Sequence[Tensor], function: Call, module: nn.Module, *arguments: Any
     ) -> Tensor:
         """`function(module, *arguments)`, with `values` in the place of the estimated tensors."""
         named = {f"module.{name}": values[index] for name, index in self.aliases.items()}
@@ -222,6 +237,25 @@ class Substitution:
             for step, group in zip(distinct, order.split(counts.tolist()), strict=True)
         ]
         return torch.cat(parts)[order.argsort()]
+
+
+def _with_data_in_rows(
+    function: Call, moment: Moment, others: tuple[Tensor, ...]
+) -> tuple[Call, Tensor, tuple[Tensor, ...]]:
+    """The same call with a plain step, and the moment's data as further arguments `(..., w)`."""
+    data = {name: each for name, each in moment._asdict().items() if each is not None}
+    by_row = [name for name in ("inputs", "parameters", "sd") if name in data]
+    by_step = [name for name in ("time", "dt", "restarts") if name in data and data[name].ndim]
+
+    def call(module: nn.Module, state: Tensor, step: Tensor, *rows: Tensor) -> Tensor:
+        own = dict(zip(by_row + by_step, rows[len(others) :], strict=True))
+        own |= {name: own[name][0, 0] for name in by_step}  # the rows of a call share their step
+        return function(
+            module, state, Moment(**(data | own | {"step": step})), *rows[: len(others)]
+        )
+
+    columns = [data[name] for name in by_row] + [data[name][..., None] for name in by_step]
+    return call, moment.step, (*others, *columns)
 
 
 def slots(root: nn.Module) -> list[tuple[str, nn.Module, str, Tensor]]:

@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 from torchpf.numerics.autodiff import gradient
 from torchpf.numerics.generators import host_states
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.moments import When
 from torchpf.statespace.functions import map_tensors
 from torchpf.statespace.parameters.substitution import LAYOUTS, Call, Estimated, Substitution, slots
 
@@ -32,7 +33,7 @@ class Trial(NamedTuple):
     """The arguments of one call."""
 
     state: Tensor  # (N, d + q)
-    step: Tensor  # ()
+    step: When  # 0-dim, with inputs that all rows share
     others: tuple[Tensor, ...] = ()  # each (N, ...)
 
     def select(self, rows: Any) -> "Trial":
