@@ -72,7 +72,7 @@ def figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Any, Any]:
     import matplotlib
     from matplotlib.figure import Figure
 
-    from torchpf.experiment.output.style import STYLE
+    from torchpf.results.plotting.style import STYLE
 
     matplotlib.rcParams.update(STYLE)
     size = options.pop("figsize", (min(2 + 3.6 * columns, 11), 0.8 + 2.6 * rows))

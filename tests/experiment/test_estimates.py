@@ -1,10 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
 import torchpf as pf
-from torchpf.experiment.output import style
 from torchpf.experiment.output.estimates import Estimates
+from torchpf.results.plotting import style
 
 
 def plotted(dim, steps):
@@ -35,3 +36,38 @@ def test_no_component_is_left_out_in_silence(dim, shown, title):
     assert [axes.get_ylabel() for axes in figure.axes] == [f"x{each}" for each in shown]
     assert figure.get_suptitle() == title
     assert "observed" in [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def estimates_of(observation, names, **fields):
+    dynamics = pf.Stepper(lambda x: x / 2, 2, noise_cov=1.0)
+    model = pf.StateSpaceModel(pf.Gaussian([1.0, 2.0], 1.0), dynamics, observation, names=names)
+    observations = pf.Observations([1.0, 2.0, 3.0], names=["gauge"])
+    result = pf.assimilate(model, observations, pf.KalmanFilter())
+    vars(result).update({"predicted": result.mean.sum(-1, keepdim=True)} | fields)
+    return Estimates(model, observations, result, None), result
+
+
+def test_names_and_predictions_reach_the_table_and_the_plot(tmp_path):
+    total = pf.GaussianObservation(1.0, lambda x: x.sum(-1, keepdim=True))
+    estimates, result = estimates_of(total, ["=store", r"$\rate{$"])
+    estimates.write(tmp_path, figure := estimates.figure("run"))
+    table = pd.read_csv(tmp_path / "estimates.csv")
+    assert table["'=store_mean"].tolist() == pytest.approx(result.mean[:, 0].tolist())
+    assert table["gauge_predicted"].tolist() == pytest.approx(result.predicted[:, 0].tolist())
+    assert [axes.get_ylabel() for axes in figure.axes] == ["=store", r"$\rate{$", "gauge"]
+    drawn = {each.get_label(): each.get_ydata().tolist() for each in figure.axes[2].lines}
+    assert drawn == {"predicted": result.predicted[:, 0].tolist(), "observed": [1, 2, 3]}
+
+
+@pytest.mark.parametrize("names, shown", [(None, ["x0", "gauge"]), (["a", "b"], ["a", "b"])])
+def test_only_a_component_without_a_name_takes_that_of_its_column(names, shown):
+    estimates, _ = estimates_of(pf.GaussianObservation(1.0, indices=[1]), names)
+    moments = [f"{name}_{suffix}" for name in shown for suffix in ("mean", "sd")]
+    assert list(estimates.table()) == ["step", *moments, "gauge_observed", "log_likelihood"]
+    assert [axes.get_ylabel() for axes in estimates.figure("run").axes] == shown
+
+
+def test_a_directly_observed_angle_gets_a_panel_of_its_own():
+    compass = pf.GaussianObservation(1.0, indices=[1])
+    estimates, _ = estimates_of(compass, ["a", "b"], period=torch.tensor([360.0]))
+    assert [len(axes.lines) for axes in estimates.figure("run").axes] == [1, 1, 2]

@@ -1,1 +1,1 @@
-"""What a run returns: `Result`, its files and its scores."""
+"""What a run returns: `Result` and `Forecast`, with their files, scores, tables and plots."""

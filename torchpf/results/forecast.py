@@ -1,9 +1,16 @@
 """What `forecast` returns."""
 
 import dataclasses
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
+
+from torchpf.results.labels import Choice
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,3 +47,35 @@ class Forecast:
             span = f"at {float(self.at[0]):g} to {float(self.at[-1]):g}"
         levels = ", ".join(f"{level:g}" for level in self.levels)
         return f"Forecast(shape={tuple(self.mean.shape)}, {span}, quantiles at {levels})"
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A table indexed by time, or by step if there are no times, and by experiment in a batch.
+
+        Each component has the columns NAME_mean, NAME_sd, and one such as NAME_q0.05 for each of
+        the `levels`.
+        """
+        from torchpf.results.dataframes import forecast_table
+
+        return forecast_table(self)
+
+    def plot(
+        self,
+        components: Choice = None,
+        *,
+        experiment: int | tuple[int, ...] | None = None,
+        level: float | None = None,
+        truth: Any = None,
+    ) -> "Figure":
+        """Draw the mean, and bands between the quantiles.
+
+        Args:
+            components, experiment, truth: as in `Result.plot`.
+            level: draw only the central band of this probability. Its edges must be among the
+                `levels`, unless the particles were kept.
+
+        Returns:
+            A matplotlib figure, whose `axes` are the panels. It does not belong to pyplot.
+        """
+        from torchpf.results.plotting.figures import plot_forecast
+
+        return plot_forecast(self, components, experiment, level, truth)

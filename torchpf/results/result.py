@@ -9,10 +9,13 @@ import torch
 from torch import Tensor
 
 from torchpf.results import datasets
+from torchpf.results.labels import Choice
 from torchpf.support.files import PathLike, read_archive, write_archive
 
 if TYPE_CHECKING:
+    import pandas
     import xarray
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(repr=False, eq=False, kw_only=True)
@@ -86,6 +89,49 @@ class Result:
     def to_xarray(self) -> "xarray.Dataset":
         """Every tensor as a variable with named axes, on the observations' times."""
         return datasets.to_dataset(vars(self))
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """A table indexed by time, or by step if there are no times, and by experiment in a batch.
+
+        Each component of the state has the columns NAME_mean and NAME_sd, and each observed one
+        NAME_observed, NAME_predicted and NAME_predicted_sd. Then come ess, error, log_likelihood
+        (each observation's term) and the diagnostics. What the result lacks has no column.
+
+        Example:
+            result.to_dataframe().to_csv("estimates.csv")
+        """
+        from torchpf.results.dataframes import result_table
+
+        return result_table(self)
+
+    def plot(
+        self,
+        components: Choice = None,
+        observed: Choice = None,
+        *,
+        experiment: int | tuple[int, ...] | None = None,
+        level: float = 0.9,
+        truth: Any = None,
+    ) -> "Figure":
+        """Draw the state's mean and band, and under it the observed against the predicted values.
+
+        Args:
+            components, observed: which components of the state and of the record get a panel, by
+                name or position. By default all do, or a few if there are over six.
+            experiment: which one of a batch to show. By default it is the first.
+            level: the probability within a band. The state's band is between weighted quantiles
+                if the particles were kept, and otherwise Gaussian, cut at the `bounds`.
+            truth: true states to draw too: `(*batch, T, d)`, or `(T, d)` for this experiment.
+
+        Returns:
+            A matplotlib figure, whose `axes` are the panels. It does not belong to pyplot.
+
+        Example:
+            result.plot(["store"], level=0.5).savefig("store.png")
+        """
+        from torchpf.results.plotting.figures import plot_result
+
+        return plot_result(self, components, observed, experiment, level, truth)
 
 
 def load(path: PathLike) -> Result:

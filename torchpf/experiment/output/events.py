@@ -42,7 +42,7 @@ class EventLogger:
         self.add_event(Event(summary=summary.histogram(tag, values, bins)), step)
 
     def add_figure(self, tag: str, figure: Any, step: int, close: bool) -> None:
-        from torchpf.experiment.output.style import as_png
+        from torchpf.results.plotting.style import as_png
 
         width, height = map(int, figure.bbox.size)
         image = Summary.Image(width=width, height=height, encoded_image_string=as_png(figure))

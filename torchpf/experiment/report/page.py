@@ -29,8 +29,8 @@ def overview(study: Study) -> list[list[str]]:
 def write_report(study: Study) -> None:
     import jinja2
 
-    from torchpf.experiment.output import style
     from torchpf.experiment.report import plots
+    from torchpf.results.plotting import style
 
     tables.write_csv(study.out / layout.SCORES, study.table)
     images = {

@@ -10,8 +10,9 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from torchpf.experiment.config import naming
 from torchpf.experiment.config.configuration import canonical
-from torchpf.experiment.output import layout, style
+from torchpf.experiment.output import layout
 from torchpf.experiment.study import Point, Study
+from torchpf.results.plotting import style
 
 TICKS = ((4, range(1, 10)), (300, (1, 2, 5)), (math.inf, (1,)))  # by the span of a log axis
 MARKERS, MOST_LABELS = "os^Dv", 20

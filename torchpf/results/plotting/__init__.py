@@ -1,0 +1,1 @@
+"""Figures of results. Importing these modules imports matplotlib, so callers do so late."""
