@@ -1,3 +1,4 @@
+import collections
 import csv
 
 import pytest
@@ -95,3 +96,29 @@ def test_the_progress_bar_shows_when_asked_for(twin, capsys):
 def test_a_folder_is_no_logger(twin):
     with pytest.raises(TypeError, match="logger must be a Lightning logger"):
         pf.assimilate(walk(), twin.observations, pf.KalmanFilter(), logger="logs")
+
+
+class Rows(collections.UserList):
+    def log_metrics(self, metrics, step):
+        self.append(metrics)
+
+
+def test_named_components_get_curves(tmp_path, twin, board):
+    model, rows = walk(), Rows()
+    pf.assimilate(model, twin.observations, pf.KalmanFilter(), logger=rows)
+    assert not any("/" in tag for tag in rows[0])
+    model.names = ("a/b, c", "a b\nc")
+    result = pf.assimilate(model, twin.observations, pf.KalmanFilter(), logger=board(tmp_path))
+    for component, tag in enumerate(["a_b_c", "a_b_c_2"]):
+        for kind, series in {"mean": result.mean, "sd": result.variance.sqrt()}.items():
+            logged = list(curve(tmp_path, f"{kind}/{tag}").values())
+            assert logged == pytest.approx(series[..., component].mean(0).tolist(), rel=1e-6)
+
+
+def test_of_many_names_the_last_that_the_method_reports_are_logged(twin, monkeypatch):
+    monkeypatch.setattr(monitor, "MOST_COMPONENTS", 1)
+    model, rows = walk(), Rows()
+    model.names = ("first", "..", "unreported")
+    result = pf.assimilate(model, twin.observations, pf.KalmanFilter(), logger=rows)
+    assert [tag for tag in rows[-1] if "/" in tag] == ["mean/_", "sd/_"]
+    assert rows[-1]["mean/_"] == pytest.approx(float(result.mean[:, -1, 1].mean()))

@@ -49,7 +49,8 @@ class Bookkeeper:
         self.saved = self._file.read(seed) if self._file else None
         self._monitor = None
         if loggers and first_rank:
-            self._monitor = Monitor(loggers, self._length, truth, run.population.size)
+            ranks, names = run.population.size, run.model.names
+            self._monitor = Monitor(loggers, self._length, truth, ranks, names)
         self.listener: Listener | None = self._log if self._monitor else None
         self._progress, self._bar = progress if first_rank else False, None
         self._seconds = self.saved["seconds"] if self.saved else 0.0

@@ -4,6 +4,7 @@ A logger is anything with `log_metrics(metrics, step)`, so Lightning itself is n
 """
 
 import math
+import re
 import time
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -12,10 +13,13 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.context import Analysis
+from torchpf.results.labels import distinct
 from torchpf.statespace.data.readings import Reading
 
 # A longer record is thinned, as logging an observation can cost more than assimilating it.
 MOST_POINTS, MOST_HISTOGRAMS, FLUSH_SECONDS = 500, 20, 2.0
+MOST_COMPONENTS = 12  # of more, the last get curves, as estimated parameters come last
+LONGEST_TAG = 100
 
 
 def as_loggers(logger: Any) -> list[Any]:
@@ -42,12 +46,28 @@ def rms_error(mean: Tensor, truth: Tensor) -> Tensor:
     return deviation.square().nanmean(-1).sqrt()
 
 
+def as_tags(names: Sequence[str]) -> list[str]:
+    """Distinct names that are safe as tags, as CSV headings, and as a logger's file names."""
+    words = (re.sub(r"[^\w.-]+", "_", name)[:LONGEST_TAG].strip(".") for name in names)
+    return distinct([word or "_" for word in words])
+
+
 class Monitor:
-    """Logs means over the batch against the model step, for a run of `count` observations."""
+    """Logs means over the batch against the model step, for a run of `count` observations.
+
+    Args:
+        names: of the state's components, if it has any. A method may report only the first ones.
+    """
 
     def __init__(
-        self, loggers: Sequence[Any], count: int, truth: Tensor | None, ranks: int
+        self,
+        loggers: Sequence[Any],
+        count: int,
+        truth: Tensor | None,
+        ranks: int,
+        names: Sequence[str] | None = None,
     ) -> None:
+        self.tags = as_tags(names or ())
         self.loggers, self.writers = loggers, summary_writers(loggers)
         self.count, self.truth, self.ranks = count, truth, ranks
         self.stride = math.ceil(count / MOST_POINTS)
@@ -100,6 +120,11 @@ class Monitor:
             self.total, self.terms = added if self.total is None else self.total + added, []
             curves["log_likelihood"] = self.total
         curves |= analysis.diagnostics
+        named = range(min(len(self.tags), analysis.mean.shape[-1]))
+        for component in named[-MOST_COMPONENTS:]:
+            curves[f"mean/{self.tags[component]}"] = analysis.mean[..., component]
+            if analysis.variance is not None:
+                curves[f"sd/{self.tags[component]}"] = analysis.variance[..., component].sqrt()
         means = [curve.to(analysis.mean.dtype).nanmean() for curve in curves.values()]
         return dict(zip(curves, torch.stack(means).tolist(), strict=True)) if means else {}
 
