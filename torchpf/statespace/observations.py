@@ -132,6 +132,8 @@ class Observations:
         arguments = {name: getattr(self, name) for name in names}
         if not changes.keys() & {"every", "steps", "at"}:
             arguments |= {"steps": self.steps} if self.at is None else {"at": self.at}
+        elif self.at is not None and np.array_equal(arguments["times"], self.at.numpy()):
+            arguments["times"] = None  # they only repeated the model times that now change
         if "inputs" in changes and changes["inputs"] is None:
             arguments["input_names"] = None
         return Observations(**arguments | changes)

@@ -49,7 +49,9 @@ def are_dates(times: np.ndarray | None) -> bool:
 def warn_of_uneven_dates(times: np.ndarray) -> None:
     """For rows that are taken as equally many steps apart. Months and years count as even."""
     gaps = np.diff(times) / np.timedelta64(1, "s")
-    if len(gaps) and (uneven := ~((gaps > 0) & (gaps < 1.5 * np.abs(gaps).min()))).any():
+    # A date that repeats or goes back comes first, since it also distorts the gaps around it.
+    uneven = gaps >= 1.5 * gaps.min(initial=np.inf) if (gaps > 0).all() else ~(gaps > 0)
+    if uneven.any():
         row = int(uneven.argmax()) + 1
         warn_caller(
             f"the rows are taken as evenly spaced, but row {row} ({times[row]}) does not follow "
