@@ -1,25 +1,31 @@
 """Read a file or a table of observations as `Observations`."""
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from torchpf.io.deviations import match_deviations, merge_deviations
+from torchpf.io.forcing.alignment import align_inputs
+from torchpf.io.forcing.gaps import RULES, InputRows, fills_by_column
+from torchpf.io.forcing.same_table import place_own_inputs, warn_of_unused_row
+from torchpf.io.forcing.second_table import check_zones, read_input_table
+from torchpf.io.loading import TableSettings, open_table, read_columns, read_names
 from torchpf.io.selection import (
     as_keys,
     check_unused_time,
     choose_columns,
     choose_time,
     drop_empty_rows,
-    mark_index,
+    find_columns,
 )
-from torchpf.io.sources.detection import load_table
-from torchpf.io.table import Request, Table, listing
-from torchpf.io.time.steps import put_in_order, to_steps
+from torchpf.io.table import Table
+from torchpf.io.time.ordering import Order
+from torchpf.io.time.timeline import Timeline, Timing, make_timeline
 from torchpf.io.time.times import as_labels, read_times
-from torchpf.io.values import check_values, missing_codes, missing_words, read_values
 from torchpf.statespace.observations import Observations
-from torchpf.support.checks import check_choice, check_integer, check_number, check_type
+from torchpf.support.checks import check_choice
 
 
 def read_observations(
@@ -38,6 +44,14 @@ def read_observations(
     header: int | str = "auto",
     encoding: str | None = None,
     sheet: int | str | None = None,
+    inputs: Any = None,
+    sd: Any = None,
+    fill: Any = None,
+    inputs_from: Any = None,
+    input_options: Mapping[str, Any] | None = None,
+    between: str | None = None,
+    exact_times: bool = False,
+    unit: Any = None,
 ) -> Observations:
     """Read observations, oldest first, with their times and names.
 
@@ -51,7 +65,8 @@ def read_observations(
     Args:
         path: a table in text, .xlsx, .npy, .npz or netCDF, up to 1 GB and perhaps compressed; or
             an open file, an array, a dict of arrays, or a pandas or xarray object.
-        columns: the observed columns, by name or by position from 0. By default all but the time.
+        columns: the observed columns, by name or by position from 0. By default all but the time,
+            the inputs and the sd.
         time: the column of times, or a list such as year, month and day. By default the time
             index or coordinate, if there is one. With False, the rows are steps 1, 2, 3, ...
         missing: a number or a word that marks a missing value, a list of them, or a dict of either
@@ -66,85 +81,118 @@ def read_observations(
         header: the line that holds the names, counted from 1, or False if none does.
         encoding: the encoding of a text file, such as "cp1251".
         sheet: the sheet of a workbook, by name or by position from 0.
+        inputs: the columns that drive the model. A row holds the inputs that lead to its values.
+        sd: for each observed column, the column of its standard deviations.
+        fill: what replaces a missing input: "hold" (the value before), "lead" (the value after),
+            "interpolate", a number, or a dict of those by column. By default it is an error.
+        inputs_from: a second table, of any kind that `path` may be, with inputs at times of its
+            own. `inputs` then chooses among its columns, by default all but its time.
+        input_options: that table's `time`, `missing`, `repeated`, `time_format`, `decimal`,
+            `separator`, `header`, `encoding` and `sheet`.
+        between: what the inputs are between two rows: "hold" (a row lasts until the next), "lead"
+            (it covers the time that leads up to it) or "interpolate". Each step gets the mean.
+            Required with `inputs_from`, and otherwise "lead".
+        exact_times: keep times that fit no grid, as the model times `at = time - start`.
+        unit: with `exact_times` and dates, the model's unit of time, such as "1 day".
     """
-    column_keys = as_keys("columns", columns)
-    time_keys = [] if time is False else as_keys("time", time)
-    check_choice("repeated", repeated, ("error", "first", "last", "mean"))
-    if tolerance is not None:
-        check_number("tolerance", tolerance, 0, 0.5)
-    if time_format is not None:
-        check_type("time_format", time_format, str, "a format such as '%d/%m/%Y'")
-    keys = column_keys + time_keys
-    request = Request(
-        names=[key for key in keys if isinstance(key, str)],
-        only_names=bool(column_keys) and all(isinstance(key, str) for key in keys),
-        time=time_keys,
-        missing=missing_words(missing),
-        header=header,
-        separator="\t" if separator == r"\t" else separator,
-        decimal=decimal,
-        encoding=encoding,
-        sheet=sheet,
+    settings = TableSettings(
+        time, missing, repeated, time_format, decimal, separator, header, encoding, sheet
     )
-    _check_request(request)
+    timing = Timing(dt, start, tolerance, exact_times, unit)
+    column_keys, sd_keys = as_keys("columns", columns), as_keys("sd", sd)
+    input_keys = as_keys("inputs", inputs)
+    between = _check_input_settings(inputs, inputs_from, input_options, between, fill)
+    own_keys = input_keys if inputs_from is None else []
 
-    table = load_table(path, request)
-    if not table.columns or len(table) == 0:
-        raise ValueError(f"{table.source} holds no observations")
-    table.decimal = decimal
-    mark_index(table)
-    clock = [] if time is False else choose_time(table, time_keys, column_keys)
-    observed = choose_columns(table, column_keys, clock)
+    keys = column_keys + own_keys + sd_keys
+    table = open_table(path, settings, keys, complete=bool(column_keys))
+    clock = [] if time is False else choose_time(table, settings.time_keys, column_keys)
+    driving, errors = find_columns(table, own_keys, "inputs"), find_columns(table, sd_keys, "sd")
+    observed = choose_columns(table, column_keys, clock + driving + errors)
     drop_empty_rows(table, clock)
-    values = _read_columns(table, observed, missing)
-    steps = times = None
-    if clock:
-        times = read_times(table, clock, time_format)
-        steps = to_steps(table, times, table.name(clock[0]), dt, start, tolerance)
-        times, steps, values = put_in_order(table, times, steps, values, repeated)
-        times = as_labels(times)
-    elif any(setting is not None for setting in (dt, start, tolerance, time_format)):
-        raise ValueError(
-            "dt, start, tolerance and time_format need the times: pass time= with their column in "
-            + table.source
-        )
-    elif time is None:
-        check_unused_time(table, observed, chosen=bool(column_keys))
+    values = read_columns(table, observed, missing)
+    batch = values.shape[1:-1]
+    timeline = _read_timeline(table, clock, settings, timing, needed=inputs_from is not None)
+    if not clock and time is None:
+        check_unused_time(table, observed, driving + errors + (observed if column_keys else []))
 
-    names = table.distinct_names(observed)
-    foreign = [name for name in names if not name.isascii() and name not in request.names]
-    if foreign and table.doubtful_names:
-        table.warnings.append(
-            f"{table.source} {table.doubtful_names}. If {listing(foreign, 5)} is misspelt, "
-            "pass encoding="
+    order = timeline.order
+    record: dict[str, Any] = {
+        "values": order.merge(values),
+        "at" if exact_times else "steps": timeline.places,
+        "times": None if timeline.times is None else timeline.times[order.rows],
+        "names": read_names(table, observed, keys + settings.time_keys),
+    }
+    if errors:
+        match_deviations(table, observed, errors)
+        deviations = read_columns(table, errors, missing, batch)
+        record["sd"] = merge_deviations(table, errors, deviations, values, order)
+    if driving:
+        fills, points = fills_by_column(table, driving, fill), timeline.places.astype(float)
+        numbers = order.merge(read_columns(table, driving, missing, batch))
+        rows = InputRows(table, driving, fills, points, numbers, order.rows)
+        record["inputs"] = place_own_inputs(rows, timeline, between)
+        record["input_names"] = read_names(table, driving, keys)
+        if between == "lead" and start is None and points[0] == 0:
+            warn_of_unused_row(rows, record["inputs"], record["values"])
+    elif inputs_from is not None:
+        second = read_input_table(
+            inputs_from, input_keys, input_options, fill, settings.time_keys, batch
         )
+        check_zones(table, second.inputs.table)
+        aligned = align_inputs(second, timeline, between)
+        record |= {"inputs": aligned.inputs, "input_names": second.names}
+        if aligned.observed is not None:
+            record |= {"at": aligned.at, "times": aligned.times}
+            for name in record.keys() & {"values", "sd"}:
+                record[name] = _with_empty_rows(record[name], aligned.observed)
+        table.warnings += second.inputs.table.warnings
+
     for message in table.warnings:
         warnings.warn(message, stacklevel=2)
-    return Observations(np.moveaxis(values, 0, -2), steps=steps, times=times, names=names)
+    for name in record.keys() & {"values", "sd", "inputs"}:
+        record[name] = np.moveaxis(record[name], 0, -2)
+    if clock:
+        record["times"] = as_labels(record["times"])
+    return Observations(**record)
 
 
-def _check_request(request: Request) -> None:
-    if request.header != "auto" and request.header is not False:
-        if request.header in (0, None) or isinstance(request.header, bool | str):
-            raise ValueError(
-                "header must be 'auto', the line of the names counted from 1, or False for none, "
-                f"got {request.header!r}"
-            )
-        check_integer("header", request.header)
-    separator = request.separator
-    if separator is not None and (not isinstance(separator, str) or len(separator) != 1):
-        raise ValueError(f"separator must be one character (' ' for whitespace), got {separator!r}")
-    check_choice("decimal", request.decimal, (None, ".", ","))
-    if request.encoding is not None:
-        check_type("encoding", request.encoding, str, "a name such as 'cp1252'")
+def _check_input_settings(
+    inputs: Any, inputs_from: Any, input_options: Any, between: str | None, fill: Any
+) -> str:
+    """Refuse settings that would have no effect, and return the rule between rows."""
+    if inputs_from is None and input_options is not None:
+        raise ValueError("input_options describes a second table, but inputs_from is not given")
+    if inputs_from is None and inputs is None and (between is not None or fill is not None):
+        raise ValueError("between and fill apply to inputs: pass inputs= or inputs_from=")
+    if between is None and inputs_from is not None:
+        raise ValueError(
+            "inputs_from needs between=: 'hold' if a row lasts from its time until the next row's, "
+            "'lead' if it covers the time that leads up to its own, or 'interpolate'"
+        )
+    between = "lead" if between is None else between
+    check_choice("between", between, RULES)
+    return between
 
 
-def _read_columns(table: Table, positions: list[int], missing: Any) -> np.ndarray:
-    """The observed values, `(T, *batch, k)`."""
-    codes = missing_codes(table, missing)
-    columns = [read_values(table, p, codes[None] + codes.get(p, [])) for p in positions]
-    if len(shapes := {column.shape[1:] for column in columns}) > 1:
-        raise ValueError(f"The columns of {table.source} differ in their batch shape: {shapes}")
-    values = np.stack(columns, -1)
-    check_values(table, positions, values)
-    return values
+def _read_timeline(
+    table: Table, clock: list[int], settings: TableSettings, timing: Timing, needed: bool
+) -> Timeline:
+    """Where the rows fall. Without times, which may be `needed`, they are steps 1, 2, 3, ..."""
+    if clock:
+        times = read_times(table, clock, settings.time_format)
+        return make_timeline(table, times, table.name(clock[0]), timing, settings.repeated)
+    remedy = f"need the times: pass time= with their column in {table.source}"
+    if any(
+        x is not None for x in (timing.dt, timing.start, timing.tolerance, settings.time_format)
+    ):
+        raise ValueError(f"dt, start, tolerance and time_format {remedy}")
+    if needed or timing.exact:
+        raise ValueError(f"inputs_from and exact_times {remedy}")
+    return Timeline(np.arange(1, len(table) + 1), Order.unchanged(len(table)))
+
+
+def _with_empty_rows(rows: np.ndarray, present: np.ndarray) -> np.ndarray:
+    spread = np.full((len(present), *rows.shape[1:]), np.nan)
+    spread[present] = rows
+    return spread

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchpf.io.cells import is_number, is_text, parse_numbers
-from torchpf.io.table import Key, Table, first
+from torchpf.io.table import Key, Table, first, listing
 from torchpf.io.time.date_parts import is_part_name
 from torchpf.io.time.steps import to_steps
 from torchpf.io.time.times import holds_dates, is_blank, is_time_name, read_times
@@ -30,7 +30,7 @@ def as_keys(setting: str, value: Any) -> list[Key]:
 def choose_time(table: Table, time: Sequence[Key], columns: Sequence[Key]) -> list[int]:
     """The time columns: those named, or marked by the source, or dates that cannot be values."""
     if time:
-        positions = [position for key in time for position in table.find(key, "time")]
+        positions = find_columns(table, time, "time")
         after = positions[-1] + 1
         nameless = table.names[after : after + 1] == [""] and table.names[after - 1]
         if nameless and table.separator == " " and holds_dates(table.columns[after]):
@@ -42,17 +42,26 @@ def choose_time(table: Table, time: Sequence[Key], columns: Sequence[Key]) -> li
     return dated if len(dated) <= 2 else []
 
 
-def choose_columns(table: Table, columns: Sequence[Key], time: Sequence[int]) -> list[int]:
-    if columns:
-        return [position for key in columns for position in table.find(key, "columns")]
-    left_out = {*time, *table.clock, *table.labels}
+def find_columns(table: Table, keys: Sequence[Key], setting: str) -> list[int]:
+    return [position for key in keys for position in table.find(key, setting)]
+
+
+def choose_columns(
+    table: Table, keys: Sequence[Key], taken: Sequence[int], setting: str = "columns"
+) -> list[int]:
+    """The columns that `keys` name, or else all that are not `taken` for another purpose."""
+    if keys:
+        return find_columns(table, keys, setting)
+    left_out = {*taken, *table.clock, *table.labels}
     positions = [
         position
         for position in range(len(table.columns))
         if position not in left_out and not _is_padding(table, position)
     ]
     if not positions:
-        raise ValueError(f"{table.source} has no column of observations beside the time")
+        content = "observations" if setting == "columns" else setting
+        others = listing([table.name(position) for position in sorted(left_out)])
+        raise ValueError(f"{table.source} has no column of {content}, only {others}")
     return positions
 
 
@@ -92,13 +101,15 @@ def drop_empty_rows(table: Table, time: Sequence[int]) -> None:
         )
 
 
-def check_unused_time(table: Table, observed: Sequence[int], chosen: bool) -> None:
-    """Warn if a column looks like the time, and leaving it out of `time` changes the reading."""
+def check_unused_time(table: Table, observed: Sequence[int], named: Sequence[int]) -> None:
+    """Warn if a column looks like the time, and leaving it out of `time` changes the reading.
+
+    The columns that the caller `named` for another purpose are above suspicion.
+    """
     suspects = [
         position
         for position, column in enumerate(table.columns)
-        if (is_time_name(table.names[position]) or holds_dates(column))
-        and not (chosen and position in observed)
+        if (is_time_name(table.names[position]) or holds_dates(column)) and position not in named
     ]
     suspects += [
         position
@@ -113,7 +124,7 @@ def check_unused_time(table: Table, observed: Sequence[int], chosen: bool) -> No
         scratch = replace(table, warnings=[])
         try:
             times = read_times(scratch, group)
-            if (np.diff(to_steps(scratch, times, "", None, None, None)) == 1).all():
+            if (np.diff(to_steps(scratch, times, "", None, None, None)[0]) == 1).all():
                 return
             problem = "does not rise evenly"
         except ValueError:

@@ -42,6 +42,7 @@ class Table:
     labels: list[int] = field(default_factory=list)  # columns of an index, not observed by default
     separator: str | None = None
     decimal: str | None = None  # as the caller stated it
+    zone: str = ""  # for dates with an offset: "UTC", or "local" if they were left unconverted
     hint: str = ""  # what may explain a name that is not found
     doubtful_names: str = ""  # a warning for names beyond ASCII
     warnings: list[str] = field(default_factory=list)

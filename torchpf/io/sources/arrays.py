@@ -117,6 +117,11 @@ def from_pandas(frame: Any) -> Table:
         table.labels.append(len(table.columns))
         table.names.append(name or "index")
         table.columns.append(column)
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    for dates in [*(column for _, column in frame.items()), *levels]:
+        if isinstance(dates.dtype, pd.DatetimeTZDtype):
+            dates = pd.DatetimeIndex(dates).dropna()
+            table.zone = "UTC" if (without_zone(dates) == dates.tz_convert(None)).all() else "local"
     return table
 
 

@@ -25,6 +25,8 @@ def parse_dates(table: Table, cells: np.ndarray, time_format: str | None) -> np.
     import pandas as pd
 
     texts = cells.tolist()
+    if ZONE.search(texts[0]):
+        table.zone = "UTC"
     if time_format and re.search("%[HIXTc]", time_format):
         dates = pd.to_datetime(texts, format=time_format, errors="coerce", utc=True)
         table.check(dates.isna(), cells, f"does not match time_format={time_format!r}")
@@ -33,7 +35,9 @@ def parse_dates(table: Table, cells: np.ndarray, time_format: str | None) -> np.
         dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
         if not dates.isna().any():
             if _same_hour_in_zones(texts):
-                dates = pd.to_datetime([ZONE.sub("", text) for text in texts], format="ISO8601")
+                local = pd.to_datetime([ZONE.sub("", text) for text in texts], format="ISO8601")
+                table.zone = "UTC" if (local == dates.tz_localize(None)).all() else "local"
+                dates = local
             return dates.tz_localize(None).to_numpy()
     # Long records repeat their days and their times of day, so each is parsed once.
     cuts = [_clock_start(text) for text in texts]

@@ -40,6 +40,11 @@ def usual_gap(points: np.ndarray) -> float:
     return float(np.quantile(gaps, 0.5, method="lower")) if len(gaps) else 0.0
 
 
+def precision(times: np.ndarray) -> float:
+    """The relative rounding error of times as they are stored."""
+    return float(np.finfo(times.dtype if times.dtype.kind == "f" else np.float64).eps)
+
+
 def rounding_tolerance(points: np.ndarray, dt: float, eps: float) -> float:
     """How far from a step, in steps, floating point and the written digits can put a time."""
     allowed = TOLERANCE + min(2 * eps * float(np.abs(points).max()) / dt, 0.25)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -102,3 +103,12 @@ def as_labels(times: np.ndarray) -> np.ndarray:
         times = times / np.timedelta64(1, "s")
     whole = not (times % 1).any() and np.abs(times).max() < 2**63
     return times.astype(np.int64 if whole else np.float64)
+
+
+def shown(time: Any) -> str:
+    """A time as a message shows it."""
+    if isinstance(time, np.datetime64):
+        return str(np.datetime_as_string(time, unit="auto"))
+    if isinstance(time, np.timedelta64):
+        return str(time.astype("timedelta64[us]").item())
+    return f"{time:.12g}" if isinstance(time, np.number) else str(time)

@@ -1,0 +1,1 @@
+"""Inputs: from the rows of a table to one row for each model step."""
