@@ -1,12 +1,13 @@
 """A linear model with inputs and errors that differ by experiment and by row, solved in NumPy."""
 
 import dataclasses
+import math
 import warnings
 
 import numpy as np
 import oracles
 import torch
-from scipy import stats
+from scipy import linalg, stats
 
 import torchpf as pf
 
@@ -82,11 +83,14 @@ class DrivenCase(oracles.LinearCase):
     def solve(self, experiment, window=1):
         rows = self.inputs[experiment, : self.steps[-1]]
         moves = [(self.transition, self.control @ row, self.noise_cov) for row in rows]
+        sensors = self.sensors(experiment, self.steps)
+        return condition(self.prior_mean, self.prior_cov, moves, sensors, window)
+
+    def sensors(self, experiment, steps):
         own = np.sqrt(np.diag(self.error_cov))
         covs = [self.error_cov * np.outer(sd / own, sd / own) for sd in self.sd[experiment]]
-        series = self.steps, self.offsets(experiment), covs, self.all_values[experiment]
-        sensors = [(step, self.operator, *rest) for step, *rest in zip(*series, strict=True)]
-        return condition(self.prior_mean, self.prior_cov, moves, sensors, window)
+        series = steps, self.offsets(experiment), covs, self.all_values[experiment]
+        return [(step, self.operator, *rest) for step, *rest in zip(*series, strict=True)]
 
     def model(self, **options):
         step, fed = Driven(self.transition, self.control), self.feedthrough is not None
@@ -103,6 +107,73 @@ class DrivenCase(oracles.LinearCase):
         inputs = self.inputs[0] if self.shared_inputs else tiled(self.inputs)
         values, sd = tiled(self.all_values), tiled(self.sd)
         return pf.Observations(values, steps=self.steps, inputs=inputs, sd=sd)
+
+
+@dataclasses.dataclass
+class IrregularCase(DrivenCase):
+    """dx = ((A - I) x + B u) dt + noise, seen at times that fit no grid of `dt`."""
+
+    at: tuple = (0.0, 0.9, 0.93, 2.55)
+    steps: tuple = (1, 2, 3, 4)  # each observation has its own row of inputs
+    dt: float = 0.4
+
+    def solve(self, experiment, window=1):
+        moves, steps, drift = [], [], self.transition - np.eye(3)
+        for gap, row in zip(np.diff((0, *self.at)), self.inputs[experiment], strict=False):
+            for _ in range(count := int(np.ceil(gap / self.dt))):
+                length = gap / count  # RK4 is the Taylor series up to the fourth power
+                series = sum(
+                    np.linalg.matrix_power(drift, n) * length ** (n + 1) / math.factorial(n + 1)
+                    for n in range(4)
+                )
+                noise_cov = self.noise_cov * length
+                moves.append((np.eye(3) + series @ drift, series @ self.control @ row, noise_cov))
+            steps.append(len(moves))
+        return condition(
+            self.prior_mean, self.prior_cov, moves, self.sensors(experiment, steps), window
+        )
+
+    def model(self):
+        model, drift = super().model(), Driven(self.transition - np.eye(3), self.control)
+        model.dynamics = pf.SDE(
+            drift, 3, self.dt, self.noise_cov, locations=range(3), with_inputs=True
+        )
+        return model
+
+    def record(self, replicas=None):
+        record = super().record(replicas)
+        return record.replace(at=self.at, inputs=record.inputs[..., : len(self.at), :])
+
+
+def case_for(method, kind=DrivenCase, **settings):
+    """`OptimalProposal` adapts only under a matrix, which cannot take inputs."""
+    plain = isinstance(method, pf.OptimalProposal) and method.adapted
+    return kind(**settings | ({"feedthrough": None} if plain else {}))
+
+
+def slow_fast_model(case, dt=1.0, through_fast=True):
+    """A case with A = I. Its fast variables settle at D u, and may bring that term to the sensors."""
+    control, feedthrough, operator = map(
+        torch.tensor, (case.control, case.feedthrough, case.operator)
+    )
+    dynamics = pf.SlowFast(
+        lambda x, z, u: u @ control.mT,
+        lambda x, z, u: u @ feedthrough.mT - z,
+        *(3, 2, dt, dt, case.noise_cov),
+        macro_steps=2,
+        skip=20,
+        window=1,
+        with_inputs=True,
+    )
+    prior = pf.Gaussian([*case.prior_mean, 0, 0], linalg.block_diag(case.prior_cov, np.eye(2)))
+    sensors = torch.cat([operator, torch.eye(2) * through_fast], 1)
+    if not through_fast:
+        sensors = Driven(sensors.numpy(), case.feedthrough)
+    return pf.StateSpaceModel(
+        prior,
+        dynamics,
+        pf.GaussianObservation(case.error_cov, sensors, with_inputs=not through_fast),
+    )
 
 
 def assert_each_matches(model, record, method, solve, path=True, **options):

@@ -142,6 +142,9 @@ class ScalarCase:
         x = np.linspace(-9, 9, 721)
         kernel = stats.norm(bend(x), self.spread(x)).pdf(x[:, None]) * (x[1] - x[0])
         mass = stats.norm(self.prior_mean, self.prior_variance**0.5).pdf(x) * (x[1] - x[0])
+        return self.on_grid(x, mass, kernel, window)
+
+    def on_grid(self, x, mass, kernel, window):
         masses, moves, log_likelihood = [], [], 0.0
         for gap, (y,) in zip(np.diff((0, *self.steps)), self.values, strict=True):
             moves.append(self.likelihood(x, y)[:, None] * np.linalg.matrix_power(kernel, gap))

@@ -3,6 +3,7 @@
 import collections
 
 import catalog
+import driven
 import oracles
 import pytest
 import torch
@@ -75,6 +76,41 @@ def test_the_host_is_never_read_for_a_model_step(method):
         searches = getattr(method, "starts", 1) or 1
         allowed = 5 if not hasattr(method, "minimizer") else 10 + searches * 4 * (1 + iterations)
         assert seen.total() <= 2 * allowed, (gap, seen)
+
+
+@pytest.mark.parametrize(
+    ("name", "compile"), [("SIR", True), ("SIR", False), ("ETKF", False), ("KalmanFilter", False)]
+)
+def test_inputs_add_no_read_of_the_host(name, compile):
+    def reads(with_inputs, gap):
+        step = (lambda x, u: 0.9 * x + u) if with_inputs else lambda x: 0.9 * x
+        dynamics = pf.Stepper(step, 1, 0.3, with_inputs=with_inputs)
+        model = pf.StateSpaceModel(pf.Gaussian(0, 1), dynamics, pf.GaussianObservation(0.5))
+        extras = {"inputs": torch.zeros(2, 4 * gap, 1), "sd": torch.full((2, 4, 1), 0.5**0.5)}
+        record = pf.Observations(torch.ones(2, 4, 1), gap, **extras if with_inputs else {})
+        run = prepare_run(model, METHODS[name], compile=compile)
+        readings = readings_of(record, run.like)
+        with run.running():
+            engine = Engine(run, Outline.of(first := next(readings)), seed=0)
+            engine.feed([first, next(readings)])
+            # A dispatch mode would make compiled code run eagerly, so the profiler counts here.
+            with torch.profiler.profile(acc_events=True) as profile:
+                engine.feed(readings)
+        return sum(event.name.removeprefix("aten::") in WAITING for event in profile.events())
+
+    assert 0 < reads(True, 20) == reads(False, 20) == reads(True, 40)
+
+
+@pytest.mark.parametrize("kind", [driven.DrivenCase, driven.IrregularCase])
+@each(EXACT)
+def test_nor_is_a_tensor_made_elsewhere_for_inputs_and_times(method, kind):
+    case = driven.case_for(method, kind)
+    model, record = case.model(), case.record()
+    later = {"steps": [9, 10]} if record.at is None else {"at": [3.0, 3.1, 3.7, 4.0]}
+    with torch.device("meta"):
+        result = pf.assimilate(model, record, method, seed=0, keep=KEEP)
+        assert pf.forecast(model, result, inputs=record.inputs, **later).mean.isfinite().all()
+    assert result.predicted.isfinite().all()
 
 
 @each(METHODS)

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 
 import catalog
+import driven
 import numpy as np
 import pytest
 import torch
@@ -28,6 +29,7 @@ METHODS = {
     "NudgingFilter": pf.NudgingFilter(601),
     "HHPF": pf.HHPF(601),
 }
+DRIVEN = ["SIR", "GuidedSIR", "ImplicitFilter", "OptimalProposal", "NudgingFilter"]
 
 
 def replicas(model, method, observations, **settings):
@@ -46,6 +48,20 @@ def lopsided(rank):
     """The second rank's prior lies where no weight can fall, so that it must be sent everything."""
     model = catalog.scalar_model(mean=1e3 * rank)
     return replicas(model, pf.SIR(1201), pf.Observations([0.5, 1.5, 1.0]), shard=True)
+
+
+def with_inputs(method):
+    case = driven.case_for(method)
+    record = pf.Observations(
+        case.all_values[1], steps=case.steps, inputs=case.inputs[1], sd=case.sd[1]
+    )
+    runs = [
+        pf.assimilate(case.model(), record, method, seed=seed, shard=True)
+        for seed in range(REPLICAS)
+    ]
+    return {
+        name: torch.stack([getattr(x, name) for x in runs]) for name in ("mean", "log_likelihood")
+    }
 
 
 def traffic(rank):
@@ -72,6 +88,7 @@ def work(rank, folder):
     }
     seed = pf.Assimilation(CASE.model(), pf.SIR(2), shard=True).seed
     found |= {"lopsided": lopsided(rank), "traffic": traffic(rank), "seed": seed}
+    found["driven"] = {name: with_inputs(METHODS[name]) for name in DRIVEN}
     torch.save(found, folder / f"{rank}.pt")
     distributed.destroy_process_group()
 
@@ -92,6 +109,10 @@ def test_two_ranks(tmp_path):
     assert first["seed"] == second["seed"]
     for name, method in METHODS.items():
         check_method(name, method, first[name], second[name])
+    for name, found in second["driven"].items():
+        exact = driven.case_for(METHODS[name]).solve(1)
+        assert_within(name, found["mean"], exact.mean, exact.variance**0.5, 0.02)
+        assert_within(name, found["log_likelihood"], exact.log_likelihood, 1, 0.02)
 
     (mean, variance), _, log_likelihood = catalog.random_walk([0.5, 1.5, 1.0], 0.3, 0.5, 0.0, 1.0)
     found = second["lopsided"]
