@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpf.statespace.functions import UserFunction
-from torchpf.support.checks import check_choice, check_integer
+from torchpf.support.checks import check_choice, check_integer, check_type
 
 ACTIVATIONS = {"silu": nn.SiLU, "tanh": nn.Tanh}
 
@@ -27,6 +27,7 @@ class Network(nn.Module, abc.ABC):
     centre: Tensor
     spread: Tensor
     gain: Tensor
+    input_count = 0  # how many of a record's inputs it takes after the state
 
     def __init__(self, sizes: Sequence[int], scales: int, seed: int, **settings: Any) -> None:
         super().__init__()
@@ -50,18 +51,18 @@ class Network(nn.Module, abc.ABC):
         return not any(parameter.any() for parameter in self.layers[-1].parameters())
 
     @abc.abstractmethod
-    def features(self, state: Tensor) -> Tensor:
-        """The input, with the quantities that have a scale of their own along the last axis."""
+    def features(self, state: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """The arguments, with the quantities that have a scale of their own along the last axis."""
 
     @torch.no_grad()
-    def standardize(self, samples: Tensor) -> None:
-        """Set the mean and scale of the inputs from `samples`, and of the outputs if as many."""
-        rows = self.features(samples).reshape(-1, len(self.centre))
+    def standardize(self, samples: Tensor, inputs: Tensor | None = None) -> None:
+        """Set the features' means and scales. Outputs as many as the state's take its scales."""
+        rows = self.features(samples, inputs).reshape(-1, len(self.centre))
         spread = rows.std(0, correction=0)
         self.centre.copy_(rows.mean(0))
         self.spread.copy_(torch.where(spread > 0, spread, 1.0))
-        if self.gain.shape == self.spread.shape:
-            self.gain.copy_(self.spread)
+        if len(self.gain) == len(self.spread) - self.input_count:
+            self.gain.copy_(self.spread[: len(self.gain)])
 
 
 class Dense(Network):
@@ -70,8 +71,10 @@ class Dense(Network):
     Args:
         outputs: the size of the output; `dim` by default.
         hidden: the sizes of the hidden layers.
+        inputs: how many of the record's inputs it takes as further features. It is then called as
+            `network(x, u)`, which `with_inputs=True` of a dynamics or an observation model does.
         activation: "silu", or "tanh" for an output that stays bounded far from the data.
-        residual: add the input to the output, which suits a network that is the whole step.
+        residual: add the state to the output, which suits a network that is the whole step.
         seed: sets the initial weights.
     """
 
@@ -81,6 +84,7 @@ class Dense(Network):
         outputs: int | None = None,
         hidden: Sequence[int] = (64, 64),
         *,
+        inputs: int = 0,
         activation: str = "silu",
         residual: bool = False,
         seed: int = 0,
@@ -88,21 +92,36 @@ class Dense(Network):
         outputs = dim if outputs is None else outputs
         check_integer("dim", dim)
         check_integer("outputs", outputs)
+        check_integer("inputs", inputs, minimum=0)
         if residual and outputs != dim:
             raise ValueError(f"residual=True needs {dim} outputs, one an input, got {outputs}")
         sizes = _hidden_sizes(hidden)
         settings = {"dim": int(dim), "outputs": int(outputs), "hidden": sizes}
+        if inputs:  # left out otherwise, so that such a network is saved as in earlier releases
+            settings["inputs"] = int(inputs)
+        layers = [dim + inputs, *sizes, outputs]
         super().__init__(
-            [dim, *sizes, outputs], dim, seed, activation=activation, residual=residual, **settings
+            layers, layers[0], seed, activation=activation, residual=residual, **settings
         )
+        if inputs:
+            self.input_count = int(inputs)
 
-    def features(self, state: Tensor) -> Tensor:
-        if state.shape[-1] != len(self.centre):
-            raise ValueError(f"Dense takes (..., {len(self.centre)}), got {tuple(state.shape)}")
-        return state
+    def features(self, state: Tensor, inputs: Tensor | None = None) -> Tensor:
+        count = self.input_count
+        if state.shape[-1] != (dim := len(self.centre) - count):
+            raise ValueError(f"Dense takes (..., {dim}), got {tuple(state.shape)}")
+        if inputs is None and not count:
+            return state
+        if inputs is None or inputs.shape != (*state.shape[:-1], count):
+            got = "none" if inputs is None else f"the shape {tuple(inputs.shape)}"
+            raise ValueError(
+                f"Dense was built with inputs={count}, but got {got} after the state. For u "
+                "inputs, give it inputs=u, and its Stepper, SDE or observation with_inputs=True"
+            )
+        return torch.cat([state, inputs], -1)
 
-    def forward(self, state: Tensor) -> Tensor:
-        output = self.layers((self.features(state) - self.centre) / self.spread) * self.gain
+    def forward(self, state: Tensor, inputs: Tensor | None = None) -> Tensor:
+        output = self.layers((self.features(state, inputs) - self.centre) / self.spread) * self.gain
         return state + output if self.residual else output
 
 
@@ -137,7 +156,7 @@ class PeriodicConv(Network):
         super().__init__(sizes, fields, seed, activation=activation, residual=residual, **settings)
         self.reach, self.fields = reach, fields
 
-    def features(self, state: Tensor) -> Tensor:
+    def features(self, state: Tensor, inputs: Tensor | None = None) -> Tensor:
         if state.shape[-1] % self.fields:
             raise ValueError(
                 f"PeriodicConv takes (..., {self.fields} * points), got {tuple(state.shape)}"
@@ -161,18 +180,39 @@ class PeriodicConv(Network):
 class Corrected(nn.Module):
     """physics(x) + network(x), as a step, a drift or an observation operator.
 
-    Under `with_time=True` the physics gets `(x, t)`, and the network x alone.
+    The physics gets the time and the inputs, if its wrapper has `with_time` or `with_inputs`.
+
+    Args:
+        with_inputs: call `network(x, u)` rather than `network(x)`. A `Dense` with `inputs` is
+            called so anyway.
     """
 
-    def __init__(self, physics: Callable[..., Any], network: nn.Module) -> None:
+    with_inputs = False
+
+    def __init__(
+        self, physics: Callable[..., Any], network: nn.Module, *, with_inputs: bool = False
+    ) -> None:
         super().__init__()
         self.physics = UserFunction("physics", physics, None)
         if not isinstance(network, nn.Module):
             raise TypeError(f"network must be an nn.Module, got {network!r}")
+        check_type("with_inputs", with_inputs, bool, "True or False")
         self.network = network
+        if with_inputs or (isinstance(network, Network) and network.input_count):
+            self.with_inputs = True
 
-    def forward(self, state: Tensor, time: Tensor | None = None) -> Tensor:
-        known, learned = self.physics(state, time), self.network(state)
+    def forward(
+        self, state: Tensor, time: Tensor | None = None, inputs: Tensor | None = None
+    ) -> Tensor:
+        if inputs is None and time is not None and time.ndim == state.ndim:
+            time, inputs = None, time  # called as fn(x, u): only inputs have the state's axes
+        if self.with_inputs and inputs is None:
+            raise ValueError(
+                "the network of Corrected takes inputs, but got none. Give its Stepper, SDE or "
+                "observation with_inputs=True"
+            )
+        known = self.physics(state, time, inputs)
+        learned = self.network(state, inputs) if self.with_inputs else self.network(state)
         if learned.shape != known.shape:
             raise ValueError(
                 f"network must return the shape of the physics, {tuple(known.shape)}, "

@@ -14,13 +14,21 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
+from torchpf.learn.replaced import replaced_tensors
 from torchpf.numerics.random import RandomStream
 from torchpf.support.modules import common_format
 
 
 def trainable(name: str, module: nn.Module) -> dict[str, nn.Parameter]:
-    """The parameters that need gradients, by name. It is an error if there are none."""
-    found = {path: each for path, each in module.named_parameters() if each.requires_grad}
+    """The parameters in use that need gradients, by name. It is an error if there are none."""
+    unused = {id(each) for each in replaced_tensors(module)}
+    named = module.named_parameters()
+    found = {path: each for path, each in named if each.requires_grad and id(each) not in unused}
+    if not found and unused:
+        raise ValueError(
+            f"{name} has nothing to learn, as the tensors that by_experiment or with_parameters "
+            "replaces have no effect. To fit values by experiment, give them as an nn.Parameter"
+        )
     if not found:
         raise ValueError(
             f"{name} has nothing to learn. Give it an nn.Module, or an nn.Parameter in the place "

@@ -4,7 +4,6 @@ A network that is fitted one step at a time never meets its own errors, and may 
 once it runs freely. So the loss follows each forecast for `rollout` states.
 """
 
-import dataclasses
 import math
 from typing import Any, TypeVar
 
@@ -14,9 +13,12 @@ from torch import Tensor, nn
 
 from torchpf.learn.calibration import FORMS, calibrated
 from torchpf.learn.networks import Network
+from torchpf.learn.replaced import experiment_tensors, original_dynamics
 from torchpf.learn.trainer import Best, run, trainable, warmup_cosine_schedule
-from torchpf.learn.windows import Trajectories, Windows
+from torchpf.learn.trajectories import Trajectories
+from torchpf.learn.windows import Windows
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.moments import as_moment, with_data
 from torchpf.statespace.dynamics import Dynamics, additive_part
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.priors import SamplePrior
@@ -35,6 +37,7 @@ def train(
     surrogate: Surrogate,
     data: Any,
     *,
+    inputs: Any = None,
     stride: int = 1,
     rollout: int = 4,
     epochs: int = 30,
@@ -53,7 +56,10 @@ def train(
         surrogate: a `Dynamics` that holds a network, or a model with such dynamics.
         data: a `Twin`, the `Result` of a smoother, or states `(*batch, T, d)` at every step from 0.
             Stretches that hold NaN are left out.
-        stride: how many steps of the data one step of the surrogate covers.
+        inputs: for a surrogate `with_inputs`: `(*batch, N, u)`, or `(N, u)` for all trajectories.
+            Row n drives the data from step n to n + 1. By default they are those of a `Twin`.
+        stride: how many steps of the data one step of the surrogate covers. That step takes the
+            mean of their inputs.
         rollout: how many states of the data each forecast covers.
         learning_rate: Adam's peak rate, between a warm-up and a cosine decay to zero.
         validation: the share of the data that is held out, to choose the best epoch and the noise.
@@ -68,6 +74,7 @@ def train(
     training = RolloutTraining(
         surrogate,
         data,
+        inputs=inputs,
         stride=stride,
         rollout=rollout,
         batch_size=batch_size,
@@ -94,6 +101,7 @@ class RolloutTraining(lightning.LightningModule):
         surrogate: Dynamics | StateSpaceModel,
         data: Any,
         *,
+        inputs: Any = None,
         stride: int = 1,
         rollout: int = 4,
         batch_size: int = 128,
@@ -118,22 +126,28 @@ class RolloutTraining(lightning.LightningModule):
         check_integer("seed", seed, minimum=0)
         check_positive("learning_rate", learning_rate)
         check_choice("covariance", covariance, FORMS)
+        if experiment_tensors(dynamics):
+            raise ValueError(
+                "train cannot take a model from by_experiment. Give the surrogate each "
+                "trajectory's values among its inputs, or fit it to observations with learn.fit"
+            )
         trainable("surrogate", dynamics)
         self.dynamics, self.covariance, self.seed = dynamics, covariance, seed
         self.batch_size, self.learning_rate, self.best = batch_size, learning_rate, Best()
         dtype, device = common_format(dynamics)
-        whole = Trajectories.of(data, stride, dynamics.state_dim)
-        whole = dataclasses.replace(whole, states=whole.states.to(device, dtype))
+        whole = Trajectories.of(data, inputs, stride, dynamics).to(device, dtype)
         seen, held_out = whole.split(validation)
         self.seen = Windows(seen, rollout, "training")
         self.held_out = Windows(held_out, rollout, "validation")
         self.calibration = Windows(held_out, horizon, "validation")
         stream = RandomStream(seed, dtype, device).child("units")
         if covariance is not None and additive_part(dynamics) is not None:
-            states = self.seen.take(self.seen.thinned(64))[0][:, 0]
-            probe_dynamics(
-                dynamics, Trial(SamplePrior(states), dynamics.within_bounds, None, stream)
-            )
+            chosen = self.seen.thinned(64)
+            prior = SamplePrior(self.seen.states(chosen)[:, 0])
+            rows = as_moment(self.seen.moment(chosen)).inputs
+            # The largest inputs, as a step may draw only while it is driven.
+            row = None if rows is None else rows[rows.abs().sum(-1).argmax()]
+            probe_dynamics(dynamics, Trial(prior, dynamics.within_bounds, row, stream))
             if dynamics.random:
                 raise ValueError(
                     "surrogate draws its own random numbers, which the estimated noise would count "
@@ -183,7 +197,7 @@ class RolloutTraining(lightning.LightningModule):
         self.batches = order.argsort().tensor_split(len(self.train_dataloader()))
 
     def loss(self, windows: Windows, indices: Tensor | slice) -> Tensor:
-        return (windows.errors(self.dynamics, indices) / self.units).square().mean()
+        return windows.errors(self.dynamics, indices).squares(self.units).mean()
 
     def training_step(self, number: int) -> Tensor:
         loss = self.loss(self.seen, self.batches[number])
@@ -209,31 +223,37 @@ def _set_units(dynamics: Dynamics, windows: Windows) -> Tensor:
     """Standardise untrained ready networks, and return the size `(length, d)` of typical errors."""
     chosen = windows.thinned(max(64, SAMPLE_VALUES // dynamics.state_dim))
     fresh = [each for each in dynamics.modules() if isinstance(each, Network) and each.untrained]
-    inputs: dict[nn.Module, Tensor] = {}
-    states, steps = windows.take(chosen)
-    hooks = [
-        network.register_forward_pre_hook(lambda module, given: inputs.update({module: given[0]}))
-        for network in fresh
-    ]
+    arguments: dict[nn.Module, tuple[Tensor, ...]] = {}
+    states, moment = windows.states(chosen)[:, 0], as_moment(windows.moment(chosen))
+    # One step and one set of parameters for all: arguments cannot be taken out of a vmap.
+    when, plain = with_data(moment, step=moment.step[0]), original_dynamics(dynamics)
+    if moment.restarts is not None:  # counters range from zero to their values in the data
+        when = with_data(when, restarts=torch.arange(len(states), device=states.device) % 2 == 1)
+
+    def note(network: nn.Module, given: tuple[Any, ...], named: dict[str, Any]) -> None:
+        arguments[network] = (*given, *named.values())
+
+    hooks = [network.register_forward_pre_hook(note, with_kwargs=True) for network in fresh]
     try:
-        dynamics.advance(states[:, 0], states.new_zeros(len(steps), dynamics.noise_dim), steps[0])
+        noise = states.new_zeros(len(states), plain.noise_dim)
+        plain.advance(states[:, : plain.state_dim], noise, when)
     finally:
         for hook in hooks:
             hook.remove()
-    errors = windows.errors(dynamics, chosen)
-    if not errors.isfinite().all():
+    before = windows.errors(dynamics, chosen)
+    if not before.raw.isfinite().all():
         raise AssimilationError(
             "the surrogate's forecasts are not finite before any training. Check its dt and stride"
         )
-    spread = states[:, 0].std(0, correction=0)
+    errors, spread = before.least(), states.std(0, correction=0)
     spread = torch.where(spread > 0, spread, 1.0)
-    for network in (each for each in fresh if each in inputs):
+    for network in (each for each in fresh if each in arguments):
         # Set the gain by a finite difference, so that an output of order one can cancel the present
         # error wherever the network sits: as a drift, its effect is dt times that of a step.
-        network.standardize(inputs[network])
+        network.standardize(*arguments[network])
         bias = network.layers[-1].get_parameter("bias")
         bias.fill_(PERTURBATION)
-        response = (windows.errors(dynamics, chosen) - errors)[:, 0] / PERTURBATION
+        response = (windows.errors(dynamics, chosen).raw - before.raw)[:, 0] / PERTURBATION
         bias.zero_()
         gain = (errors[:, 0] / spread).norm() / (response / spread).norm()
         network.gain *= gain if 0 < gain < math.inf else 1.0
