@@ -66,6 +66,47 @@ def test_a_model_with_a_users_code_loads_into_a_rebuilt_one(tmp_path):
     assert other.spread.tolist() == [1, 1, 1] and model.dynamics.noise_dim == 0
 
 
+def twin_of(model, **options):
+    return pf.simulate(model, [2, 3, 6], batch=2, seed=0, **options).observations.values
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("kind", [pf.Stepper, pf.SDE])
+def test_bounds_counters_and_inputs_load_on_their_own(tmp_path, kind, dtype):
+    network = pf.learn.Dense(3, hidden=[5], inputs=2, residual=True).to(dtype)
+    for parameter in network.parameters():
+        nn.init.normal_(parameter, generator=torch.Generator().manual_seed(0))
+    options = {"bounds": ([0.1, None, None], [None, 0.3, None]), "reset": [2], "with_inputs": 2}
+    saved = kind(network, 3, dt=0.5, noise_cov=FULL, **options)
+    pf.learn.save(saved, tmp_path / "a.pt")
+    loaded, inputs = pf.learn.load(tmp_path / "a.pt"), torch.arange(12.0).view(6, 2).sin()
+    one, other = (
+        pf.StateSpaceModel(pf.Gaussian(0.0, 1.0), each, pf.GaussianObservation(1.0))
+        for each in (saved, loaded)
+    )
+    assert loaded.with_inputs == 2
+    assert twin_of(one, inputs=inputs).equal(twin_of(other, inputs=inputs))
+    with pytest.raises(ValueError, match=r"counter_mask is \(3,\) in the file, and absent"):
+        pf.learn.load(tmp_path / "a.pt", into=kind(network, 3, dt=0.5, with_inputs=2))
+
+
+@pytest.mark.parametrize("key", ["layers.0.bias", "noise_cov.variance", "observation.cov.variance"])
+@pytest.mark.parametrize("wrap", [pf.by_experiment, pf.with_parameters])
+def test_models_with_replaced_tensors_load_into_rebuilt_ones(tmp_path, wrap, key):
+    def build(network, size, noise):
+        dynamics = pf.Stepper(network, 3, noise, bounds=(-size, None))
+        errors = pf.GaussianObservation([size] * 3)
+        model = pf.StateSpaceModel(pf.Gaussian(0.0, size), dynamics, errors)
+        values = nn.Parameter(size * torch.arange(1.0, 7.0).view(2, 3))
+        return wrap(model, {key: values if wrap is pf.by_experiment else pf.Gaussian(size, 1e-3)})
+
+    saved = build(trained(pf.learn.Dense(3, hidden=[3])), 0.5, [0.1, 0.2, 0.3])
+    pf.learn.save(saved, tmp_path / "a.pt")
+    network = pf.learn.Dense(3, hidden=[3])
+    fresh = build(network, 2.0, [1.0] * 3 if "noise" in key else 0.0)
+    assert twin_of(pf.learn.load(tmp_path / "a.pt", into=fresh)).equal(twin_of(saved))
+
+
 def test_a_file_of_format_1_still_loads():
     """It holds x' = x + 2 tanh(0.5 x) - 1, with noise of variance 0.25."""
     state = torch.tensor([[0.8]])

@@ -16,6 +16,7 @@ from torchpf.numerics.linalg.covariance import (
     LearnedCovariance,
 )
 from torchpf.statespace.dynamics import SDE, AdditiveDynamics, Stepper
+from torchpf.statespace.parameters.extended import DynamicsWithParameters
 from torchpf.statespace.space.locations import Locations
 from torchpf.support.checks import check_type
 from torchpf.support.files import PathLike, read_archive, write_archive
@@ -91,6 +92,8 @@ def _recipe(module: Any) -> dict[str, Any] | None:
     if network is None or type(module.noise_cov) not in COVARIANCES:
         return None
     settings |= {"dim": module.state_dim, "dt": module.dt}
+    if module.with_inputs:
+        settings["with_inputs"] = module.with_inputs
     return {"kind": type(module).__name__, "settings": settings, "network": network}
 
 
@@ -98,11 +101,15 @@ def _build(recipe: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
     if recipe["kind"] in NETWORKS:
         dtype = next(value.dtype for name, value in weights.items() if name.endswith("gain"))
         return NETWORKS[recipe["kind"]](**recipe["settings"]).to(dtype)
-    locations = None
+    options: dict[str, Any] = {}
     if "locations.points" in weights:
-        locations = Locations(weights["locations.points"], weights["locations.period"])
+        options["locations"] = Locations(weights["locations.points"], weights["locations.period"])
+    if "state_bounds.lowest" in weights:
+        options["bounds"] = weights["state_bounds.lowest"], weights["state_bounds.highest"]
+    if "counter_mask" in weights:
+        options["reset"] = weights["counter_mask"].nonzero()[:, 0]
     kind = {"Stepper": Stepper, "SDE": SDE}[recipe["kind"]]
-    return kind(_build(recipe["network"], weights), **recipe["settings"], locations=locations)
+    return kind(_build(recipe["network"], weights), **recipe["settings"], **options)
 
 
 def _fill(surrogate: nn.Module, weights: dict[str, Tensor], noise: dict[str, Tensor]) -> None:
@@ -136,3 +143,6 @@ def _fill(surrogate: nn.Module, weights: dict[str, Tensor], noise: dict[str, Ten
     surrogate.load_state_dict(saved, strict=False)
     for part, covariance in covariances.items():
         part.noise_cov, part.noise_dim = covariance, covariance.rank
+    for wrapper in reversed(list(surrogate.modules())):  # the innermost first
+        if isinstance(wrapper, DynamicsWithParameters):
+            wrapper.noise_dim = wrapper.inner.noise_dim
