@@ -30,7 +30,7 @@ from torchpf.support.checks import (
     check_positive,
     check_type,
 )
-from torchpf.support.errors import AssimilationError, AssimilationWarning
+from torchpf.support.errors import AssimilationError, AssimilationWarning, warn_caller
 
 
 def truncated_log_likelihoods(
@@ -88,7 +88,8 @@ def fit(
     """Fit the model's parameters in place, and return the log-likelihood `(epochs,)` as it rose.
 
     Args:
-        observations: the experiments of a batch share the parameters.
+        observations: the experiments of a batch share the parameters, but for those of
+            `by_experiment`.
         epochs: the most passes over the record. L-BFGS stops sooner once it has converged.
         truncate: cut the gradient, and take a step, after every so many observations.
         optimizer: "lbfgs", "adam", or "auto" for L-BFGS where the gradient is exact and has no
@@ -113,6 +114,12 @@ def fit(
         seed=seed,
     )
     run(module, epochs, seed, logger, progress)
+    if module.lbfgs and module.coordinates.originals and not module.converged:
+        # The summed likelihood hides an experiment that is still far from its optimum.
+        warn_caller(
+            f"L-BFGS has not converged in {epochs} epochs, so some values by experiment may be far "
+            "from their best. Raise epochs, or fit fewer experiments at a time"
+        )
     return torch.tensor(module.history, dtype=torch.float64, device="cpu")
 
 
@@ -139,7 +146,7 @@ class MaximumLikelihood(lightning.LightningModule):
         prepare_run(model, method, differentiable=True)  # checks that the two suit each other
         check_type("observations", observations, Observations, "an Observations")
         if validation is not None:
-            check_type("validation", validation, Observations, "an Observations")
+            _check_validation(model, validation)
         if truncate is not None:
             check_integer("truncate", truncate)
         check_integer("seed", seed, minimum=0)
@@ -159,6 +166,7 @@ class MaximumLikelihood(lightning.LightningModule):
         self.truncate, self.learning_rate = truncate, learning_rate
         self.weight_penalty, self.seed, self.best = weight_penalty, seed, Best()
         self.history: list[float] = []
+        self.converged = False  # only L-BFGS can tell
         self._tried: list[tuple[Tensor, float, Tensor, list[Tensor]]] = []
 
     def train_dataloader(self) -> range:
@@ -195,13 +203,12 @@ class MaximumLikelihood(lightning.LightningModule):
             self.history[-1], after, _gradients = self._line_search_point()
             self._tried = self._tried[-1:]
             if before - after <= 1e-9 * (1 + after.abs()):
-                self.trainer.should_stop = True
+                self.trainer.should_stop = self.converged = True
 
     def on_train_epoch_end(self) -> None:
         self.log("fit/log_likelihood", self.history[-1], prog_bar=True)
-        for name, parameter in self.coordinates.targets.items():
-            if parameter.numel() == 1:
-                self.log(f"fit/{name}", parameter.detach().squeeze())
+        for name, value in self.coordinates.scalars().items():
+            self.log(f"fit/{name}", value)
 
     def validation_step(self, _: int) -> None:
         assert self.validation is not None
@@ -258,3 +265,14 @@ class MaximumLikelihood(lightning.LightningModule):
                 entry = (point, -math.inf, loss + 1 + loss.abs(), [0 * each for each in gradients])
         self._tried.append(entry)
         return entry[1:]
+
+
+def _check_validation(model: StateSpaceModel, validation: Observations) -> None:
+    """Its first use comes only after an epoch has changed the model."""
+    check_type("validation", validation, Observations, "an Observations")
+    try:
+        model.check_inputs(validation.inputs)
+        if model.experiment_parameters is not None:
+            model.experiment_parameters.columns(validation.batch)
+    except ValueError as error:
+        raise ValueError(f"validation does not suit the model: {error}") from None
