@@ -55,7 +55,7 @@ def condition(mean, cov, moves, sensors, window):
 
 @dataclasses.dataclass
 class DrivenCase(oracles.LinearCase):
-    """x' = A x + B u + noise, and y = H x + D u + errors with their own sd and fixed correlation."""
+    """x' = A x + B u + noise, and y = H x + D u + errors with their own sd, correlated alike."""
 
     control: np.ndarray = oracles.field([0.6, 0.0], [-0.3, 0.5], [0.2, 0.4])
     feedthrough: np.ndarray | None = oracles.field([0.0, 0.7], [-0.5, 0.2])
@@ -152,7 +152,7 @@ def case_for(method, kind=DrivenCase, **settings):
 
 
 def slow_fast_model(case, dt=1.0, through_fast=True):
-    """A case with A = I. Its fast variables settle at D u, and may bring that term to the sensors."""
+    """A case with A = I. Its fast variables settle at D u, and may bring that to the sensors."""
     control, feedthrough, operator = map(
         torch.tensor, (case.control, case.feedthrough, case.operator)
     )

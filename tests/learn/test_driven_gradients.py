@@ -102,7 +102,7 @@ def test_stretches_add_up_and_each_reaches_its_own_rows(features, method):
     for first, stretch in zip((0, 2), stretches, strict=True):
         torch.testing.assert_close(stretch, plain[:, first : first + 2].sum(-1))
         inputs.grad = None
-        stretch.sum().backward(retain_graph=True)
+        stretch.sum().backward()
         reached = inputs.grad.abs().sum((0, 2)).nonzero()[:, 0]
         assert reached.tolist() == [first, first + 1]
 

@@ -205,6 +205,11 @@ def test_the_noise_is_calibrated_through_the_bounds(bounds, every):
     assert found == pytest.approx(1, abs=0.08)  # its standard error is about 0.02
 
 
+def test_long_rollouts_through_a_bound_are_warned_of():
+    with pytest.warns(pf.AssimilationWarning, match="use rollout=1"):
+        pf.learn.RolloutTraining(stepper(Store(), bounds=(0, None)), bounded_twin((0, None)))
+
+
 @pytest.mark.parametrize("bound", [-1.0, 0.0, 6.0])
 def test_the_censored_deviation_is_the_most_likely_one(bound):
     forecasts, noise = draws(2, 2000, 1)

@@ -13,11 +13,19 @@ import torchpf as pf
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 LOW, HIGH = 0.0, 1.5
+OUTSIDE = []  # noted rather than raised, since checks on the side forgive a model that raises
 
 
 def inside(state):
-    assert not ((state < LOW) | (state > HIGH)).any()
+    OUTSIDE.extend(state.detach()[(state < LOW) | (state > HIGH)][:1].tolist())
     return state
+
+
+@pytest.fixture(autouse=True)
+def nothing_outside():
+    OUTSIDE.clear()
+    yield
+    assert not OUTSIDE
 
 
 @dataclasses.dataclass
@@ -50,12 +58,13 @@ def test_weighted_particles_reach_the_posterior_of_the_bounded_model(method):
 
 
 @catalog.each([name for name in catalog.METHODS if name not in ("HHPF", "OptimalProposal-adapted")])
-def test_no_method_returns_advances_or_observes_a_state_outside(method):
+def test_no_method_returns_advances_or_observes_a_state_outside(method, tmp_path):
     case = BoundedCase(values=np.array([[-3.0], [-2.0], [6.0], [-4.0]]))
     model = case.model(inside)
     result = pf.assimilate(
         model, oracles.replicated(case, 2), method, seed=0, keep=("path", "particles")
     )
+    pf.assimilate(model, pf.Observations([0.0]), method, checkpoint=tmp_path / "run.pt")
     ahead = pf.forecast(model, result, [6, 8], seed=0)
     twin = pf.simulate(model, [0, 3], 50, seed=0, keep="path")
     states = result.mean, result.path_mean, result.particle_history, ahead.quantiles, twin.path

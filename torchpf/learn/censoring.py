@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from torchpf.statespace.bounds import Bounds
+from torchpf.support.errors import warn_caller
 
 NEWTON_STEPS = 8
+MOST_CENSORED = 0.05  # of a component's values, for rollouts of several steps
 ROUNDING = torch.finfo(torch.float32).eps  # the data may have been through a lower precision
 
 
@@ -82,3 +84,15 @@ class Errors(NamedTuple):
 def _hazard(point: Tensor) -> Tensor:
     """The standard normal density over its distribution function (the inverse Mills ratio)."""
     return math.sqrt(2 / math.pi) / torch.special.erfcx(-point / math.sqrt(2))
+
+
+def warn_of_censoring(states: Tensor, bounds: Bounds | None) -> None:
+    """For rollouts of several steps through these states `(N, T, d)`."""
+    if (side := Errors.of(states, states, bounds).side) is None:
+        return
+    share, component = side.abs().mean((0, 1)).max(0)
+    if share > MOST_CENSORED:
+        warn_caller(
+            f"component {int(component)} lies on a bound in {float(share):.0%} of the data. If "
+            "noise takes it there, rollouts of several steps bias the fit: use rollout=1"
+        )

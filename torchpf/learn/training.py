@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchpf.learn.calibration import FORMS, calibrated
+from torchpf.learn.censoring import warn_of_censoring
 from torchpf.learn.networks import Network
 from torchpf.learn.replaced import experiment_tensors, original_dynamics
 from torchpf.learn.trainer import Best, run, trainable, warmup_cosine_schedule
@@ -136,6 +137,8 @@ class RolloutTraining(lightning.LightningModule):
         self.batch_size, self.learning_rate, self.best = batch_size, learning_rate, Best()
         dtype, device = common_format(dynamics)
         whole = Trajectories.of(data, inputs, stride, dynamics).to(device, dtype)
+        if rollout > 1:
+            warn_of_censoring(whole.states, dynamics.state_bounds)
         seen, held_out = whole.split(validation)
         self.seen = Windows(seen, rollout, "training")
         self.held_out = Windows(held_out, rollout, "validation")

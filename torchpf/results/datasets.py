@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpf.results.labels import are_chosen
 from torchpf.support.files import FORMAT, PathLike, check_format, replacing
 
 if TYPE_CHECKING:
@@ -35,7 +36,12 @@ AXES = {  # after those of the batch
     "predicted_variance": ("time", "observed"),
 }
 SHARED_AXES = {"at": ("time",), "period": ("observed",), "bounds": ("side", "component")}
-NAMED_AXES = {"observed": "names", "component": "state_names"}  # and the fields that label them
+# The coordinates that hold names, with their axes and fields.
+NAMES = {
+    "observed": ("observed", "names"),
+    "component": ("component", "state_names"),
+    "component_name": ("component", "state_names"),
+}
 OBSERVED_VALUES = "observed_values"  # the field `observed`, as an axis has that name
 
 
@@ -64,9 +70,11 @@ def to_dataset(fields: dict[str, Any]) -> "xarray.Dataset":
         "time": ("time", steps, {"role": "step"}) if times is None else times,
         "step": ("time", steps),
     }
-    for axis, field in NAMED_AXES.items():
+    # Components that are only numbered, before some named parameters, are selected by position.
+    for name in "observed", "component" if are_chosen(fields["state_names"]) else "component_name":
+        axis, field = NAMES[name]
         if fields[field] is not None:
-            coordinates[axis] = list(fields[field])
+            coordinates[name] = (axis, list(fields[field]))
     if fields["bounds"] is not None:
         coordinates["side"] = ["low", "high"]
     attributes = {"torchpf": "result", "format": FORMAT, "seed": str(fields["seed"])}
@@ -112,9 +120,9 @@ def read(path: PathLike) -> dict[str, Any]:
     times = np.array(dataset["time"].values)
     if dataset["time"].attrs.get("role") != "step":
         fields["times"] = times.astype(str) if times.dtype.kind == "O" else times
-    for axis, field in NAMED_AXES.items():
-        if axis in dataset.coords:
-            fields[field] = dataset[axis].values.tolist()
+    for name, (_, field) in NAMES.items():
+        if name in dataset.coords:
+            fields[field] = dataset[name].values.tolist()
     if "seconds" in dataset.attrs:
         fields["seconds"] = float(dataset.attrs["seconds"])
     steps = torch.from_numpy(np.array(dataset["step"].values))
@@ -126,7 +134,7 @@ def _variable_name(diagnostic: str, variables: Collection[str]) -> str:
     name = re.sub(r"\W", "_", diagnostic)
     fields = AXES | SHARED_AXES
     axes = itertools.chain(*fields.values(), ["experiment", "step"])
-    taken = {*variables, *fields, *axes, OBSERVED_VALUES}
+    taken = {*variables, *fields, *axes, *NAMES, OBSERVED_VALUES}
     while not name or name in taken:
         name += "_"
     return name

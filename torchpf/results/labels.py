@@ -20,6 +20,11 @@ def names_or_numbers(names: Sequence[str] | None, letter: str, count: int) -> li
     return list(names)
 
 
+def are_chosen(names: Sequence[str] | None) -> bool:
+    """Whether the user has named the state. `with_parameters` numbers one that has no names."""
+    return names is not None and names[0] != "x0"
+
+
 def distinct(names: Sequence[str]) -> list[str]:
     """Number the repeats, as in a, a_2. A name that occurs once is never changed."""
     taken, counts, made = set(names), dict.fromkeys(names, 0), []

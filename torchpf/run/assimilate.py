@@ -84,7 +84,7 @@ def assimilate(
                 bookkeeper.after_observation(chunks)
         result = chunks.result()
         result.seconds, seen = bookkeeper.seconds(), Seen.in_record(observations, run.like)
-        result.predicted, result.predicted_variance = predict(result, model, seen)
+        result.predicted, result.predicted_variance = predict(result, run, seen)
 
     attach_labels(result, model, seen)
     result.times, result.names = observations.times, observations.names

@@ -157,7 +157,7 @@ class Assimilation:
         first, earlier = self._settled
         parts = [
             new if old is None or new is None else torch.cat([old[..., :first, :], new], -2)
-            for old, new in zip(earlier, predict(result, self.model, seen, first), strict=True)
+            for old, new in zip(earlier, predict(result, self._run, seen, first), strict=True)
         ]
         count = len(result.steps)
         whole = Predicted._make(

@@ -5,6 +5,7 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -111,6 +112,7 @@ def forecast(
         particle_history=kept[0] if kept else None,
         log_weight_history=kept[1] if kept else None,
         state_names=model.names,
+        times=_later_labels(result, legs),
         at=None
         if at is None
         else torch.tensor([x.time for x in legs], dtype=torch.float64, device="cpu"),
@@ -146,6 +148,32 @@ def _legs(model: StateSpaceModel, result: Result, steps: Any, at: Any) -> list[R
         legs.append(Reading(nothing, now, stop, number, None, None, time, later))
         now, time = stop, later
     return legs
+
+
+def _later_labels(result: Result, legs: list[Reading]) -> np.ndarray | None:
+    """The result's dates or numbers carried on, if they have kept pace with the model's time."""
+    labels = result.times
+    on_grid = legs[0].time is None
+    if labels is None or labels.dtype.kind not in "Mif" or len(labels) < 3:
+        return None
+    if on_grid != (result.at is None):
+        return None
+    clock = (result.steps if result.at is None else result.at).double().numpy()
+    ahead = np.array([leg.step if on_grid else leg.time for leg in legs], float)
+    shares = (np.concatenate([clock, ahead]) - clock[0]) / (clock[-1] - clock[0])
+    if labels.dtype.kind == "M":
+        # Whole microseconds; months and years differ in length, and fail the test below.
+        labels = labels.astype("datetime64[us]")
+        offsets = (labels - labels[0]).astype(np.int64)
+    else:
+        offsets = labels - labels[0]
+    line = shares * offsets[-1]
+    if offsets[-1] == 0 or not np.allclose(line[: len(clock)], offsets, 0, 1e-9 * abs(offsets[-1])):
+        return None
+    later = line[len(clock) :]
+    if labels.dtype.kind == "M":
+        return labels[0] + later.round().astype("timedelta64[us]")
+    return labels[0] + later
 
 
 def _with_inputs(legs: list[Reading], inputs: Any, state: Tensor) -> tuple[list[Reading], int]:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpf.results.result import Result
+from torchpf.run.preparation import PreparedRun
 from torchpf.statespace.data.moments import When, at_row, with_data
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.model import StateSpaceModel
@@ -90,8 +91,9 @@ def attach_labels(result: Result, model: StateSpaceModel, seen: Seen | None) -> 
 
 
 @torch.no_grad()
-def predict(result: Result, model: StateSpaceModel, seen: Seen, first: int = 0) -> Predicted:
+def predict(result: Result, run: PreparedRun, seen: Seen, first: int = 0) -> Predicted:
     """The values that the estimates imply, from observation `first` on."""
+    model, history = run.model, result.particle_history if run.population.whole else None
     when, means = seen.moments(model, result.steps), result.mean[..., None, :, :]
     if (values := _observed(model, means, when, first)) is None:
         return Predicted(None, None)
@@ -99,8 +101,8 @@ def predict(result: Result, model: StateSpaceModel, seen: Seen, first: int = 0) 
     if (selection := _selection(model)) is not None and result.variance is not None:
         variances = _padded(result.variance[..., first:, :], model)
         variance = selection(variances, result.steps).detach()
-    elif result.particle_history is not None and result.log_weight_history is not None:
-        particles = result.particle_history.transpose(-3, -2)
+    elif history is not None and result.log_weight_history is not None:
+        particles = history.transpose(-3, -2)
         if (each := _observed(model, particles, when, first)) is not None:
             offsets = each - values
             if isinstance(observation, AdditiveObservation):

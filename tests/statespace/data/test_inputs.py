@@ -231,7 +231,7 @@ def in_place(store, inputs):
         lambda: pf.Stepper(Network(), 1, with_inputs=True),
         lambda: pf.Stepper(in_place, 1, with_inputs=2),
         lambda: pf.Stepper(lambda x, u: bucket(x.numpy(), u.numpy()), 1, with_inputs=True),
-        lambda: pf.Stepper(lambda x, u: bucket(x, u) + 0 * torch.randn_like(x), 1, with_inputs=True),
+        lambda: pf.Stepper(lambda x, u: bucket(x, u) + 0 * torch.rand_like(x), 1, with_inputs=True),
         lambda: pf.SDE(
             lambda x, u: bucket(x, u) - x, 1, 1.0, scheme="euler", with_inputs=True,
             diffusion=lambda x, u: u[..., 1:2],
@@ -372,7 +372,7 @@ def test_a_breakdown_is_traced_with_the_experiment_s_own_inputs():
 def test_a_model_shows_its_sizes():
     model = DrivenCase().model()
     named = pf.StateSpaceModel(
-        model.prior, model.dynamics, model.observation, names="a b c".split()
+        model.prior, model.dynamics, model.observation, names=["a", "b", "c"]
     )
     for part in "state_dim=3", "observed_dim=2", "with_inputs=True", "names=[a, b, c]", "Stepper":
         assert part in repr(named)

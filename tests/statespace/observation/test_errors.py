@@ -118,7 +118,7 @@ def bearing_and_range(state):
 
 
 def track(turn, period=(2 * math.pi, None)):
-    """A target that passes in front of the sensor, or with `turn` behind it, where bearings jump."""
+    """A target that passes before the sensor, or with `turn` behind it, where bearings jump."""
     sign = -1 if turn else 1
     dynamics = pf.Stepper(lambda x: x + sign * x.new_tensor([0, -0.4]), 2, 0.02, locations=[0, 0])
     sensors = pf.GaussianObservation(

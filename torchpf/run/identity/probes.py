@@ -95,6 +95,7 @@ class Prober:
     ) -> Checksums:
         """The likelihoods and readings of `states` `(n, d)` at the observations `numbers`."""
         law, rows = self.model.observation, self._paired(states).flatten(0, 1)
+        rows = self.model.dynamics.within_bounds(rows)
         steps = self.steps[_as_tensor(numbers)].to(self.device)
         values = self.values[_as_tensor(numbers)].to(rows)
 

@@ -103,7 +103,8 @@ def as_deviations(sd: Any, values: Tensor) -> Tensor:
             f"sd must have the shape of values, {tuple(values.shape)}, "
             f"got {tuple(deviations.shape)}"
         )
-    deviations = deviations.masked_fill(values.isnan(), math.nan)
+    # A sum saves nothing for autograd, so many backward passes may go through one record.
+    deviations = deviations + 0 * values.detach()
     if (invalid := ~values.isnan() & ~((deviations > 0) & (deviations < math.inf))).any():
         *experiment, row, column = index = invalid.nonzero()[0].tolist()
         raise ValueError(
