@@ -32,10 +32,12 @@ from torchpf.optimize.lbfgs import LBFGS
 from torchpf.results import scores
 from torchpf.results.forecast import Forecast
 from torchpf.results.result import Result, load
+from torchpf.results.verification import Verification
 from torchpf.run.assimilate import assimilate
 from torchpf.run.assimilation import Assimilation
 from torchpf.run.forecast import forecast
 from torchpf.run.simulate import Twin, simulate
+from torchpf.run.verification.verify import verify
 from torchpf.statespace.dynamics import SDE, Dynamics, Stepper
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.distribution import DistributionObservation
@@ -101,6 +103,7 @@ __all__ = [
     "Study",
     "Twin",
     "Var3D",
+    "Verification",
     "WeakVar4D",
     "assimilate",
     "by_experiment",
@@ -113,6 +116,7 @@ __all__ = [
     "scores",
     "simulate",
     "sweep",
+    "verify",
     "with_parameters",
 ]
 

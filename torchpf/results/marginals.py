@@ -111,6 +111,14 @@ class Normals:
         return (2 * math.pi * math.e * self.variance).log() / 2
 
 
+def rank_interval(law: Particles | Normals, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The ends, in float64, of the stretch of ranks from 0 to 1 that `points` `(..., d)` share."""
+    # n members leave n + 1 equally likely gaps. The truth is spread uniformly over its gap.
+    gap = 1 / (law.size.double() + 1)
+    low = law.below(points[..., None])[..., 0] * (1 - gap)
+    return low, law.below(points[..., None], True)[..., 0] * (1 - gap) + gap
+
+
 def as_levels(levels: Any) -> Tensor:
     shares = as_floats("levels", levels).double()
     if shares.ndim > 1 or shares.numel() == 0 or not ((shares >= 0) & (shares <= 1)).all():

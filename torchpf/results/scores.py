@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.results.marginals import Normals, Particles, quantiles_of
+from torchpf.results.marginals import Normals, Particles, quantiles_of, rank_interval
 from torchpf.results.result import Result
 from torchpf.support.checks import as_floats, check_integer, check_number
 
@@ -86,10 +86,7 @@ def rank_histogram(result: Result | Particles, truth: Any, bins: int = 10) -> Te
     check_integer("bins", bins)
     law = _law(result)
     points = _truth(truth, result)
-    # n members leave n + 1 equally likely gaps. The truth is spread uniformly over its gap.
-    gap = 1 / (law.size.double() + 1)
-    low = law.below(points[..., None])[..., 0] * (1 - gap)
-    high = law.below(points[..., None], True)[..., 0] * (1 - gap) + gap
+    low, high = rank_interval(law, points)
     known = ~(points.isnan() | low.isnan())
     low, width = low[known].clamp_max(1 - 1e-12), (high - low)[known].clamp_min(1e-13)
     shares = [((edge / bins - low) / width).clamp(0, 1).mean() for edge in range(bins + 1)]

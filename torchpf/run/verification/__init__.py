@@ -1,0 +1,1 @@
+"""Scores of forecasts against the observations themselves, for records without a truth."""

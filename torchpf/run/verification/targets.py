@@ -1,0 +1,161 @@
+"""What a verification scores: at which leads, which values, and from which row on."""
+
+import dataclasses
+import datetime
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchpf.results.labels import names_or_numbers, positions_of
+from torchpf.run.identity.settings import digest
+from torchpf.statespace.data.frames import without_labels
+from torchpf.statespace.observations import Observations
+from torchpf.support.checks import check_integer, check_number
+
+DRAWS = 500
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Targets:
+    """The checked arguments of `verify`."""
+
+    record: Observations  # with every value
+    leads: tuple[int, ...]  # increasing
+    withheld: Tensor | None  # (*batch, T, k)
+    start: int
+    level: float
+    draws: int
+
+    def given(self) -> Observations:
+        """The record as the method gets it."""
+        if self.withheld is None:
+            return self.record
+        return self.record.replace(values=self.record.values.masked_fill(self.withheld, math.nan))
+
+    def scored(self) -> Tensor:
+        """`(*batch, T, k)`: which values are to be scored."""
+        chosen = ~self.record.values.isnan()
+        chosen[..., : self.start, :] = False
+        return chosen if self.withheld is None else chosen & self.withheld
+
+    def description(self) -> dict[str, Any]:
+        """Plain values that differ between any two sets of targets of one run."""
+        values = self.record.values.masked_fill(~self.scored(), math.nan)
+        settings = {name: getattr(self, name) for name in ("start", "level", "draws")}
+        scored = digest(self.record.replace(values=values))
+        return {"leads": list(self.leads), **settings, "scored values": scored}
+
+
+def choose_targets(
+    record: Observations,
+    leads: Any = (1,),
+    withhold: Any = None,
+    start: Any = None,
+    level: float = 0.9,
+    draws: int = DRAWS,
+) -> Targets:
+    check_number("level", level)
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, as 0.9 does, got {level}")
+    check_integer("draws", draws, minimum=2)
+    leads, withheld = _as_leads(leads, len(record)), _as_mask(withhold, record)
+    if leads[0] == 0 and withheld is None:
+        raise ValueError(
+            "leads has 0, which scores an estimate against values that it has already seen. "
+            "Choose some to withhold, or start the leads at 1"
+        )
+    targets = Targets(record, leads, withheld, _as_row(start, record), float(level), int(draws))
+    if not targets.scored().any():
+        subject = "observations has" if withheld is None else "withhold chooses"
+        raise ValueError(f"{subject} no value to score from row {targets.start} on")
+    return targets
+
+
+def _as_leads(leads: Any, count: int) -> tuple[int, ...]:
+    listed: Any = leads.tolist() if isinstance(leads, Tensor | np.ndarray) else leads
+    several = isinstance(listed, Iterable) and not isinstance(listed, str)
+    if not (listed := list(listed) if several else [listed]):
+        raise ValueError("leads is empty")
+    for lead in listed:
+        check_integer("each of leads", lead, minimum=0)
+    if max(listed) > count:
+        raise ValueError(f"leads has {max(listed)}, but counts observations, and there are {count}")
+    if listed != sorted(set(listed)):
+        raise ValueError(f"leads must increase, got {listed}")
+    return tuple(map(int, listed))
+
+
+def _as_mask(withhold: Any, record: Observations) -> Tensor | None:
+    """The number of axes says what a mask is of, so that their sizes never have to."""
+    if withhold is None or withhold is False:
+        return None
+    shape, device = tuple(record.values.shape), record.values.device
+    try:
+        array = withhold.numpy(force=True) if isinstance(withhold, Tensor) else np.array(withhold)
+    except ValueError:
+        raise ValueError("withhold has rows of different lengths") from None
+    if array.dtype != bool:
+        return _of_sensors(withhold, record).to(device).expand(shape)
+    if array.shape not in ((), shape[-2:-1], shape[-2:], shape):
+        of_values = " or ".join(map(str, dict.fromkeys([shape[-2:], shape])))
+        raise ValueError(
+            f"as a mask, withhold must have the shape {shape[-2:-1]} for times or {of_values} for "
+            f"values, got {array.shape}. Choose sensors by name or position"
+        )
+    columns = without_labels(withhold).names
+    if array.ndim == 2 and columns and record.names and columns != record.names:
+        raise ValueError(f"withhold has the columns {columns}, but the values are {record.names}")
+    mask = torch.tensor(array.copy(), device=device)
+    return (mask[:, None] if mask.ndim == 1 else mask).expand(shape)
+
+
+def _of_sensors(withhold: Any, record: Observations) -> Tensor:
+    names = names_or_numbers(record.names, "y", record.values.shape[-1])
+    positions = positions_of("withhold", withhold, names)
+    if len(set(positions)) < len(positions):
+        raise ValueError("withhold chooses a sensor twice. A mask must hold True and False")
+    mask = torch.zeros(len(names), dtype=torch.bool, device="cpu")
+    mask[positions] = True
+    return mask
+
+
+def _as_row(start: Any, record: Observations) -> int:
+    """An integer is always a row, also where the times are whole numbers."""
+    if start is None:
+        return 0
+    if isinstance(start, numbers.Integral):
+        check_integer("start", start, minimum=0)
+        if int(start) >= len(record):
+            hint = "" if record.times is None else f'. To name a time, write "{start}"'
+            raise ValueError(f"start is row {start}, but there are {len(record)} rows{hint}")
+        return int(start)
+    if (times := record.times) is None:
+        raise ValueError(f"start must be a row number, as the record has no times, got {start!r}")
+    if not (later := _reached(times, start)).any():
+        raise ValueError(f"start is {start!r}, but the times run from {times[0]} to {times[-1]}")
+    return int(later.argmax())
+
+
+def _reached(times: np.ndarray, start: Any) -> np.ndarray:
+    """`(T,)`: the numbers or dates from `start` on, or the labels that equal it."""
+    if times.dtype.kind == "O" and isinstance(times[0], datetime.date):
+        times = np.array([_as_date(each) for each in times])
+    if times.dtype.kind not in "iufM":
+        return times.astype(str) == str(start)
+    dated = times.dtype.kind == "M"
+    try:
+        return times >= (_as_date(start) if dated else float(start))
+    except (TypeError, ValueError):
+        example = 'a date such as "2020-01-31"' if dated else "a number"
+        raise ValueError(f"start must be a row number or {example}, got {start!r}") from None
+
+
+def _as_date(date: Any) -> np.datetime64:
+    if isinstance(date, datetime.datetime) and date.tzinfo is not None:
+        date = date.astimezone(datetime.UTC).replace(tzinfo=None)  # as a record holds its dates
+    return np.datetime64(date)

@@ -1,0 +1,117 @@
+"""`verify`: one pass of a method over a record, with its forecasts scored against the values."""
+
+import math
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from torch import Tensor
+
+from torchpf.methods.base import Method
+from torchpf.results.result import Result
+from torchpf.results.verification import Verification
+from torchpf.run.assimilate import _as_truth
+from torchpf.run.bookkeeping import Bookkeeper
+from torchpf.run.diagnosis.signs import warn_of_signs
+from torchpf.run.monitor import rms_error
+from torchpf.run.predictions import Seen, attach_labels, predict
+from torchpf.run.preparation import prepare_run
+from torchpf.run.verification.chunks import ScoredChunks
+from torchpf.run.verification.origins import check_verifiable
+from torchpf.run.verification.targets import DRAWS, Targets, choose_targets
+from torchpf.statespace.data.readings import readings_of
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observations import Observations
+from torchpf.support.checks import check_type
+from torchpf.support.errors import warn_caller
+from torchpf.support.files import PathLike
+
+
+def verify(
+    model: StateSpaceModel,
+    observations: Observations,
+    method: Method,
+    *,
+    leads: int | Iterable[int] = (1,),
+    withhold: Any = None,
+    start: Any = None,
+    level: float = 0.9,
+    draws: int = DRAWS,
+    seed: int | None = None,
+    compile: bool | str = "auto",
+    truth: Any = None,
+    keep: Collection[str] = (),
+    logger: Any = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    on_failure: str = "raise",
+) -> Verification:
+    """Score a method's forecasts of the observations, which needs no truth.
+
+    The model runs on from the prior and from each analysis, with the record's inputs and with noise
+    of its own, and the observation's error is added. The arguments from `seed` on are those of
+    `assimilate`, and the same seed gives the same `Result` as there.
+
+    Args:
+        leads: how many rows of the record ahead, in increasing order. Lead 0 is the analysis
+            itself, and needs `withhold`. It is the only lead of a smoother.
+        withhold: values that the method does not get. Only these are then scored. Sensors by name
+            or position; a boolean mask of times `(T,)`, or of values `(T, k)` or `(*batch, T, k)`;
+            or True for all, which scores the model without assimilation.
+        start: the first row to score. An integer is its number. Anything else is one of the
+            record's `times`, such as "2001-10-01", or "1900" among years.
+        level: the probability within the central interval.
+        draws: the least number of values drawn for each forecast. A method without particles is
+            sampled so often. A smaller ensemble draws several errors for each member.
+
+    Example:
+        verification = pf.verify(model, record, pf.SIR(1000), leads=[1, 3, 7], start="2001-10-01")
+        print(verification.to_dataframe())
+    """
+    check_type("observations", observations, Observations, "an Observations")
+    targets = choose_targets(observations, leads, withhold, start, level, draws)
+    given = targets.given()
+    run = prepare_run(model, method, given, keep=keep, compile=compile, on_failure=on_failure)
+    check_verifiable(method, model, targets.leads)
+    first_seed, truth = run.agreed_seed(seed), _as_truth(truth, run, given)
+    bookkeeper = Bookkeeper(
+        run, given, seed=seed, truth=truth, logger=logger, checkpoint=checkpoint, progress=progress
+    )
+
+    with run.running():
+        chunks = ScoredChunks(run, given, first_seed, bookkeeper.saved, targets, compile)
+        with bookkeeper.following(chunks):
+            for reading in readings_of(given, run.like, model.dynamics.dt, chunks.count):
+                chunks.feed(reading, reading.number == len(given) - 1, bookkeeper.listener)
+                bookkeeper.after_observation(chunks)
+        result, seen = chunks.result(), Seen.in_record(given, run.like)
+        result.seconds = bookkeeper.seconds() - sum(each.seconds for each in chunks.scorers)
+        result.predicted, result.predicted_variance = predict(result, model, seen)
+
+    attach_labels(result, model, seen)
+    result.times, result.names = given.times, given.names
+    result.error = None if truth is None else rms_error(result.mean, truth)
+    warn_of_signs(run, result, seen)
+    return _verification(result, chunks.scores(), targets)
+
+
+def _verification(result: Result, scores: dict[str, Tensor], targets: Targets) -> Verification:
+    scored = targets.scored().to(result.mean.device)
+    lost = scores.pop("lost")[:, scored]
+    if (lost > 0).any():
+        warn_caller(
+            f"in {int((lost > 0).sum()):,} of {lost.numel():,} forecasts, particles with up to "
+            f"{100 * float(lost.nan_to_num(0).max()):.2g}% of the weight overflowed or gave no "
+            "value. They were left out, which may flatter the scores. Check the model's "
+            "stability; a shorter dt may help"
+        )
+    for name in "crps_terms", "rank":
+        scores[name] = scores[name].masked_fill(~scored, math.nan)
+    return Verification(
+        result=result,
+        leads=targets.leads,
+        level=targets.level,
+        start=targets.start,
+        withheld=None if targets.withheld is None else targets.withheld.to(scored.device).clone(),
+        observed=targets.record.values.detach().to(result.mean, copy=True),
+        **{name: each.clone() for name, each in scores.items()},
+    )
