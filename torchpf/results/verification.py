@@ -188,7 +188,8 @@ class Verification:
     def __repr__(self) -> str:
         batch, sensors = self.observed.shape[:-2], self.scored_sensors()
         subject = "values" if self.withheld is None else "withheld values alone"
-        title = f"Verification of the {subject} from row {self.start} on, {100 * self.level:.4g}% intervals"
+        title = f"Verification of the {subject} from row {self.start} on"
+        title += f", with {100 * self.level:.4g}% intervals"
         title += f", pooled over {math.prod(batch)} experiments" if batch else ""
         axes = (*range(1, 1 + len(batch)), -2)
         table = np.stack([self.summary(x, axes).double().numpy(force=True) for x in SUMMARIES], -1)
