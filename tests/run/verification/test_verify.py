@@ -173,6 +173,12 @@ def test_a_gaussian_is_sampled_within_the_bounds():
     assert pf.verify(model, pf.Observations([1, 1]), pf.KalmanFilter(), **options).low.min() > -1e-3
 
 
+def test_a_wide_gaussian_keeps_its_mean():
+    model, values = catalog.scalar_model(mean=3.0, variance=1e6), pf.Observations([1, 1])
+    verification = pf.verify(model, values, pf.KalmanFilter(), leads=0, withhold=True, seed=0)
+    np.testing.assert_allclose(verification.mean, 3)
+
+
 def test_lost_particles_are_left_out_with_a_warning():
     model = catalog.scalar_model(lambda x: x.where(x < 1, math.inf))
     with pytest.warns(pf.AssimilationWarning, match="in 2 of 2 forecasts.*flatter"):

@@ -77,8 +77,14 @@ def origin_of(
                 f"{SMOOTHER_REMEDY}, or a shorter window"
             )
         deviation = analysis.variance[..., None, :].clamp_min(0).sqrt()
-        states = states + deviation * stream.normal(position, states.shape)
+        states = states + deviation * _centred(stream.normal(position, states.shape))
     elif factor is not None and factor.shape[-1]:
         noise = stream.normal(position, (*states.shape[:-1], factor.shape[-1]))
-        states = states + noise @ factor.mT
+        states = states + _centred(noise) @ factor.mT
     return equally_weighted(states.contiguous())
+
+
+def _centred(noise: Tensor) -> Tensor:
+    """Normals `(..., M, q)` with a sample mean of zero, or a wide law would blur its own mean."""
+    count = noise.shape[-2]
+    return (noise - noise.mean(-2, keepdim=True)) * math.sqrt(count / (count - 1))

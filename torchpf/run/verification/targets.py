@@ -63,30 +63,31 @@ def choose_targets(
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, as 0.9 does, got {level}")
     check_integer("draws", draws, minimum=2)
-    leads, withheld = _as_leads(leads, len(record)), _as_mask(withhold, record)
+    leads, withheld = as_leads("leads", leads), _as_mask(withhold, record)
+    if leads[-1] > len(record):
+        raise ValueError(f"leads has {leads[-1]}, but counts rows, and there are {len(record)}")
     if leads[0] == 0 and withheld is None:
         raise ValueError(
             "leads has 0, which scores an estimate against values that it has already seen. "
             "Choose some to withhold, or start the leads at 1"
         )
-    targets = Targets(record, leads, withheld, _as_row(start, record), float(level), int(draws))
+    first = row_of("start", start, record)
+    targets = Targets(record, leads, withheld, first, float(level), int(draws))
     if not targets.scored().any():
         subject = "observations has" if withheld is None else "withhold chooses"
         raise ValueError(f"{subject} no value to score from row {targets.start} on")
     return targets
 
 
-def _as_leads(leads: Any, count: int) -> tuple[int, ...]:
+def as_leads(name: str, leads: Any) -> tuple[int, ...]:
     listed: Any = leads.tolist() if isinstance(leads, Tensor | np.ndarray) else leads
     several = isinstance(listed, Iterable) and not isinstance(listed, str)
     if not (listed := list(listed) if several else [listed]):
-        raise ValueError("leads is empty")
+        raise ValueError(f"{name} is empty")
     for lead in listed:
-        check_integer("each of leads", lead, minimum=0)
-    if max(listed) > count:
-        raise ValueError(f"leads has {max(listed)}, but counts observations, and there are {count}")
+        check_integer(f"each of {name}", lead, minimum=0)
     if listed != sorted(set(listed)):
-        raise ValueError(f"leads must increase, got {listed}")
+        raise ValueError(f"{name} must increase, got {listed}")
     return tuple(map(int, listed))
 
 
@@ -124,24 +125,24 @@ def _of_sensors(withhold: Any, record: Observations) -> Tensor:
     return mask
 
 
-def _as_row(start: Any, record: Observations) -> int:
-    """An integer is always a row, also where the times are whole numbers."""
+def row_of(name: str, start: Any, record: Observations) -> int:
+    """The first row at a time. An integer is a row itself, also where times are whole numbers."""
     if start is None:
         return 0
     if isinstance(start, numbers.Integral):
-        check_integer("start", start, minimum=0)
+        check_integer(name, start, minimum=0)
         if int(start) >= len(record):
             hint = "" if record.times is None else f'. To name a time, write "{start}"'
-            raise ValueError(f"start is row {start}, but there are {len(record)} rows{hint}")
+            raise ValueError(f"{name} is row {start}, but there are {len(record)} rows{hint}")
         return int(start)
     if (times := record.times) is None:
-        raise ValueError(f"start must be a row number, as the record has no times, got {start!r}")
-    if not (later := _reached(times, start)).any():
-        raise ValueError(f"start is {start!r}, but the times run from {times[0]} to {times[-1]}")
+        raise ValueError(f"{name} must be a row number, as the record has no times, got {start!r}")
+    if not (later := _reached(name, times, start)).any():
+        raise ValueError(f"{name} is {start!r}, but the times run from {times[0]} to {times[-1]}")
     return int(later.argmax())
 
 
-def _reached(times: np.ndarray, start: Any) -> np.ndarray:
+def _reached(name: str, times: np.ndarray, start: Any) -> np.ndarray:
     """`(T,)`: the numbers or dates from `start` on, or the labels that equal it."""
     if times.dtype.kind == "O" and isinstance(times[0], datetime.date):
         times = np.array([_as_date(each) for each in times])
@@ -152,7 +153,7 @@ def _reached(times: np.ndarray, start: Any) -> np.ndarray:
         return times >= (_as_date(start) if dated else float(start))
     except (TypeError, ValueError):
         example = 'a date such as "2020-01-31"' if dated else "a number"
-        raise ValueError(f"start must be a row number or {example}, got {start!r}") from None
+        raise ValueError(f"{name} must be a row number or {example}, got {start!r}") from None
 
 
 def _as_date(date: Any) -> np.datetime64:
