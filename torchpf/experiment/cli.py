@@ -15,7 +15,7 @@ from torchpf.experiment.config import configuration, yaml_text
 from torchpf.experiment.config.naming import folder_name
 from torchpf.experiment.execution.job import explain
 from torchpf.experiment.output import layout, tables
-from torchpf.experiment.report.page import overview, write_report
+from torchpf.experiment.report.page import forecast_note, forecast_overview, overview, write_report
 from torchpf.experiment.study import Study
 from torchpf.experiment.sweep import run_grid, run_single
 from torchpf.io.table import closest
@@ -37,7 +37,10 @@ SCORE_LABELS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Return 0, or 1 if a run or a point failed, or 2 for a usage error."""
     parser = _parser()
-    args, extra = parser.parse_known_args(_join_options(sys.argv[1:] if argv is None else argv))
+    words = _join_options(sys.argv[1:] if argv is None else argv)
+    # argparse takes any word with a space for a positional argument, so those go last.
+    args, extra = parser.parse_known_args(sorted(words, key=lambda x: x[:2] == "--" and " " in x))
+    extra.sort(key=lambda word: words.index(word) if word in words else 0)  # later overrides win
     if args.command is None:
         parser.print_help()
         return 0
@@ -97,8 +100,7 @@ def _join_options(words: Sequence[str]) -> list[str]:
             joined[-1] += f"={word}"
         else:
             joined.append(word)
-    # argparse also takes any word with a space for a positional argument, so those go last.
-    return sorted(joined, key=lambda word: word[:2] == "--" and " " in word)
+    return joined
 
 
 def _overrides(words: list[str]) -> dict[str, Any]:
@@ -114,7 +116,7 @@ def _overrides(words: list[str]) -> dict[str, Any]:
                 raise ValueError(f"--{name} is not an option of this command. {hint}")
         if not equals or word[:2] != "--":
             raise ValueError(f"{word!r} is not of the form --key=value")
-        is_text = key.endswith(("path", "label", "description"))
+        is_text = key.endswith(("path", "inputs_from", "label", "description"))
         overrides[key] = text if is_text else yaml_text.parse(text, f"--{name}")
     return overrides
 
@@ -131,7 +133,9 @@ def _run(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     point = study[0]
     *batch, count, _ = layout.read_summary(point.folder)["shape"]
     twins = f", {batch[0]} experiments" if batch and batch[0] > 1 else ""
-    record = f"{count} observations over {int(point.observations.steps[-1])} steps"
+    at, steps = point.observations.at, point.observations.steps
+    span = f"over {int(steps[-1])} steps" if at is None else f"up to model time {float(at[-1]):g}"
+    record = f"{count} observations {span}"
     title = f"{point.name} on {point.settings['problem']}: {record}{twins}"
     print(tables.printable(f"{title}, seed {point.config['seed']}"))
     for name, line in SCORE_LABELS.items():
@@ -142,7 +146,10 @@ def _run(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
             print(f"  {line:25}{text}")
     if point.scores["failed_twins"]:
         print(f"  {'failed experiments':25}{point.scores['failed_twins']}")
-    files = (layout.ESTIMATES, layout.PLOT, layout.SUMMARY, layout.CONFIG, layout.RESULT)
+    _print_forecasts(study)
+    files = [layout.ESTIMATES, layout.PLOT, layout.SUMMARY, layout.CONFIG, layout.RESULT]
+    if "verify" in point.config:
+        files += [layout.VERIFICATION_TABLE, layout.VERIFICATION_PLOT, layout.VERIFICATION_SERIES]
     print(f"In {_display_path(study.out)}: {', '.join(files)}")
     return _print_footer(study)
 
@@ -161,9 +168,15 @@ def _report(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
 
 def _write_report(study: Study) -> int:
     print(tables.markdown(overview(study)))
+    _print_forecasts(study)
     write_report(study)
     print(f"In {_display_path(study.out)}: {layout.SCORES}, {layout.REPORT}")
     return _print_footer(study)
+
+
+def _print_forecasts(study: Study) -> None:
+    if lines := forecast_overview(study):
+        print(f"\n{forecast_note(study)}:\n\n{tables.markdown(lines)}\n")
 
 
 def _device(args: argparse.Namespace) -> dict[str, str]:

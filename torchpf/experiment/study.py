@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 from torchpf.experiment.config import naming
 from torchpf.experiment.config.grid import flatten
 from torchpf.experiment.execution import inputs
-from torchpf.experiment.output import layout, scoring
+from torchpf.experiment.output import forecast_scores, layout, scoring
 from torchpf.methods.base import Method
 from torchpf.results.result import Result, load
+from torchpf.results.verification import Verification
 from torchpf.run.simulate import Twin
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
@@ -53,6 +54,11 @@ class Point:
         if self.status != "finished":
             raise ValueError(f"{self.name} has no result: {self.failure or 'it is unfinished'}")
         return load(self.folder / layout.RESULT)
+
+    @property
+    def verification(self) -> Verification | None:
+        """What `verify` gave, or None if the configuration has no such section."""
+        return forecast_scores.read(self.folder, self.result) if "verify" in self.config else None
 
     @property
     def twin(self) -> Twin | None:

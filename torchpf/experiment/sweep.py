@@ -15,7 +15,7 @@ from torchpf.experiment.execution import cluster, inputs
 from torchpf.experiment.execution.job import Job, execute, record_failure
 from torchpf.experiment.execution.plan import OutputConflict, Planned, assign_folders, plan
 from torchpf.experiment.execution.workers import in_processes, in_turn
-from torchpf.experiment.output import layout
+from torchpf.experiment.output import forecast_scores, layout
 from torchpf.experiment.output.tables import write_csv
 from torchpf.experiment.study import Study
 from torchpf.numerics.random import resolve_seed
@@ -78,7 +78,8 @@ def run_grid(
         client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
         out, points = stack.enter_context(_prepared(source, configs, folders, False, overwrite))
         settings = _hyperparameters([point.entry.config for point in points])
-        jobs = [_job(out, *each) for each in zip(points, settings, strict=True)]
+        columns = forecast_scores.score_names(configs)
+        jobs = [_job(out, *each, columns) for each in zip(points, settings, strict=True)]
         waiting = [pair for pair in zip(jobs, points, strict=True) if not _finished(pair[0])]
         count = len(jobs) - len(waiting)
         if verbose and count:
@@ -112,7 +113,8 @@ def run_single(
     if "device" in configs[0]:
         inputs.as_device(configs[0]["device"])
     with _prepared(source, configs, folders, True, overwrite) as (out, (point,)):
-        job = _job(out, point, {"method": naming.label(configs[0])} | naming.shown(configs[0]))
+        settings = {"method": naming.label(configs[0])} | naming.shown(configs[0])
+        job = _job(out, point, settings, forecast_scores.score_names(configs))
         job.single, job.progress = True, None
         if _finished(job):
             # --overwrite alone would take the first default folder, which may hold another run.
@@ -161,11 +163,17 @@ def _earlier_seed(out: Path) -> int | None:
         return None
 
 
-def _job(out: Path, point: Planned, hyperparameters: dict[str, Any]) -> Job:
+def _job(out: Path, point: Planned, hyperparameters: dict[str, Any], columns: list[str]) -> Job:
     entry, out = point.entry, out.absolute()
     data = layout.input_file(out, entry.input)
     return Job(
-        entry.name, entry.config, out / entry.folder, data, hyperparameters, built=point.built
+        entry.name,
+        entry.config,
+        out / entry.folder,
+        data,
+        hyperparameters,
+        columns,
+        built=point.built,
     )
 
 

@@ -14,6 +14,14 @@ import torch
 
 import torchpf
 from torchpf.experiment.config import grid, objects, yaml_text
+from torchpf.experiment.config.twins_section import (
+    FILE_KEYS,
+    FROM_FILES,
+    TWIN_KEYS,
+    check_source,
+    check_twins,
+)
+from torchpf.experiment.config.verify_section import VERIFY_KEYS, checked_section
 from torchpf.run.identity.settings import default_of
 from torchpf.support.checks import check_choice, check_integer
 from torchpf.support.files import PathLike
@@ -29,22 +37,26 @@ DEFAULTS: Config = {
     "logger": True,
 }
 KEYS = (
-    *("description", "label", "problem", "twins", "observations", "method", "seed"),
+    *("description", "label", "problem", "twins", "observations", "method", "verify", "seed"),
     *(*DEFAULTS, "dtype", "device", "import_from"),
 )
-TWIN_KEYS = ("count", "every", "until", "steps", "problem", "seed")
-FILE_KEYS = (*inspect.signature(torchpf.read_observations).parameters, "every")
 OPTIONS = ("out", "overwrite", "workers", "scheduler", "debug")  # of the command, not of a file
-SYNONYMS = {"model": "problem", "filter": "method", "data": "observations"}
-MOST_OBSERVATIONS = 10_000_000
+SYNONYMS = {
+    "model": "problem",
+    "filter": "method",
+    "data": "observations",
+    "verification": "verify",
+}
+NAMING = ("name", "class_path", "import")
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 TABLES = (".csv", ".tsv", ".txt", ".dat", ".data", ".xlsx", ".npy", ".npz", ".nc", ".gz")
 # An override of the first key takes the place of the others.
 DISPLACES = {
     "observations": ("twins",),
     "twins": ("observations",),
-    "twins.steps": ("twins.every", "twins.until"),
-    "twins.until": ("twins.steps",),
+    "twins.steps": ("twins.every", "twins.until", "twins.at"),
+    "twins.until": ("twins.steps", "twins.at"),
+    "twins.at": ("twins.every", "twins.until", "twins.steps"),
 }
 
 
@@ -136,6 +148,8 @@ def _plain(value: Any, depth: int) -> Any:
         return {key: _plain(each, depth + 1) for key, each in value.items()}
     if isinstance(value, list | tuple | range):
         return [_plain(each, depth + 1) for each in value]
+    if isinstance(value, np.datetime64):
+        return str(value)
     if isinstance(value, np.ndarray | np.generic | torch.Tensor):
         return value.tolist()
     if isinstance(value, os.PathLike | torch.device | torch.dtype | datetime.date):
@@ -199,9 +213,13 @@ def _normalised(point: Any, folder: Path) -> Config:
     if not isinstance(point, dict):
         raise ValueError(f"a top-level grid lists groups of settings, got {point!r}")
     point = {key: value for key, value in point.items() if value is not None}
-    source = point.get("observations")
-    if isinstance(source, str) and (source.lower().endswith(TABLES) or (folder / source).is_file()):
-        point["observations"] = {"path": source}
+    if point.get("verify") is False:
+        del point["verify"]
+    if "observations" in point:
+        point["observations"] = _as_source(point["observations"], folder)
+    if isinstance(twins := point.get("twins"), dict) and not twins.keys() & set(NAMING):
+        sources = {key: _as_source(twins[key], folder) for key in FROM_FILES if key in twins}
+        point["twins"] = twins | sources
     for key in ("problem", "method", "observations", "twins"):
         if key in point:
             point[key] = _long_form(_as_spec(key, point[key]), folder, key != "observations")
@@ -216,6 +234,18 @@ def _normalised(point: Any, folder: Path) -> Config:
     elif any(objects.own_modules(point, folder)):
         point["import_from"] = str(folder)
     return point
+
+
+def _as_source(value: Any, folder: Path) -> Any:
+    """Bare text names a file, or else a function."""
+    if isinstance(value, str) and (value.lower().endswith(TABLES) or (folder / value).is_file()):
+        return {"path": value}
+    return grid.named(value)
+
+
+def is_path(key: Any) -> bool:
+    """Whether a setting of this name holds the path of a file."""
+    return key in ("path", "inputs_from") or str(key).endswith("_path")
 
 
 def _as_spec(key: str, value: Any) -> Config:
@@ -233,9 +263,9 @@ def _long_form(value: Any, folder: Path, classes: bool) -> Any:
         return value
     expanded = {}
     for key, each in value.items():
-        if key in ("name", "class_path", "label", "import"):
+        if key in (*NAMING, "label"):
             expanded["name" if key == "class_path" else key] = each
-        elif isinstance(each, str) and (key == "path" or str(key).endswith("_path")):
+        elif isinstance(each, str) and is_path(key):
             expanded[key] = _absolute(each, folder)
         else:
             expanded[key] = _long_form(each, folder, classes)
@@ -264,13 +294,11 @@ def _checked(point: Config) -> Config:
     if ("twins" in config) == ("observations" in config):
         raise ValueError("give either observations (a file) or twins (simulated ones)")
     if "twins" in config:
-        _check_twins(config["twins"], folder)
-    elif "name" in config["observations"]:
-        objects.check(config["observations"], "observations", folder)
+        check_twins(config["twins"], folder)
     else:
-        objects.check_keys("observations", config["observations"], FILE_KEYS)
-        if not isinstance(config["observations"].get("path"), str):
-            raise ValueError("observations needs the path of a file, or the name of a function")
+        check_source("observations", config["observations"], folder)
+    if "verify" in config:
+        config["verify"] = checked_section(config["verify"])
     check_integer("seed", config.get("seed", 0), minimum=0)
     check_integer("burn_in", config["burn_in"], minimum=0)
     check_choice("dtype", config.get("dtype", "float64"), DTYPES)
@@ -289,23 +317,5 @@ def _misplaced(key: Any, point: Config) -> str | None:
         return f"Did you mean {SYNONYMS[key]!r}?"
     data = ("twins", TWIN_KEYS) if "twins" in point else ("observations", FILE_KEYS)
     dotted = [*grid.flatten(point), "method.particles", *(f"{data[0]}.{each}" for each in data[1])]
+    dotted += [f"verify.{each}" for each in VERIFY_KEYS]
     return next((f"Did you mean {each!r}?" for each in dotted if each.endswith(f".{key}")), None)
-
-
-def _check_twins(twins: Config, folder: str | None) -> None:
-    if "name" in twins:
-        objects.check(twins, "twins", folder, offered=("model", "seed"))
-        return
-    objects.check_keys("twins", twins, TWIN_KEYS)
-    objects.check(twins.get("problem"), "twins.problem", folder)
-    if ("until" in twins) == ("steps" in twins) or ("steps" in twins and "every" in twins):
-        raise ValueError("twins needs either until (the last step) with every, or a list of steps")
-    for key in ("count", "every", "until"):
-        check_integer(f"twins.{key}", twins.get(key, 1))
-    if twins.get("until", 1) < twins.get("every", 1) and "until" in twins:
-        raise ValueError(f"twins.until must be at least twins.every, {twins['every']}")
-    if (count := twins.get("until", 0) // twins.get("every", 1)) > MOST_OBSERVATIONS:
-        raise ValueError(
-            f"twins would have {count:,} observations, and may have {MOST_OBSERVATIONS:,}. "
-            "Lower twins.until, or raise twins.every"
-        )

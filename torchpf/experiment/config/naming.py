@@ -78,5 +78,5 @@ def _varies(key: str, rows: Sequence[dict[str, Any]]) -> bool:
 
 
 def _brief(key: str, value: Any) -> str:
-    text = Path(str(value)).name if key.endswith("path") else str(value)
+    text = Path(str(value)).name if key.endswith(("path", "inputs_from")) else str(value)
     return text if len(text) <= 40 else f"{text[:39]}…"

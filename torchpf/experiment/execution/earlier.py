@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from torchpf.experiment.config.configuration import Config, canonical
+from torchpf.experiment.config.verify_section import given_to_method
 from torchpf.experiment.execution import inputs
 from torchpf.experiment.output import layout
 from torchpf.experiment.output.layout import Entry
 from torchpf.run.identity import fingerprint, format_1
 from torchpf.run.identity.run_identity import RunIdentity
+from torchpf.run.identity.settings import digest
 from torchpf.run.simulate import Twin
 from torchpf.statespace.observations import Observations
 from torchpf.support.errors import AssimilationWarning
@@ -32,6 +34,8 @@ class EarlierWork:
     ) -> list[str]:
         """List the changes between two entries of the same settings. `data` is that of `new`."""
         config, file = new.config, layout.input_file(self._out, old.input)
+        if old.identity.get("design") != new.identity.get("design"):
+            return ["the times, inputs or errors of the twins have changed"]
         if old.identity.get("data") != new.identity.get("data"):
             key = {"data": [old.input, new.input]}
             if found := self._once(key, lambda: self._data_changes(file, config, data)):
@@ -66,7 +70,7 @@ class EarlierWork:
         problems = {"model": config["problem"]}
         if inputs.is_simulated(config):
             problems["truth"] = inputs.source(config)["twins"]["problem"]
-            step = int(inputs.twin_steps(config["twins"])[0])
+            step = int(inputs.design_of(config, built).steps[0])
         else:
             step = int(inputs.observations_of(data).steps[0])
         for name, problem in problems.items():
@@ -105,7 +109,7 @@ class EarlierWork:
         # The point's device may be one that only the workers have.
         model = inputs.build_model({k: v for k, v in config.items() if k != "device"}, built)
         method = inputs.build_method(config, built)
-        run = RunIdentity(model, inputs.observations_of(data), method)
+        run = RunIdentity(model, given_to_method(config, inputs.observations_of(data)), method)
         return run.changes(saved, path)
 
 
@@ -114,5 +118,7 @@ def _differ_by_rounding(old: Any, new: Any) -> bool:
     was, now = inputs.observations_of(old), inputs.observations_of(new)
     if was.values.shape != now.values.shape or not was.steps.equal(now.steps):
         return False
+    if digest(was.replace(values=now.values, sd=None)) != digest(now.replace(sd=None)):
+        return False  # their inputs or times differ
     first, again = (each.values[..., 0, :].cpu().double().nan_to_num() for each in (was, now))
     return 0 < float((first - again).abs().max()) <= ROUNDING * float(first.abs().max())

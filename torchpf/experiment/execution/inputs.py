@@ -3,16 +3,15 @@
 import copy
 import math
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
-import torchpf
 from torchpf.experiment.config import objects
 from torchpf.experiment.config.configuration import DTYPES, Config, canonical
+from torchpf.experiment.execution import records
 from torchpf.io.time.axis import DAY, MONTH
 from torchpf.io.time.durations import SECONDS, Length
 from torchpf.methods.base import Method
@@ -20,10 +19,9 @@ from torchpf.results.result import pack_times, unpack_times
 from torchpf.run.identity import constants
 from torchpf.run.identity.fingerprint import Fingerprint
 from torchpf.run.identity.inventory import Inventory
-from torchpf.run.simulate import Twin, simulate
+from torchpf.run.simulate import Twin
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
-from torchpf.support.checks import check_integer
 from torchpf.support.files import read_archive, write_archive
 
 UNITS = (*SECONDS.values(), MONTH * DAY, 12 * MONTH * DAY)  # of time, in seconds
@@ -46,7 +44,7 @@ def build_truth(config: Config, built: Built) -> StateSpaceModel:
 def _built(key: str, spec: Config, kind: type, folder: str | None, built: Built) -> Any:
     if (settings := canonical({key: spec})) not in built:
         built[settings] = objects.build(spec, folder)
-    _check_kind(key, spec, built[settings], kind)
+    records.check_kind(key, spec, built[settings], kind)
     return built[settings]
 
 
@@ -88,43 +86,47 @@ def source(config: Config) -> Config:
     return {"twins": defaults | config["twins"], "path": "path" in config["keep"]}
 
 
-def twin_steps(twins: Config) -> Sequence[int]:
-    every = twins.get("every", 1)
-    return twins["steps"] if "steps" in twins else range(every, twins["until"] + 1, every)
+def design_of(config: Config, built: Built) -> Observations:
+    """The times, inputs, errors and gaps of a point's simulated twins. Files are read once."""
+    if (settings := canonical({"design": config["twins"]})) not in built:
+        built[settings] = records.twin_design(config["twins"], config.get("import_from"))
+    return built[settings]
 
 
 def make_data(config: Config, built: Built) -> Observations | Twin:
     """Read or simulate the data. Twins ignore the dtype and device, so all points share them."""
     folder = config.get("import_from")
     if "observations" in config:
-        return _observations(config["observations"], folder)
+        return records.read_record("observations", config["observations"], folder)
     twins = source(config)["twins"]
     model = build_truth(config, built)
     if not is_simulated(config):
         twin = objects.build(config["twins"], folder, model=model, seed=config["seed"])
-        _check_kind("twins", config["twins"], twin, Twin)
+        records.check_kind("twins", config["twins"], twin, Twin)
         return twin
     keep = [name for name in config["keep"] if name == "path"]
     compiled = config["compile"] and "auto"
-    count = twins.get("count", 1)
-    return simulate(model, twin_steps(twins), count, twins["seed"], keep, compile=compiled)
+    design = design_of(config, built)
+    return records.simulate_like(model, twins, design, keep=keep, compile=compiled)
 
 
-def check_record(config: Config, model: StateSpaceModel, record: Observations, width: int) -> None:
+def check_record(
+    where: str, spec: Config, model: StateSpaceModel, record: Observations, width: int
+) -> None:
     """Check that the columns and times of a record suit a model that observes `width` values."""
     if record.values.shape[-1] != width:
         read = ", ".join((record.names or ())[:8]) or "unnamed"
         raise ValueError(
             f"the model observes {width} of the {record.values.shape[-1]} columns that were read "
-            f"({read}). Choose them with observations.columns, and the times with observations.time"
+            f"({read}). Choose them with {where}.columns, and the times with {where}.time"
             if record.values.shape[-1] > width
             else f"the model observes {width} components, but the columns that were read are {read}"
         )
-    if not {"dt", "every", "name"} & config["observations"].keys():
-        _check_step(record, model.dynamics.dt)
+    if not {"dt", "every", "name"} & spec.keys() and record.at is None:
+        _check_step(where, record, model.dynamics.dt)
 
 
-def _check_step(record: Observations, dt: float) -> None:
+def _check_step(where: str, record: Observations, dt: float) -> None:
     """Warn if the record's spacing, taken for one model step, is at odds with the model's `dt`."""
     times = record.times
     if dt == 1 or times is None or len(times) < 2 or times.dtype.kind not in "iufM":
@@ -138,15 +140,15 @@ def _check_step(record: Observations, dt: float) -> None:
         taken = str(Length(seconds, "second")).strip("'")
         if seconds >= 28 * DAY:
             taken = f"{seconds / DAY:.0f} days"
-        remedy = "Set observations.dt to the time that a step covers, such as 6h"
+        remedy = f"Set {where}.dt to the time that a step covers, such as 6h"
     else:
         if math.isclose(float(span) / steps, dt, rel_tol=1e-3):
             return
         taken = f"{float(span) / steps:g} in the file's times"
-        remedy = f"If these are in the model's units, set observations.dt to {dt:g}"
+        remedy = f"If these are in the model's units, set {where}.dt to {dt:g}"
     warnings.warn(
         f"the model has dt={dt:g}, but each of its steps is taken as {taken}. {remedy}; "
-        "to keep this reading, set observations.every to 1",
+        f"to keep this reading, set {where}.every to 1",
         stacklevel=2,
     )
 
@@ -180,29 +182,10 @@ def load_data(path: Path) -> Observations | Twin:
 def read_input(path: Path) -> tuple[Observations | Twin, dict[str, Any] | None]:
     """The data, and the fingerprint of the model that simulated them, if the file has one."""
     saved = read_archive(path, "input", ". Delete it, and run the same command again")
-    times = unpack_times(saved["times"])
-    observations = Observations(
-        saved["values"], steps=saved["steps"], times=times, names=saved["names"]
-    )
+    fields: dict[str, Any] = {
+        key: saved.get(key) for key in ("names", "inputs", "input_names", "sd", "at")
+    }
+    fields |= {"steps": saved["steps"]} if fields["at"] is None else {}
+    observations = Observations(saved["values"], times=unpack_times(saved["times"]), **fields)
     data = Twin(observations, **saved["twin"]) if "twin" in saved else observations
     return data, saved.get("fingerprint")
-
-
-def _observations(spec: Config, folder: str | None) -> Observations:
-    if "name" in spec:
-        observations = objects.build(spec, folder)
-        _check_kind("observations", spec, observations, Observations)
-        return observations
-    read = torchpf.read_observations(**{key: each for key, each in spec.items() if key != "every"})
-    if "every" not in spec:
-        return read
-    check_integer("observations.every", spec["every"])
-    steps = read.steps * spec["every"]
-    return Observations(read.values, steps=steps, times=read.times, names=read.names)
-
-
-def _check_kind(key: str, spec: Config, value: object, kind: type) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(
-            f"{key}: {spec['name']} must give a {kind.__name__}, but gave a {type(value).__name__}"
-        )

@@ -16,13 +16,15 @@ from torch import Tensor
 import torchpf
 from torchpf.experiment.config.configuration import Config
 from torchpf.experiment.config.loggers import make_loggers
+from torchpf.experiment.config.verify_section import given_to_method, verify_arguments
 from torchpf.experiment.execution import inputs
-from torchpf.experiment.output import layout, scoring
+from torchpf.experiment.output import forecast_scores, layout, scoring
 from torchpf.methods.requirements import check_model
 from torchpf.run.assimilate import assimilate
 from torchpf.run.identity.run_identity import RunIdentity
 from torchpf.run.monitor import summary_writers
 from torchpf.run.simulate import Twin
+from torchpf.run.verification.verify import verify
 from torchpf.support.checks import ArgumentError, NumberTypeError
 from torchpf.support.errors import AssimilationError
 from torchpf.support.files import write_archive
@@ -39,6 +41,7 @@ class Job:
     folder: Path
     input: Path
     hyperparameters: dict[str, Any]
+    forecast_columns: list[str] = dataclasses.field(default_factory=list)  # of the whole sweep
     single: bool = False  # a run of its own also gets its estimates as a table and a plot
     progress: bool | None = False
     checkpoint: bool = True
@@ -103,24 +106,27 @@ def execute(job: Job) -> None:
     (folder / layout.SUMMARY).unlink(missing_ok=True)
     if not (folder / layout.CHECKPOINT).exists():
         layout.remove_events(folder)  # left by an attempt that cannot be resumed
-    identity = RunIdentity(model, observations, method)
+    identity = RunIdentity(model, given_to_method(config, observations), method)
     identity.begin()
     loggers, status = make_loggers(config, folder, job.name), "failed"
+    options = {key: config[key] for key in ("seed", "keep", "compile", "on_failure")}
+    options |= {"truth": truth, "logger": loggers, "progress": job.progress}
+    options["checkpoint"] = folder / layout.CHECKPOINT if job.checkpoint else None
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            result = assimilate(
-                model,
-                observations,
-                method,
-                truth=truth,
-                logger=loggers,
-                checkpoint=folder / layout.CHECKPOINT if job.checkpoint else None,
-                progress=job.progress,
-                **{key: config[key] for key in ("seed", "keep", "compile", "on_failure")},
-            )
+            if "verify" in config:
+                options |= verify_arguments(config, observations)
+                verification = verify(model, observations, method, **options)
+                result = verification.result
+            else:
+                verification, result = None, assimilate(model, observations, method, **options)
         truth = None if truth is None else truth[..., : result.mean.shape[-1]]
         scored = scoring.score(result, truth, config["burn_in"])
+        if verification is not None:
+            forecasts = forecast_scores.score(verification)
+            scored |= forecasts | {"scores": scored["scores"] | forecasts["scores"]}
+            forecast_scores.write(folder, verification, plots=job.single)
         visited = result.mean, result.particles
         fingerprint = identity.record(len(observations), visited)
         write_archive(folder / layout.FINGERPRINT, "fingerprint", fingerprint)
@@ -135,7 +141,7 @@ def execute(job: Job) -> None:
                 writer.add_figure("estimate", figure, int(result.steps[-1]), close=False)
             if job.single:
                 estimates.write(folder, figure)
-        _log_scores(loggers, job.hyperparameters, scored["scores"])
+        _log_scores(loggers, job, scored["scores"])
         status = "success"
     except AssimilationError:  # resuming from the checkpoint would fail in the same way
         (folder / layout.CHECKPOINT).unlink(missing_ok=True)
@@ -163,12 +169,19 @@ def _resized(truth: Tensor, dim: int) -> Tensor:
     return torch.nn.functional.pad(truth, (0, dim - truth.shape[-1]), value=math.nan)
 
 
-def _log_scores(loggers: list[Any], settings: dict[str, Any], scores: dict[str, float]) -> None:
+def _log_scores(loggers: list[Any], job: Job, scores: dict[str, float]) -> None:
     # TensorBoard takes its HParams columns from any one run, so every run names them all.
-    final = {f"final/{name}": scores.get(name, math.nan) for name in (*scoring.SCORES, "seconds")}
+    names, settings = (*scoring.SCORES, "seconds", *job.forecast_columns), job.hyperparameters
+    final = {f"final/{name}": scores.get(name, math.nan) for name in names}
     for logger in loggers:
         if summary_writers([logger]):
             logger.log_hyperparams(dict(settings), final)
+            # Other loggers have one axis of steps, which must not run backwards.
+            for row in forecast_scores.by_lead(
+                scores, job.config.get("verify", {}).get("leads", ())
+            ):
+                known = (name for name in forecast_scores.COLUMNS if not math.isnan(row[name]))
+                logger.log_metrics({f"by_lead/{name}": row[name] for name in known}, row["lead"])
         else:
             logger.log_hyperparams(dict(settings))
             logger.log_metrics({key: each for key, each in final.items() if not math.isnan(each)})

@@ -5,32 +5,37 @@ import dataclasses
 import functools
 import hashlib
 import json
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from torchpf.experiment.config import naming
 from torchpf.experiment.config.configuration import DEFAULTS, Config, canonical, without_defaults
 from torchpf.experiment.config.grid import flatten
 from torchpf.experiment.config.loggers import check_loggers
-from torchpf.experiment.execution import inputs
+from torchpf.experiment.config.twins_section import FROM_FILES
+from torchpf.experiment.config.verify_section import targets_of
+from torchpf.experiment.execution import inputs, records, trial
 from torchpf.experiment.execution.earlier import EarlierWork
 from torchpf.experiment.output import layout
 from torchpf.experiment.output.layout import Entry
-from torchpf.numerics.random import RandomStream
-from torchpf.run.identity.probes import watching
 from torchpf.run.identity.settings import differences, digest
 from torchpf.run.simulate import Twin
-from torchpf.statespace.data.validation import as_steps
-from torchpf.statespace.model import StateSpaceModel
+from torchpf.run.verification.origins import check_verifiable
 from torchpf.statespace.observations import Observations
-from torchpf.statespace.priors import batch_of
 
-NO_EFFECT = ("description", "import_from", "logger", "device", "observations.path")
-OF_THE_INPUT = ("data", "truth")  # the parts of an identity that stay with its file in inputs/
+READ = ("observations", *(f"twins.{key}" for key in FROM_FILES))  # their contents count, not paths
+NO_EFFECT = (
+    *("description", "import_from", "logger", "device"),
+    *(f"{source}.{key}" for source in READ for key in ("path", "inputs_from")),
+)
+OF_THE_INPUT = (
+    "data",
+    "truth",
+    "design",
+)  # the parts of an identity that stay with its file in inputs/
 REMEDY = "Name another output folder, or replace what is there with --overwrite (overwrite=True)"
 
 
@@ -78,7 +83,13 @@ def plan(configs: Sequence[Config], cache: dict[str, Any]) -> list[Planned]:
 def _settings(config: Config) -> Config:
     """By dotted key, the settings that bear on the results."""
     flat = flatten(config).items()
-    return {k: v for k, v in flat if k not in NO_EFFECT and not k.startswith("logger.")}
+    # The arguments of a user's function are no files of ours to compare.
+    own = "twins." if "name" in config.get("twins", {}) else ()
+    return {
+        key: value
+        for key, value in flat
+        if (key not in NO_EFFECT or key.startswith(own)) and not key.startswith("logger.")
+    }
 
 
 def _key(entry: Entry) -> str:
@@ -89,57 +100,63 @@ def _inspect(point: Planned, once: Callable[[Config, Callable[[], Any]], Any]) -
     config, identity = point.entry.config, point.entry.identity
     source, folder = inputs.source(config), config.get("import_from")
 
-    def trial_step(problem: Config) -> int:
-        return once(
-            {"model": problem, "step": step},
-            lambda: _trial_step(inputs.build_problem(problem, folder, point.built), step),
-        )
+    def fit(problem: Config, where: str | None, spec: Any) -> int:
+        """Try a model on the record, which was read from `spec` if `where` names its key."""
 
-    inputs.build_method(config, point.built)
+        def check() -> int:
+            model = inputs.build_problem(problem, folder, point.built)
+            trial.check_kind_of_record(config, model, record)
+            width = trial.trial_step(model, record)
+            if where is None and record.sd is not None and record.sd.shape[-1] != width:
+                columns = record.sd.shape[-1]
+                raise ValueError(f"twins.sd has {columns} columns, but the model observes {width}")
+            if where is not None:
+                inputs.check_record(where, spec, model, record, width)
+            return width
+
+        return once(source | {"model": problem}, check)
+
+    method = inputs.build_method(config, point.built)
     if inputs.is_simulated(config):
-        steps = once(
-            {"steps": config["twins"]}, lambda: as_steps(inputs.twin_steps(config["twins"]))
-        )
+        record = inputs.design_of(config, point.built)
+        if records.takes_tables(config["twins"]):
+            identity["design"] = once({"digest": source}, lambda: _digest(record))
     else:
         point.data = once(source, lambda: inputs.make_data(config, point.built))
-        steps = inputs.observations_of(point.data).steps
+        record = inputs.observations_of(point.data)
         identity["data"] = once({"digest": source}, lambda: _digest(point.data))
-    step = int(steps[0])
-    if config["burn_in"] >= len(steps):
-        raise ValueError(f"burn_in is {config['burn_in']}, but there are {len(steps)} observations")
+    if config["burn_in"] >= len(record):
+        raise ValueError(
+            f"burn_in is {config['burn_in']}, but there are {len(record)} observations"
+        )
     if "device" in config:
         inputs.check_device_name(config["device"])
-    width = trial_step(config["problem"])
-    if isinstance(record := point.data, Observations):
-        model = inputs.build_problem(config["problem"], folder, point.built)
-        once(
-            source | {"problem": config["problem"]},
-            lambda: inputs.check_record(config, model, record, width),
-        )
+    where = "observations" if "observations" in config else None
+    spec = config.get("observations")
+    if inputs.is_simulated(config) and "like" in config["twins"]:
+        where, spec = "twins.like", config["twins"]["like"]
+    width = fit(config["problem"], where, spec)
     if inputs.is_simulated(config):
-        trial_step(source["twins"]["problem"])
-    point.entry.input = identity.get("data") or _hashed(canonical(source))
-
-
-def _trial_step(model: StateSpaceModel, step: int) -> int:
-    """Take one step, so that a broken model fails early. Return the number of observed values."""
-    stream, dynamics = RandomStream(0, model.dtype, model.device), model.dynamics
-    with watching(model):
-        start = model.prior.sample(stream, (*batch_of(model.prior), 1)).flatten(0, -2)[:1]
-        first = torch.zeros((), dtype=torch.long, device=model.device)
-        dynamics.advance(
-            start.clone(),
-            start.new_zeros(1, dynamics.noise_dim),
-            model.trial_moment(first, model.made_up_inputs()),
-        )
-        return model.observed_width(start[0], step)
+        fit(source["twins"]["problem"], where, spec)
+    if "verify" in config:
+        if inputs.is_simulated(config):
+            shape = *records.twin_batch(config["twins"], record), len(record), width
+            record = record.replace(values=record.values[..., :width].expand(shape), sd=None)
+        model = inputs.build_problem(config["problem"], folder, point.built)
+        check_verifiable(method, model, targets_of(config, record).leads)
+    name = canonical(source) + identity.get("design", "")
+    point.entry.input = identity.get("data") or _hashed(name)
 
 
 def _digest(data: Any) -> str:
     observations = inputs.observations_of(data)
     labels = None if observations.times is None else observations.times.astype(str).tolist()
     truth = digest(Observations(data.truth)) if isinstance(data, Twin) else None
-    return _hashed(json.dumps([digest(observations), labels, observations.names, truth]))
+    parts: list[Any] = [digest(observations), labels, observations.names, truth]
+    if (table := observations.inputs) is not None:  # its later rows are saved too, for forecasts
+        rows = table.detach().nan_to_num(math.nan, math.nan, math.nan)
+        parts += [digest(Observations(rows)), observations.input_names]
+    return _hashed(json.dumps(parts))
 
 
 def _hashed(text: str) -> str:

@@ -19,6 +19,8 @@ CONFIG, RESULT, CHECKPOINT = "config.yaml", "result.pt", "checkpoint.pt"
 FINGERPRINT = "fingerprint.pt"  # what identifies the run that gave the result
 SUMMARY = "summary.json"  # written last: it marks a point as finished or failed
 ESTIMATES, PLOT, SCORES, REPORT = "estimates.csv", "estimates.png", "scores.csv", "report.html"
+VERIFICATION, VERIFICATION_TABLE = "verification.pt", "verification.csv"
+VERIFICATION_PLOT, VERIFICATION_SERIES = "verification.png", "verification_series.png"
 EVENTS = "events.out.tfevents.*"
 OUTPUTS = (
     SUMMARY,
@@ -31,6 +33,7 @@ OUTPUTS = (
     SCORES,
     REPORT,
     EVENTS,
+    *(VERIFICATION, VERIFICATION_TABLE, VERIFICATION_PLOT, VERIFICATION_SERIES),
 )
 
 

@@ -45,7 +45,7 @@ AXES = {
 
 def figures(study: Study) -> dict[str, Figure]:
     """Draw each plot for which the sweep has the scores, and return them by caption."""
-    lines, made = _lines(study), {}
+    lines, made = lines_of(study), {}
     with style.styled():
         for caption, (x, y) in CURVES.items():
             if y == "log_likelihood" and any("rmse" in point.scores for point in study):
@@ -57,7 +57,7 @@ def figures(study: Study) -> dict[str, Figure]:
     return made
 
 
-def _lines(study: Study) -> dict[str, list[Point]]:
+def lines_of(study: Study) -> dict[str, list[Point]]:
     """Group the finished points that differ only in ensemble size, in the order of that size."""
     groups, configs = collections.defaultdict(list), {}
     for point in (point for point in study if point.status == "finished"):
@@ -84,7 +84,7 @@ def _rank_histogram(point: Point) -> list[float] | None:
     return layout.read_summary(point.folder).get("rank_histogram")
 
 
-def _line_style(number: int) -> dict[str, Any]:
+def line_style(number: int) -> dict[str, Any]:
     cycle, colour = divmod(number, len(style.COLOURS))
     return {"color": style.COLOURS[colour], "marker": MARKERS[cycle % len(MARKERS)]}
 
@@ -97,10 +97,10 @@ def _curves(lines: dict[str, list[Point]], x: str, y: str) -> Figure:
         rows = rows[np.isfinite(rows[:, 1])]
         if len(rows) and np.isnan(rows[:, 0]).all():
             drawn[name] = axes.axhline(
-                rows[0, 1], linestyle="--", color=_line_style(number)["color"]
+                rows[0, 1], linestyle="--", color=line_style(number)["color"]
             )
         elif len(rows):
-            drawn[name] = axes.errorbar(*np.nan_to_num(rows).T, **_line_style(number))
+            drawn[name] = axes.errorbar(*np.nan_to_num(rows).T, **line_style(number))
     for key, axis, scale in ((x, axes.xaxis, axes.set_xscale), (y, axes.yaxis, axes.set_yscale)):
         values = np.array([_value(each, key) for points in lines.values() for each in points])
         low, high = np.nanmin(values), np.nanmax(values)
@@ -114,24 +114,32 @@ def _curves(lines: dict[str, list[Point]], x: str, y: str) -> Figure:
     if y == "spread":
         ends = np.geomspace(max(axes.get_xlim()[0], 1e-12), axes.get_xlim()[1], 50)
         axes.plot(ends, ends, "k:", linewidth=1, scalex=False)
-    return _with_labels(figure, drawn, AXES[x], AXES[y])
+    return with_labels(figure, drawn, AXES[x], AXES[y])
 
 
 def _ranks(lines: dict[str, list[Point]]) -> Figure:
+    largest = {
+        name: next(filter(None, map(_rank_histogram, reversed(points))), None)
+        for name, points in lines.items()
+    }
+    return rank_figure(largest, "quantile of the truth")
+
+
+def rank_figure(histograms: dict[str, Any], label: str) -> Figure:
+    """`histograms` holds each line's shares, or None."""
     figure = Figure(figsize=(6.4, 3.4))
     axes, drawn = figure.subplots(), {}
-    for number, (name, points) in enumerate(lines.items()):
-        histograms = [each for point in points if (each := _rank_histogram(point))]
-        if histograms:
-            shares = np.array(histograms[-1], dtype=float)
+    for number, (name, histogram) in enumerate(histograms.items()):
+        if histogram:
+            shares = np.array(histogram, dtype=float)
             centres = (np.arange(len(shares)) + 0.5) / len(shares)
-            (drawn[name],) = axes.plot(centres, shares * len(shares), **_line_style(number))
+            (drawn[name],) = axes.plot(centres, shares * len(shares), **line_style(number))
     axes.axhline(1, color="k", linestyle=":", linewidth=1)
     axes.set(xlim=(0, 1), ylim=(0, None))
-    return _with_labels(figure, drawn, "quantile of the truth", "relative frequency")
+    return with_labels(figure, drawn, label, "relative frequency")
 
 
-def _with_labels(figure: Figure, drawn: dict[str, Any], x: str, y: str) -> Figure:
+def with_labels(figure: Figure, drawn: dict[str, Any], x: str, y: str) -> Figure:
     figure.axes[0].set(xlabel=x, ylabel=y)
     if 0 < len(drawn) <= MOST_LABELS:
         columns = max(1, 75 // (max(map(len, drawn)) + 8))
