@@ -69,7 +69,8 @@ def assert_same(first, second):
     assert ours.keys() == theirs.keys()
     for name, value in ours.items():
         if isinstance(value, torch.Tensor):
-            torch.testing.assert_close(value, theirs[name], rtol=0, atol=0, equal_nan=True)
+            rtol = 1e-14 * (name == "predicted")  # computed anew, perhaps on another processor
+            torch.testing.assert_close(value, theirs[name], rtol=rtol, atol=0, equal_nan=True)
         elif name == "times" and value is not None:
             assert value.dtype.kind == theirs[name].dtype.kind and (value == theirs[name]).all()
         elif name not in ("seconds", "diagnostics"):

@@ -1,4 +1,5 @@
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 import torch
@@ -71,3 +72,15 @@ def test_a_directly_observed_angle_gets_a_panel_of_its_own():
     compass = pf.GaussianObservation(1.0, indices=[1])
     estimates, _ = estimates_of(compass, ["a", "b"], period=torch.tensor([360.0]))
     assert [len(axes.lines) for axes in estimates.figure("run").axes] == [1, 1, 2]
+
+
+def test_parameters_are_named_beside_the_columns_of_a_state_without_names():
+    dynamics = pf.Stepper(oracles.Linear([[0.5]]), 1, noise_cov=1.0)
+    plain = pf.StateSpaceModel(pf.Gaussian(1.0, 1.0), dynamics, pf.GaussianObservation(1.0))
+    model = pf.with_parameters(plain, {"matrix": pf.Gaussian(0.5, 0.01)})
+    observations = pf.Observations([1.0, 2.0])
+    result = pf.assimilate(model, observations, pf.KalmanFilter())
+    estimates = Estimates(model, observations, result, None)
+    table = estimates.table()
+    assert table["matrix_mean"].tolist() == table["x1_mean"].tolist() == result.mean[:, 1].tolist()
+    assert [axes.get_ylabel() for axes in estimates.figure("run").axes][:2] == ["x0", "matrix"]

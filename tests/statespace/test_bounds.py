@@ -130,6 +130,7 @@ def test_an_overflow_is_not_hidden_by_a_bound():
     assert int(result.diagnostics["lost"]) == pytest.approx(159, abs=5 * 12)
 
 
+@pytest.mark.filterwarnings("error:.*runs eagerly")
 @pytest.mark.parametrize("compile", [False, True])
 def test_each_component_has_its_own_bounds_and_parameters_have_none(compile):
     dynamics = pf.Stepper(oracles.Linear(np.eye(2)), 2, 1.0, bounds=([0, None], [None, -0.5]))

@@ -91,8 +91,28 @@ def _refuse_python_effects(output: Any) -> None:
     """Dynamo would replay them, but a kernel's calls and layouts are not those of an eager run."""
     if output.random_calls:
         raise Unfaithful("it draws its own random numbers, with Python's random module")
-    if output.get_replayed_side_effect_source_refs():
+    undone = sum(map(_is_undone, output.side_effects._get_modified_vars()))
+    if len(output.get_replayed_side_effect_source_refs()) > undone:
         raise Unfaithful("it changes a Python object, such as an attribute, a list or a global")
+
+
+def _is_undone(changed: Any) -> bool:
+    """Whether it is one of the two changes by which a model's parameters are swapped for a call."""
+    from torch._dynamo.variables import ConstDictVariable
+    from torch._dynamo.variables.base import ValueMutationExisting
+    from torch._dynamo.variables.torch_function import TorchFunctionModeStackVariable
+
+    if isinstance(changed, TorchFunctionModeStackVariable):
+        return not changed.symbolic_stack
+    if type(changed) is not ConstDictVariable or changed.source is None:
+        return False
+    before, after = (list(each.values()) for each in (changed.original_items, changed.items))
+    return (
+        isinstance(changed.mutation_type, ValueMutationExisting)
+        and changed.source.name.endswith(("._buffers", "._parameters"))
+        and len(before) == len(after)
+        and all(old.realize() is new.realize() for old, new in zip(before, after, strict=True))
+    )
 
 
 def _drop_library_guards(output: Any) -> None:

@@ -231,6 +231,9 @@ class _AtLastFastState(ObservationModel):
         self.full, self.dim, self.macro_steps = full, system.state_dim, system.macro_steps
         self.with_inputs = full.with_inputs
 
+    def periods(self, state: Tensor, step: When) -> Tensor | None:
+        return self.full.periods(state[..., : self.dim], _in_micro_steps(step, self.macro_steps))
+
     def expected(self, state: Tensor, step: When) -> Tensor | None:
         return self.full.expected(state[..., : self.dim], _in_micro_steps(step, self.macro_steps))
 

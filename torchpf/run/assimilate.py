@@ -1,7 +1,7 @@
 """`assimilate`: set a run up, feed a whole record to the engine, and return its result."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, TypeVar
 
 from torch import Tensor
 
@@ -18,6 +18,8 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.support.checks import as_floats, check_type
 from torchpf.support.files import PathLike
+
+Chunks = TypeVar("Chunks", bound=BatchChunks)
 
 
 def assimilate(
@@ -64,33 +66,39 @@ def assimilate(
         differentiable=differentiable,
         shard=shard,
     )
-    first_seed, truth = run.agreed_seed(seed), _as_truth(truth, run, observations)
-    bookkeeper = Bookkeeper(
-        run,
-        observations,
-        seed=seed,
-        truth=truth,
-        logger=logger,
-        checkpoint=checkpoint,
-        progress=progress,
-    )
+    options = {"logger": logger, "checkpoint": checkpoint, "progress": progress}
+    return run_through(run, observations, BatchChunks, seed=seed, truth=truth, **options)[0]
 
-    last = len(observations) - 1
+
+def run_through(
+    run: PreparedRun,
+    observations: Observations,
+    make_chunks: Callable[[PreparedRun, Observations, int, dict[str, Any] | None], Chunks],
+    *,
+    seed: int | None,
+    truth: Any,
+    **bookkeeping: Any,
+) -> tuple[Result, Chunks]:
+    """Feed a whole record to the engines, and complete their result."""
+    first_seed, truth = run.agreed_seed(seed), _as_truth(truth, run, observations)
+    bookkeeper = Bookkeeper(run, observations, seed=seed, truth=truth, **bookkeeping)
+
+    last, dt = len(observations) - 1, run.model.dynamics.dt
     with run.running():
-        chunks = BatchChunks(run, observations, first_seed, bookkeeper.saved)
+        chunks = make_chunks(run, observations, first_seed, bookkeeper.saved)
         with bookkeeper.following(chunks):
-            for reading in readings_of(observations, run.like, model.dynamics.dt, chunks.count):
+            for reading in readings_of(observations, run.like, dt, chunks.count):
                 chunks.feed(reading, reading.number == last, bookkeeper.listener)
                 bookkeeper.after_observation(chunks)
         result = chunks.result()
         result.seconds, seen = bookkeeper.seconds(), Seen.in_record(observations, run.like)
         result.predicted, result.predicted_variance = predict(result, run, seen)
 
-    attach_labels(result, model, seen)
+    attach_labels(result, run.model, seen)
     result.times, result.names = observations.times, observations.names
     result.error = None if truth is None else rms_error(result.mean, truth)
     warn_of_signs(run, result, seen)
-    return result
+    return result, chunks
 
 
 def _as_truth(truth: Any, run: PreparedRun, observations: Observations) -> Tensor | None:

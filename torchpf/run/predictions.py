@@ -18,6 +18,7 @@ from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observation.operators import Selection
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.parameters.extended import OperatorWithParameters
+from torchpf.support.modules import evaluating
 
 AT_ONCE = 2**22  # numbers in the states that are observed in one call
 
@@ -86,8 +87,16 @@ def attach_labels(result: Result, model: StateSpaceModel, seen: Seen | None) -> 
         result.bounds = torch.stack([bounds.lowest[:dim], bounds.highest[:dim]])
     if seen is not None:
         result.observed, result.at = seen.values, seen.at
-        if (period := model.observation.periods()) is not None:
-            result.period = period.expand(seen.values.shape[-1]).clone()
+        result.period = _periods(result, model, seen)
+
+
+@torch.no_grad()
+def _periods(result: Result, model: StateSpaceModel, seen: Seen) -> Tensor | None:
+    state = _padded(result.mean[..., :1, :], model)
+    with contextlib.suppress(Exception), evaluating(model):  # as in `_observed`
+        period = model.observation.periods(state, at_row(seen.moments(model, result.steps), 0))
+        return None if period is None else period.expand(seen.values.shape[-1]).clone()
+    return None
 
 
 @torch.no_grad()

@@ -144,6 +144,17 @@ def test_a_bearing_across_the_cut(method):
     np.testing.assert_allclose(verification.persistence_rmse, 0.3, 1e-5)
 
 
+def test_a_von_mises_law_is_scored_as_an_angle():
+    model = walk(0.0, 1.0)
+    model.prior = pf.Gaussian([math.pi - 0.02], 1e-10)
+    model.observation = pf.DistributionObservation(lambda x: torch.distributions.VonMises(x, 400.0))
+    verification = pf.verify(model, replicated([0.03 - math.pi]), pf.SIR(500), seed=0)
+    # At this concentration the law is normal to within 1 / 400.
+    exact = normal_crps(0, 0.05, 0.05)
+    oracles.assert_within("CRPS", verification.crps[0, :, 0], exact, exact, 0.01)
+    assert verification.result.period.tolist() == [2 * math.pi]
+
+
 @pytest.mark.parametrize("method", [pf.KalmanSmoother(), pf.BootstrapSmoother(2000)], ids=name_of)
 def test_a_smoother_fills_in_a_withheld_time(method):
     record = replicated([0.5, 0.9, 1.5], at=[1, 2, 3])

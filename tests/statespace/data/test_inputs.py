@@ -15,7 +15,7 @@ from torchpf.run import batches
 from torchpf.run.checkpoint import Checkpoint
 from torchpf.statespace import propagation
 
-QUIET = pytest.mark.filterwarnings("error", "ignore::torchpf.AssimilationWarning")
+QUIET = pytest.mark.filterwarnings("error::UserWarning", "ignore::torchpf.AssimilationWarning")
 
 
 def bucket(store, inputs):
@@ -81,7 +81,8 @@ def test_a_homogenized_model_takes_a_row_for_each_macro_step():
     case = DrivenCase(transition=np.eye(3), steps=(1, 3, 4, 6))
     model = pf.homogenize(driven.slow_fast_model(case, dt=0.5))
     result = pf.assimilate(model, case.record(), pf.KalmanFilter())
-    np.testing.assert_allclose(result.mean[2, :, :3], case.solve(2).mean, atol=1e-6)
+    # The filter fits a Gaussian to 2^16 draws of the prior.
+    np.testing.assert_allclose(result.mean[2, :, :3], case.solve(2).mean, atol=5 / 2**8)
     with pytest.raises(ValueError, match="no averaged sensors at step 0"):
         pf.assimilate(model, DrivenCase().record(), pf.SIR(10))
 

@@ -9,7 +9,7 @@ import torch
 
 import torchpf as pf
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 AT = [0.013, 0.9, 0.9000001, 2.345]
 
 

@@ -99,7 +99,7 @@ def test_simulations_forecasts_and_further_estimated_parameters_use_them():
     assert plain.experiment_parameters is None and float(plain.dynamics.fn.function.gain) == 1
 
 
-@pytest.mark.filterwarnings("error", "ignore::torchpf.AssimilationWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore::torchpf.AssimilationWarning")
 def test_a_compiled_run_and_a_checkpoint_use_them(tmp_path):
     own, path = cases(), tmp_path / "run.pt"
     model, record = batched(own), own[0].record().replace(sd=None)

@@ -13,7 +13,7 @@ from torchpf.experiment.config.naming import unused
 from torchpf.experiment.output import layout
 from torchpf.experiment.output.tables import write_csv
 from torchpf.results.dataframes import component_columns, score_columns
-from torchpf.results.labels import distinct, names_or_numbers
+from torchpf.results.labels import are_chosen, distinct, names_or_numbers
 from torchpf.results.plotting import panels, style
 from torchpf.results.plotting.drawing import draw
 from torchpf.results.plotting.figures import sample, share_shown
@@ -38,6 +38,8 @@ class Estimates:
         direct: the column of each component that is read as it is, so that its mean is also the
             column's prediction.
         indirect: the other columns.
+        parameters: the names of those in a state that is otherwise only numbered. The table has
+            them under their numbers and under these.
     """
 
     def __init__(
@@ -49,19 +51,20 @@ class Estimates:
     ) -> None:
         dim, width = result.mean.shape[-1], observations.values.shape[-1]
         self.truth, self.named = truth, model.names is not None
-        self.names = names_or_numbers(model.names and model.names[:dim], "x", dim)
+        given = names_or_numbers(model.names and model.names[:dim], "x", dim)
+        self.names = given if are_chosen(model.names) else names_or_numbers(None, "x", dim)
+        self.parameters = {at: name for at, name in enumerate(given) if name != self.names[at]}
         self.readings = distinct(names_or_numbers(observations.names, "y", width))
         selected = _observed_directly(model, dim)
-        if observations.names is not None and not self.named:
+        if observations.names is not None and not are_chosen(model.names):
             for component, column in selected.items():
                 self.names[component] = unused(self.readings[column], self.names, "_")
         # An angle's mean may lie a whole turn from its value, so it needs its own prediction.
         periods = [math.inf] * width if result.period is None else result.period.tolist()
         self.direct = {key: each for key, each in selected.items() if math.isinf(periods[each])}
         self.indirect = sorted(set(range(width)) - set(self.direct.values()))
-        self.result = dataclasses.replace(
-            result, state_names=tuple(self.names), observed=observations.values
-        )
+        shown = tuple(self.parameters.get(at, name) for at, name in enumerate(self.names))
+        self.result = dataclasses.replace(result, state_names=shown, observed=observations.values)
         self.values = observations.values.numpy(force=True)
 
     def write(self, folder: Path, figure: Figure) -> None:
@@ -86,6 +89,8 @@ class Estimates:
         if (predicted := predictions(result)) is not None:
             names = [self.readings[column] for column in self.indirect]
             columns += component_columns(names, {"predicted": predicted[..., self.indirect]})
+        named = {key: x if x is None else x[..., [*self.parameters]] for key, x in states.items()}
+        columns += component_columns([*self.parameters.values()], named)
         experiments = min(batch, max(1, MOST_ESTIMATES // (times * dim)))
 
         def rows(array: np.ndarray) -> np.ndarray:

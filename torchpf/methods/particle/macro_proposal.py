@@ -186,7 +186,9 @@ class MacroStep:
     ) -> Tensor:
         mean_reading, operator = self.dynamics.mean_reading, observation.operator
         predicted = mean_reading(operator, slow, parts.fast, self._at(self.reading.step))
-        if self.dynamics.sensor is None:
+        # The averages that an earlier reading has left were taken under its inputs, now gone.
+        stale = operator.with_inputs and self.edges[0] == self.reading.start
+        if self.dynamics.sensor is None or stale:
             return predicted
         unaveraged = mean_reading(operator, parts.slow, parts.fast, self._at(self.edges[0]))
         return predicted + parts.sensed - unaveraged

@@ -108,18 +108,13 @@ class Scorer:
         spare = torch.where(
             unusable.all(-2, keepdim=True), self._spare, states.take_along_dim(heaviest, -2)
         )
-        drawn = draw_values(
-            observation,
-            torch.where(unusable, spare, states),
-            moment_of(self._needs, reading),
-            self._copies,
-            self._stream.child(f"errors {lead}"),
-            reading.number,
-        )
+        states, when = torch.where(unusable, spare, states), moment_of(self._needs, reading)
+        errors = self._stream.child(f"errors {lead}")
+        drawn = draw_values(observation, states, when, self._copies, errors, reading.number)
         drawn = drawn._replace(values=drawn.values.masked_fill(unusable[..., None], math.nan))
         uniform = self._stream.child(f"ties {lead}").uniform(reading.number, observed.shape)
-        level = self._targets.level
-        return score(drawn, log_weights, observed, observation.periods(), level, uniform)
+        period = observation.periods(spare, when)
+        return score(drawn, log_weights, observed, period, self._targets.level, uniform)
 
     def state_dict(self) -> dict[str, Any]:
         targets = self._targets.description()

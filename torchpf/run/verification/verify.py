@@ -1,5 +1,6 @@
 """`verify`: one pass of a method over a record, with its forecasts scored against the values."""
 
+import functools
 import math
 from collections.abc import Collection, Iterable
 from typing import Any
@@ -9,16 +10,11 @@ from torch import Tensor
 from torchpf.methods.base import Method
 from torchpf.results.result import Result
 from torchpf.results.verification import Verification
-from torchpf.run.assimilate import _as_truth
-from torchpf.run.bookkeeping import Bookkeeper
-from torchpf.run.diagnosis.signs import warn_of_signs
-from torchpf.run.monitor import rms_error
-from torchpf.run.predictions import Seen, attach_labels, predict
+from torchpf.run.assimilate import run_through
 from torchpf.run.preparation import prepare_run
 from torchpf.run.verification.chunks import ScoredChunks
 from torchpf.run.verification.origins import check_verifiable
 from torchpf.run.verification.targets import DRAWS, Targets, choose_targets
-from torchpf.statespace.data.readings import readings_of
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.support.checks import check_type
@@ -72,25 +68,11 @@ def verify(
     given = targets.given()
     run = prepare_run(model, method, given, keep=keep, compile=compile, on_failure=on_failure)
     check_verifiable(method, model, targets.leads)
-    first_seed, truth = run.agreed_seed(seed), _as_truth(truth, run, given)
-    bookkeeper = Bookkeeper(
-        run, given, seed=seed, truth=truth, logger=logger, checkpoint=checkpoint, progress=progress
-    )
-
-    with run.running():
-        chunks = ScoredChunks(run, given, first_seed, bookkeeper.saved, targets, compile)
-        with bookkeeper.following(chunks):
-            for reading in readings_of(given, run.like, model.dynamics.dt, chunks.count):
-                chunks.feed(reading, reading.number == len(given) - 1, bookkeeper.listener)
-                bookkeeper.after_observation(chunks)
-        result, seen = chunks.result(), Seen.in_record(given, run.like)
-        result.seconds = bookkeeper.seconds() - sum(each.seconds for each in chunks.scorers)
-        result.predicted, result.predicted_variance = predict(result, model, seen)
-
-    attach_labels(result, model, seen)
-    result.times, result.names = given.times, given.names
-    result.error = None if truth is None else rms_error(result.mean, truth)
-    warn_of_signs(run, result, seen)
+    scored = functools.partial(ScoredChunks, targets=targets, compile=compile)
+    options = {"logger": logger, "checkpoint": checkpoint, "progress": progress}
+    result, chunks = run_through(run, given, scored, seed=seed, truth=truth, **options)
+    assert result.seconds is not None
+    result.seconds -= sum(each.seconds for each in chunks.scorers)
     return _verification(result, chunks.scores(), targets)
 
 

@@ -110,7 +110,7 @@ class AdditiveObservation(ObservationModel):
         plain = self.error_period is None and not self.errors_follow_prediction
         return plain and self.operator.linear
 
-    def periods(self) -> Tensor | None:
+    def periods(self, state: Tensor, step: When) -> Tensor | None:
         return self.error_period
 
     def check_values(self, values: Tensor, step: int) -> None:

@@ -46,7 +46,7 @@ class ObservationModel(Part, abc.ABC):
         """The predicted values `(..., k)` without their errors; None if the law has no mean."""
         return None
 
-    def periods(self) -> Tensor | None:
+    def periods(self, state: Tensor, step: When) -> Tensor | None:
         """`()` or `(k,)`, if some values are angles. It is infinite for the others."""
         return None
 

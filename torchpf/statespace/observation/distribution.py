@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal
+from torch.distributions import Distribution, Independent, MultivariateNormal, VonMises
 
 from torchpf.numerics.autodiff import jacobian
 from torchpf.numerics.random import RandomStream
@@ -114,6 +114,10 @@ class DistributionObservation(ObservationModel):
         except NotImplementedError:
             return None
         return mean.to(state.dtype).reshape(*state.shape[:-1], -1)
+
+    def periods(self, state: Tensor, step: When) -> Tensor | None:
+        law = self._law(*self._in_rows(state, step))
+        return state.new_tensor(2 * math.pi) if isinstance(law, VonMises) else None
 
     def width(self, state: Tensor, step: When) -> int:
         law = self._law(state, step)

@@ -306,8 +306,8 @@ class ParameterDependentObservation(ObservationModel):
         except NotImplementedError:
             return None
 
-    def periods(self) -> Tensor | None:
-        return self.inner.periods()
+    def periods(self, state: Tensor, step: When) -> Tensor | None:
+        return self.inner.periods(self.substitution.leading(self._observed(state, step)[0]), step)
 
     # It takes the Hessian of `misfit`, and so serves any law.
     curvature_terms = DistributionObservation.curvature_terms
