@@ -221,7 +221,7 @@ def test_the_censored_deviation_is_the_most_likely_one(bound):
         return -law.logpdf(raw[~censored]).sum() - law.logcdf(raw[censored]).sum()
 
     best = optimize.minimize_scalar(cost, bounds=(0.1, 20), method="bounded").x
-    bounds = stepper(Store(), bounds=(bound, None)).state_bounds
+    bounds = stepper(Store(), bounds=(bound, None)).declared_bounds
     assert Errors.of(data, forecasts, bounds).deviations().item() == pytest.approx(best, rel=1e-4)
 
 

@@ -123,6 +123,15 @@ def test_the_stages_of_an_integrator_keep_to_the_bounds():
     assert pf.simulate(model, [1, 2]).truth.tolist() == [[0], [0]]
 
 
+def test_a_diffusion_is_tried_within_them_and_the_model_loads_its_own_state_dict():
+    def build():
+        options = {"diffusion": lambda x: inside(3 * x), "bounds": (0, 0.5)}
+        dynamics = pf.SDE(torch.neg, 2, 0.1, **options)
+        return pf.StateSpaceModel(pf.Gaussian(0, 1), dynamics, pf.GaussianObservation(1.0))
+
+    assert not build().load_state_dict(build().state_dict()).missing_keys
+
+
 def test_an_overflow_is_not_hidden_by_a_bound():
     dynamics = pf.Stepper(lambda x: x.where(x < 1, -torch.inf), 1, bounds=(0, None))
     model = pf.StateSpaceModel(pf.Gaussian(0, 1), dynamics, pf.GaussianObservation(1.0))

@@ -7,7 +7,6 @@ Only pure functions are compiled (tracing.py), every call passes the guards of i
 import collections
 import dataclasses
 import functools
-import itertools
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -77,10 +76,12 @@ class _Loop(NamedTuple):
         """All but the values of the tensors, or None unless the call continues the loop."""
         output, continues = self.output(), False
         form: list[Any] = [function]
-        for each in itertools.chain(*(x if isinstance(x, tuple) else [x] for x in arguments)):
+        for each in arguments:
             if isinstance(each, torch.Tensor):
                 continues |= each is output
                 form += each.shape, each.stride(), each.dtype
+            elif isinstance(each, tuple):  # of tensors or None; its own address is soon reused
+                form += [x if x is None else (x.shape, x.stride(), x.dtype) for x in each]
             else:
                 form.append(id(each))
         return form if continues else None

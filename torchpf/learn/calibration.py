@@ -42,7 +42,7 @@ def calibrated(
     dynamics: AdditiveDynamics, held_out: Windows, form: str, stream: RandomStream
 ) -> AdditiveDynamics:
     """`dynamics` with the noise that matches its errors at the end of the held-out windows."""
-    dim, bounds, bounded = dynamics.state_dim, dynamics.state_bounds, dynamics.within_bounds
+    dim, bounds, bounded = dynamics.state_dim, dynamics.declared_bounds, dynamics.put_within_bounds
     chosen = held_out.thinned(max(64, MOST_VALUES // (dim * held_out.length)))
     with evaluating(dynamics):
         data, forecasts = held_out.states(chosen)[:, 1:], held_out.forecasts(dynamics, chosen)

@@ -104,8 +104,8 @@ def _build(recipe: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
     options: dict[str, Any] = {}
     if "locations.points" in weights:
         options["locations"] = Locations(weights["locations.points"], weights["locations.period"])
-    if "state_bounds.lowest" in weights:
-        options["bounds"] = weights["state_bounds.lowest"], weights["state_bounds.highest"]
+    if "declared_bounds.lowest" in weights:
+        options["bounds"] = weights["declared_bounds.lowest"], weights["declared_bounds.highest"]
     if "counter_mask" in weights:
         options["reset"] = weights["counter_mask"].nonzero()[:, 0]
     kind = {"Stepper": Stepper, "SDE": SDE}[recipe["kind"]]

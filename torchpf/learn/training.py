@@ -138,7 +138,7 @@ class RolloutTraining(lightning.LightningModule):
         dtype, device = common_format(dynamics)
         whole = Trajectories.of(data, inputs, stride, dynamics).to(device, dtype)
         if rollout > 1:
-            warn_of_censoring(whole.states, dynamics.state_bounds)
+            warn_of_censoring(whole.states, dynamics.declared_bounds)
         seen, held_out = whole.split(validation)
         self.seen = Windows(seen, rollout, "training")
         self.held_out = Windows(held_out, rollout, "validation")
@@ -150,7 +150,7 @@ class RolloutTraining(lightning.LightningModule):
             rows = as_moment(self.seen.moment(chosen)).inputs
             # The largest inputs, as a step may draw only while it is driven.
             row = None if rows is None else rows[rows.abs().sum(-1).argmax()]
-            probe_dynamics(dynamics, Trial(prior, dynamics.within_bounds, row, stream))
+            probe_dynamics(dynamics, Trial(prior, dynamics.put_within_bounds, row, stream))
             if dynamics.random:
                 raise ValueError(
                     "surrogate draws its own random numbers, which the estimated noise would count "

@@ -72,4 +72,4 @@ class Windows:
     def errors(self, dynamics: Dynamics, indices: Tensor | slice) -> Errors:
         """Those of the forecasts without noise, `(B, length, d)`."""
         forecasts = self.forecasts(dynamics, indices)
-        return Errors.of(self.states(indices)[:, 1:], forecasts, dynamics.state_bounds)
+        return Errors.of(self.states(indices)[:, 1:], forecasts, dynamics.declared_bounds)

@@ -58,7 +58,7 @@ class Homogenized(Dynamics):
         sizes = [system.slow_dim, system.replicas * system.fast_dim, system.slow_dim, sensors]
         burst = (system.skip + system.window) * system.replicas * system.fast_noise_cov.rank
         noise_dim, dt = system.assumed_noise_cov.rank + burst, system.macro_steps * system.dt
-        bounds, slow = system.state_bounds, system.slow_dim
+        bounds, slow = system.declared_bounds, system.slow_dim
         places = [*range(slow), *[*range(slow, system.state_dim)] * system.replicas]
         super().__init__(
             sum(sizes),
@@ -98,7 +98,7 @@ class Homogenized(Dynamics):
         time, inputs = self._extras(_per_replica_moment(step), slow)
 
         def drift(point: Tensor, now: Tensor | None) -> Tensor:
-            copies = _per_replica(system.within_bounds(point), parts.fast)
+            copies = _per_replica(system.put_within_bounds(point), parts.fast)
             return system.drifts.slow(copies, parts.fast, now, inputs).mean(-2) + parts.offset
 
         dt = system.dt if length is None else length.to(slow.dtype)
@@ -110,7 +110,7 @@ class Homogenized(Dynamics):
 
     def mean_reading(self, sensor: Operator, slow: Tensor, fast: Tensor, step: When) -> Tensor:
         """The sensor function's mean over the replicas, `(..., k)`."""
-        states = torch.cat([_per_replica(self.system.within_bounds(slow), fast), fast], -1)
+        states = torch.cat([_per_replica(self.system.put_within_bounds(slow), fast), fast], -1)
         return sensor.at(states, _per_replica_moment(step)).mean(-2)
 
     def burst(self, slow: Tensor, fast: Tensor, step: When, noise: Tensor | RandomStream) -> Tensor:
@@ -118,7 +118,7 @@ class Homogenized(Dynamics):
 
         A row is one replica of one particle.
         """
-        slow = self.system.within_bounds(slow)
+        slow = self.system.put_within_bounds(slow)
         frozen = _per_replica(slow, fast).reshape(-1, slow.shape[-1])
         rows, moment = fast.reshape(len(frozen), -1), as_moment(_per_replica_moment(step))
         inputs = None if moment.inputs is None else as_rows(for_each_state(moment.inputs, fast))
@@ -194,9 +194,9 @@ class Homogenized(Dynamics):
         system, extras = self.system, self._extras(step, slow)
 
         def bounded(point: Tensor) -> Tensor:
-            if system.state_bounds is None:
+            if system.declared_bounds is None:
                 return point
-            return system.state_bounds(torch.cat([slow, point], -1))[..., system.slow_dim :]
+            return system.declared_bounds(torch.cat([slow, point], -1))[..., system.slow_dim :]
 
         def drift(point: Tensor, _: None) -> Tensor:
             return system.drifts.fast(slow, bounded(point), *extras)

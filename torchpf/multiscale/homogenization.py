@@ -105,7 +105,7 @@ def _with_closure(
         with_time=system.with_time,
         locations=None if grid is None else Locations(grid.points[:dim], grid.period),
         with_inputs=system.with_inputs,
-        bounds=system.state_bounds and system.state_bounds.rearranged([*range(dim)]),
+        bounds=system.declared_bounds and system.declared_bounds.rearranged([*range(dim)]),
     )
     names = None if model.names is None else model.names[:dim]
     prior = _SlowPrior(model.prior, dim)
@@ -151,7 +151,9 @@ class _RelaxedPrior(Prior):
     def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
         system = self.dynamics.system
         streams = [stream.child(replica) for replica in range(system.replicas)]
-        draws = system.within_bounds(torch.stack([self.full.sample(x, shape) for x in streams], -2))
+        draws = system.put_within_bounds(
+            torch.stack([self.full.sample(x, shape) for x in streams], -2)
+        )
         slow, fast = draws[..., 0, : system.slow_dim], draws[..., system.slow_dim :]
         if self.dynamics.with_inputs:
             known = torch.cat([slow, fast.flatten(-2)], -1)
@@ -231,11 +233,15 @@ class _AtLastFastState(ObservationModel):
         self.full, self.dim, self.macro_steps = full, system.state_dim, system.macro_steps
         self.with_inputs = full.with_inputs
 
-    def periods(self, state: Tensor, step: When) -> Tensor | None:
-        return self.full.periods(state[..., : self.dim], _in_micro_steps(step, self.macro_steps))
+    def value_periods(self, state: Tensor, step: When) -> Tensor | None:
+        return self.full.value_periods(
+            state[..., : self.dim], _in_micro_steps(step, self.macro_steps)
+        )
 
-    def expected(self, state: Tensor, step: When) -> Tensor | None:
-        return self.full.expected(state[..., : self.dim], _in_micro_steps(step, self.macro_steps))
+    def expected_values(self, state: Tensor, step: When) -> Tensor | None:
+        return self.full.expected_values(
+            state[..., : self.dim], _in_micro_steps(step, self.macro_steps)
+        )
 
     def misfit(self, state: Tensor, values: Tensor, step: When) -> Tensor:
         return self.full.misfit(

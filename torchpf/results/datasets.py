@@ -40,6 +40,7 @@ SHARED_AXES = {"at": ("time",), "period": ("observed",), "bounds": ("side", "com
 NAMES = {
     "observed": ("observed", "names"),
     "component": ("component", "state_names"),
+    "input": ("input", "input_names"),
     "component_name": ("component", "state_names"),
 }
 OBSERVED_VALUES = "observed_values"  # the field `observed`, as an axis has that name
@@ -71,7 +72,8 @@ def to_dataset(fields: dict[str, Any]) -> "xarray.Dataset":
         "step": ("time", steps),
     }
     # Components that are only numbered, before some named parameters, are selected by position.
-    for name in "observed", "component" if are_chosen(fields["state_names"]) else "component_name":
+    components = "component" if are_chosen(fields["state_names"]) else "component_name"
+    for name in "observed", "input", components:
         axis, field = NAMES[name]
         if fields[field] is not None:
             coordinates[name] = (axis, list(fields[field]))

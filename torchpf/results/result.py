@@ -38,6 +38,7 @@ class Result:
         steps, times, names: those of the observations, so `names` are of the k observed components.
         at: `(T,)`, the model times of a record that fits no grid, in float64 on the CPU.
         state_names: of the d components of `mean`, if the model has names.
+        input_names: of the record's inputs, if it has any; u0, u1 and so on if they have no names.
         observed: `(*batch, T, k)`, the values of the record.
         predicted: `(*batch, T, k)`, the observation operator, or the mean of the observation's law,
             at `mean`. The estimate has already seen the value that it is compared with.
@@ -69,6 +70,7 @@ class Result:
     seconds: float | None = None
     at: Tensor | None = None
     state_names: tuple[str, ...] | None = None
+    input_names: tuple[str, ...] | None = None
     observed: Tensor | None = None
     predicted: Tensor | None = None
     predicted_variance: Tensor | None = None
@@ -141,7 +143,7 @@ def load(path: PathLike) -> Result:
     else:
         fields = read_archive(path, "result")
         fields["times"] = unpack_times(fields.get("times"))
-    for name in ("names", "state_names"):
+    for name in ("names", "state_names", "input_names"):
         if fields.get(name) is not None:
             fields[name] = tuple(fields[name])
     known = {field.name for field in dataclasses.fields(Result)}

@@ -96,6 +96,7 @@ def run_through(
 
     attach_labels(result, run.model, seen)
     result.times, result.names = observations.times, observations.names
+    result.input_names = observations.input_names or result.input_names
     result.error = None if truth is None else rms_error(result.mean, truth)
     warn_of_signs(run, result, seen)
     return result, chunks

@@ -197,6 +197,11 @@ class Assimilation:
 def _inputs_since(inputs: Any, reading: Reading) -> Tensor:
     steps = reading.step - reading.start
     count, table = max(steps, 1) if reading.time is None else 1, as_floats("inputs", inputs)
+    if table.ndim == 1 and count == 1 and len(table) > 1 and reading.values.ndim > 2:
+        raise ValueError(
+            f"inputs has {len(table)} numbers, which could be for the experiments or for the "
+            "columns. Give it the shape (*batch, 1, u), or (1, u) for all"
+        )
     table = table.reshape(1, -1) if table.ndim < 2 and count == 1 else table
     if table.ndim == 0 or table.shape[max(-2, -table.ndim)] != count:
         raise ValueError(

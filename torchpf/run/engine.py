@@ -110,7 +110,7 @@ class Engine:
             self._make_context()
         state, analyses = run.method.update_window(self._context, self._state, window)
         new = [reading for reading in window if reading.number >= len(self.record)]
-        if (bounds := run.model.dynamics.state_bounds) is not None:
+        if (bounds := run.model.dynamics.declared_bounds) is not None:
             analyses = [_within(bounds, analysis) for analysis in analyses]
         for index, analysis in enumerate(analyses):
             if run.on_failure == "mask":

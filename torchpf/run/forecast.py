@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Collection, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,14 @@ from torch import Tensor
 
 from torchpf.compilation.compiler import as_compiler
 from torchpf.numerics.random import RandomStream, resolve_seed
+from torchpf.numerics.resampling import draw_ancestors, take
 from torchpf.numerics.weights import weigh
 from torchpf.results.forecast import Forecast
 from torchpf.results.marginals import as_levels, weighted_quantile
 from torchpf.results.result import Result
 from torchpf.run.preparation import as_keep
 from torchpf.statespace.data.forcing import forcing_of
+from torchpf.statespace.data.frames import aligned
 from torchpf.statespace.data.readings import Reading, held_for, steps_between, with_particle_axis
 from torchpf.statespace.data.validation import as_inputs, as_model_times, as_steps
 from torchpf.statespace.model import StateSpaceModel
@@ -69,10 +72,10 @@ def forecast(
             f"result has {state.shape[-1]} components and model has {model.dynamics.state_dim}: "
             "pass the model that the result's particles belong to"
         )
-    state, scenarios = model.dynamics.within_bounds(state), 1
+    state, scenarios = model.dynamics.put_within_bounds(state), 1
     if inputs is not None:
-        legs, scenarios = _with_inputs(legs, inputs, state)
-    state, log_weights = _by_scenario(state, log_weights, scenarios)
+        legs, scenarios = _with_inputs(legs, _like_the_record(inputs, result, legs), state)
+    state, log_weights = _by_scenario(state, log_weights, scenarios, stream.child("scenarios"))
     model.check_record_kind(legs[0])
     if model.dynamics.with_inputs:
         model.check_inputs(legs[0].inputs)
@@ -90,7 +93,7 @@ def forecast(
             state, log_weights = weighted.particles, weighted.log_weights
             quantiles = weighted_quantile(state, log_weights, shares)
             series.append(
-                (model.dynamics.within_bounds(weighted.mean), weighted.variance, quantiles)
+                (model.dynamics.put_within_bounds(weighted.mean), weighted.variance, quantiles)
             )
             history += [(state, log_weights)] * keep_all
     mean, variance, quantiles = (torch.stack(each, -2) for each in zip(*series, strict=True))
@@ -176,9 +179,25 @@ def _later_labels(result: Result, legs: list[Reading]) -> np.ndarray | None:
     return labels[0] + later
 
 
-def _with_inputs(legs: list[Reading], inputs: Any, state: Tensor) -> tuple[list[Reading], int]:
+def _like_the_record(inputs: Any, result: Result, legs: list[Reading]) -> Tensor:
+    """The numbers of the inputs, after checking their columns and dates against the result's."""
+    rows = result.steps.numpy() - 1 if legs[0].time is None else np.full(len(result.steps), -1)
+    numbers, _, names = aligned("inputs", inputs, rows, result.times)
+    table, before = as_floats("inputs", numbers), result.input_names
+    width = table.shape[-1] if table.ndim > 1 else 1
+    if before is not None and width != len(before):
+        raise ValueError(
+            f"inputs has the shape {tuple(table.shape)}, but its last axis must hold the record's "
+            f"{len(before)} columns"
+        )
+    if before is not None and names is not None and names != before and set(names) == set(before):
+        raise ValueError(f"inputs must have its columns in the record's order, {before}")
+    return table
+
+
+def _with_inputs(legs: list[Reading], table: Tensor, state: Tensor) -> tuple[list[Reading], int]:
     """The legs with their rows of the inputs, and the size K of these if they are an ensemble."""
-    table, batch = as_floats("inputs", inputs), tuple(state.shape[:-2])
+    batch = tuple(state.shape[:-2])
     groups = (*batch, table.shape[-3]) if table.ndim == len(batch) + 3 else batch
     on_grid = legs[0].time is None
     needed = range(legs[0].start, legs[-1].step) if on_grid else range(len(legs))
@@ -195,15 +214,24 @@ def _with_inputs(legs: list[Reading], inputs: Any, state: Tensor) -> tuple[list[
     return [leg._replace(inputs=rows(leg)) for leg in legs], 1 if groups == batch else groups[-1]
 
 
-def _by_scenario(state: Tensor, log_weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def _by_scenario(
+    state: Tensor, log_weights: Tensor, count: int, stream: RandomStream
+) -> tuple[Tensor, Tensor]:
     """The particles dealt out to `count` equal groups in turn, with as few copies as that takes."""
     if count == 1:
         return state, log_weights
     copies = count // math.gcd(count, state.shape[-2])
     remedy = "Give the ensemble of inputs a size that divides the number of particles."
     check_fits("this forecast", 4 * copies * state.numel(), state, remedy)
-    dealt = torch.arange(copies * state.shape[-2], device=state.device).view(-1, count).mT.flatten()
-    return state[..., dealt // copies, :], log_weights[..., dealt // copies] - math.log(copies)
+    size = copies * state.shape[-2]
+    if (log_weights == log_weights[..., :1]).all():
+        chosen = (torch.arange(size, device=state.device) // copies).expand(*state.shape[:-2], -1)
+    else:  # or each series would inherit the weight of its own few particles
+        chosen = draw_ancestors(log_weights, size, "systematic", partial(stream.uniform, 0))
+    dealt = chosen.unflatten(-1, (-1, count)).mT.flatten(-2)
+    failed = log_weights.isnan().any(-1, keepdim=True)
+    equal = log_weights.new_full(dealt.shape, -math.log(size)).masked_fill(failed, math.nan)
+    return take(state, dealt), equal
 
 
 def _last_ensemble(result: Result, count: int, stream: RandomStream) -> tuple[Tensor, Tensor]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpf.results.labels import names_or_numbers
 from torchpf.results.result import Result
 from torchpf.run.preparation import PreparedRun
 from torchpf.statespace.data.moments import When, at_row, with_data
@@ -81,12 +82,14 @@ class Predicted(NamedTuple):
 
 
 def attach_labels(result: Result, model: StateSpaceModel, seen: Seen | None) -> None:
-    dim, bounds = result.mean.shape[-1], model.dynamics.state_bounds
+    dim, bounds = result.mean.shape[-1], model.dynamics.declared_bounds
     result.state_names = None if model.names is None else model.names[:dim]
     if bounds is not None:
         result.bounds = torch.stack([bounds.lowest[:dim], bounds.highest[:dim]])
     if seen is not None:
         result.observed, result.at = seen.values, seen.at
+        if seen.inputs is not None:
+            result.input_names = tuple(names_or_numbers(None, "u", seen.inputs.shape[-1]))
         result.period = _periods(result, model, seen)
 
 
@@ -94,7 +97,9 @@ def attach_labels(result: Result, model: StateSpaceModel, seen: Seen | None) -> 
 def _periods(result: Result, model: StateSpaceModel, seen: Seen) -> Tensor | None:
     state = _padded(result.mean[..., :1, :], model)
     with contextlib.suppress(Exception), evaluating(model):  # as in `_observed`
-        period = model.observation.periods(state, at_row(seen.moments(model, result.steps), 0))
+        period = model.observation.value_periods(
+            state, at_row(seen.moments(model, result.steps), 0)
+        )
         return None if period is None else period.expand(seen.values.shape[-1]).clone()
     return None
 
@@ -115,7 +120,7 @@ def predict(result: Result, run: PreparedRun, seen: Seen, first: int = 0) -> Pre
         if (each := _observed(model, particles, when, first)) is not None:
             offsets = each - values
             if isinstance(observation, AdditiveObservation):
-                offsets = observation.wrapped(offsets)
+                offsets = observation.shortest_differences(offsets)
             weights = result.log_weight_history[..., first:, :].exp().mT[..., None]
             offsets = offsets.masked_fill(weights == 0, 0)
             centred = offsets - (weights * offsets).sum(-3, keepdim=True)
@@ -124,14 +129,14 @@ def predict(result: Result, run: PreparedRun, seen: Seen, first: int = 0) -> Pre
 
 
 def _observed(model: StateSpaceModel, states: Tensor, when: When, first: int) -> Tensor | None:
-    """`expected` of states `(*batch, M, T, d)`. A mean may be a state that the model refuses."""
+    """Of states `(*batch, M, T, d)`; None on failure, as the model may refuse a mean."""
     count, parts = states.shape[-2], []
     length = max(1, AT_ONCE * count // max(1, states.numel()))
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
         for start in range(first, count, length):
             rows = slice(start, start + length)
             own = _padded(states[..., rows, :], model)
-            if (values := model.observation.expected(own, at_row(when, rows))) is None:
+            if (values := model.observation.expected_values(own, at_row(when, rows))) is None:
                 return None
             parts.append(values)
         return torch.cat(parts, -2)

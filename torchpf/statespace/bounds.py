@@ -19,8 +19,8 @@ class Bounds(Part):
 
     def __init__(self, lowest: Tensor, highest: Tensor) -> None:
         super().__init__()
-        self.hold("lowest", lowest.detach().cpu().double(), plain=True)
-        self.hold("highest", highest.detach().cpu().double(), plain=True)
+        self.hold("lowest", lowest.detach().cpu().double().clone(), plain=True)
+        self.hold("highest", highest.detach().cpu().double().clone(), plain=True)
 
     def forward(self, state: Tensor) -> Tensor:
         """States, or their leading components. An overflow stays, so that it is counted."""

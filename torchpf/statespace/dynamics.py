@@ -57,7 +57,7 @@ class Dynamics(Part, abc.ABC):
     """
 
     locations: Locations | None
-    state_bounds: Bounds | None
+    declared_bounds: Bounds | None
     counter_mask: Tensor | None  # (d,)
     with_inputs: bool | int = False
     bounds_its_result = True
@@ -87,7 +87,7 @@ class Dynamics(Part, abc.ABC):
             check_type("random", random, bool, "True, False or None")
             self.random = random
         check_with_inputs(with_inputs)
-        self.with_inputs, self.state_bounds = with_inputs, as_bounds(bounds, state_dim)
+        self.with_inputs, self.declared_bounds = with_inputs, as_bounds(bounds, state_dim)
         if reset is None:
             self.counter_mask = None
         else:
@@ -109,9 +109,9 @@ class Dynamics(Part, abc.ABC):
     def advance(self, state: Tensor, noise: Tensor, when: When) -> Tensor:
         """One step as methods take it: `forward` on copies, checked, and within the bounds."""
         moved = self.advance_unbounded(state, noise, when)
-        if self.state_bounds is None or not self.bounds_its_result:
+        if self.declared_bounds is None or not self.bounds_its_result:
             return moved
-        return self.state_bounds(moved)
+        return self.declared_bounds(moved)
 
     def advance_unbounded(self, state: Tensor, noise: Tensor, when: When) -> Tensor:
         """The same, before the new state is put back within the bounds."""
@@ -133,15 +133,15 @@ class Dynamics(Part, abc.ABC):
             if when.restarts is not None or not self.with_inputs:
                 inputs = when.inputs if self.with_inputs else None
                 when = with_data(when, inputs=inputs, restarts=None)
-        return self.within_bounds(state), when
+        return self.put_within_bounds(state), when
 
-    def within_bounds(self, state: Tensor) -> Tensor:
-        return state if self.state_bounds is None else self.state_bounds(state)
+    def put_within_bounds(self, state: Tensor) -> Tensor:
+        return state if self.declared_bounds is None else self.declared_bounds(state)
 
 
 def unbounded(dynamics: Dynamics) -> Dynamics:
     """A copy whose steps may end outside the bounds, to linearise or to add noise afterwards."""
-    if dynamics.state_bounds is None:
+    if dynamics.declared_bounds is None:
         return dynamics
     twin = shallow_copy(dynamics)
     twin.bounds_its_result = False
@@ -193,12 +193,12 @@ class AdditiveDynamics(Dynamics):
         """What the noise `(..., p)` of one step of `dt` adds to the state."""
         return self.noise_cov.color(noise) * self.noise_scale
 
-    def with_noise(self, mean: Tensor, noise: Tensor, when: When | None) -> Tensor:
+    def add_step_noise(self, mean: Tensor, noise: Tensor, when: When | None) -> Tensor:
         """The new state, from the step's `mean` and its noise. `when` only tells its length."""
         increment = self.increment(noise)
         if isinstance(when, Moment) and when.dt is not None:
             increment = increment * (self.scale_of_noise(when, mean) / self.noise_scale)
-        return self.within_bounds(mean + increment)
+        return self.put_within_bounds(mean + increment)
 
     def scale_of_noise(self, when: When, like: Tensor) -> float | Tensor:
         if isinstance(when, Moment) and when.dt is not None:  # the variance grows with the time
@@ -303,7 +303,9 @@ class SDE(AdditiveDynamics):
         self.diffusion = factor
         self.unify_dtype_and_device()
         if self.diffusion is not None:
-            self.noise_dim = self.diffusion.probe(*common_format(self), with_time, with_inputs)
+            dtype, device = common_format(self)
+            state = self.put_within_bounds(torch.ones(1, dim, dtype=dtype, device=device))
+            self.noise_dim = self.diffusion.probe(state, with_time, with_inputs)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "dt" and "noise_scale" in vars(self):  # the noise is per unit time
@@ -331,7 +333,7 @@ class SDE(AdditiveDynamics):
         time, inputs = extra_arguments(step, state, self.dt, self.with_time, self.with_inputs)
 
         def drift(point: Tensor, now: Tensor | None) -> Tensor:
-            return self.drift(self.within_bounds(point), now, inputs)
+            return self.drift(self.put_within_bounds(point), now, inputs)
 
         length = step.dt if isinstance(step, Moment) else None
         dt = self.dt if length is None else length.to(state.dtype)

@@ -251,10 +251,8 @@ class Diffusion(nn.Module):
             )
         return factor
 
-    def probe(
-        self, dtype: torch.dtype, device: torch.device, with_time: bool, with_inputs: bool | int
-    ) -> int:
-        """The number of noise components, from one call."""
+    def probe(self, state: Tensor, with_time: bool, with_inputs: bool | int) -> int:
+        """The number of noise components, from a call on one state `(1, d)`."""
 
         def width(inputs: Tensor | None) -> int:
             try:
@@ -262,8 +260,7 @@ class Diffusion(nn.Module):
             except RuntimeError:  # it may close over float32 tensors, which the model cannot see
                 return self._factor(state.float(), time, inputs).shape[-1]
 
-        with torch.no_grad(), evaluating(self), preserving_global_generators(device):
-            state = torch.ones(1, self.dim, dtype=dtype, device=device)
+        with torch.no_grad(), evaluating(self), preserving_global_generators(state.device):
             time = state.new_zeros(()) if with_time else None
             return width(trial_inputs(with_inputs, width, state))
 

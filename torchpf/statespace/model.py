@@ -109,7 +109,7 @@ class StateSpaceModel(Part):
 
     def initial_states(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
         """Draws `(*shape, d)` from the prior, within the bounds."""
-        return self.dynamics.within_bounds(self.prior.sample(stream, shape))
+        return self.dynamics.put_within_bounds(self.prior.sample(stream, shape))
 
     def check_reading(self, reading: Reading) -> None:
         self.check_record_kind(reading)
@@ -121,7 +121,7 @@ class StateSpaceModel(Part):
         if reading.sd is not None and not observation.takes_sd:
             raise ValueError(
                 "the observations have an sd, which only additive errors can take, such as those "
-                "of GaussianObservation. Give it to a DistributionObservation among the inputs"
+                "of GaussianObservation. Give it to a likelihood of your own among the inputs"
             )
         if reading.time is not None:
             if not dynamics.takes_any_step_length:
@@ -205,7 +205,7 @@ def _probe(model: StateSpaceModel, part: str) -> list[str]:
     if part == "prior":
         return []
     stream = RandomStream("mixing", *common_format(model))
-    trial = Trial(model.prior, model.dynamics.within_bounds, model.made_up_inputs(), stream)
+    trial = Trial(model.prior, model.dynamics.put_within_bounds, model.made_up_inputs(), stream)
     if part == "observation":
         return probe_observation(model.observation, trial)
     return probe_dynamics(model.dynamics, trial)

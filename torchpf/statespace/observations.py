@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.statespace.data.frames import Labelled, are_dates, warn_of_uneven_dates, without_labels
+from torchpf.statespace.data.frames import aligned, are_dates, warn_of_uneven_dates, without_labels
 from torchpf.statespace.data.validation import (
     as_deviations,
     as_inputs,
@@ -73,14 +73,16 @@ class Observations:
             raise ValueError(f"times must have the shape ({count},), got {self.times.shape}")
         self.names = as_names("names", table.names if names is None else names, width)
         if sd is not None:
-            self.sd = as_deviations(self._aligned("sd", sd, np.arange(count)).numbers, self.values)
+            self.sd = as_deviations(
+                aligned("sd", sd, np.arange(count), self.times).numbers, self.values
+            )
         if inputs is not None:
             self._take_inputs(inputs, input_names)
         elif input_names is not None:
             raise ValueError("input_names is given, but no inputs")
 
     def _take_inputs(self, inputs: Any, names: Sequence[str] | None) -> None:
-        table = self._aligned("inputs", inputs, self.steps.numpy() - 1)
+        table = aligned("inputs", inputs, self.steps.numpy() - 1, self.times)
         names = table.names if names is None else [names] if isinstance(names, str) else names
         needed = range(max(1, int(self.steps[-1])))
         self.inputs = as_inputs(table.numbers, self.batch, needed, names)
@@ -90,22 +92,6 @@ class Observations:
                 f"with at, inputs must have one row for each of the {len(self)} observations, got "
                 f"{self.inputs.shape[-2]}. For a change between two, add a row of missing values"
             )
-
-    def _aligned(self, name: str, table: Any, rows: np.ndarray) -> Labelled:
-        """The table, after checking that its dates in these `rows` are those of the values."""
-        found = without_labels(table)
-        if found.times is None or self.times is None:
-            return found
-        if are_dates(found.times) and are_dates(self.times):
-            held = (rows >= 0) & (rows < len(found.times))
-            rows, expected = rows[held], self.times[held]
-            if (differs := found.times[rows] != expected).any():
-                row, date = rows[differs][0], expected[differs][0]
-                raise ValueError(
-                    f"row {row} of {name} is dated {found.times[row]}, but belongs to the values "
-                    f"of {date}. read_observations matches the rows of two tables by their dates"
-                )
-        return found
 
     @staticmethod
     def stack(records: Iterable["Observations"]) -> "Observations":

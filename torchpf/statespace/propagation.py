@@ -24,8 +24,9 @@ from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.validation import LAST_STEP
 from torchpf.statespace.dynamics import Dynamics
 from torchpf.statespace.step_kernels import (
+    Block,
     Steps,
-    block_of,
+    blocks_of,
     kernel_for,
     narrow_block,
     nth_step,
@@ -48,23 +49,8 @@ class Leg(NamedTuple):
     start: int
     stop: int
     noisy: bool
-    forcing: Forcing | None  # flattened
-    groups: int  # of rows, each with its own forcing
-
-    @staticmethod
-    def of(start: int, stop: int, noisy: bool, forcing: Forcing | None) -> "Leg":
-        return Leg(start, stop, noisy, *((None, 1) if forcing is None else forcing.flattened()))
-
-
-class Chunk(NamedTuple):
-    """Rows that make up whole groups, or lie within one."""
-
-    rows: range
-    groups: slice | None  # None for all
-
-    @property
-    def part(self) -> slice:
-        return slice(self.rows.start, self.rows.stop)
+    forcing: Forcing | None
+    rows: int  # in all the chunks
 
 
 class Propagator:
@@ -84,6 +70,7 @@ class Propagator:
         self._block = 0
         self._single_step_shape: torch.Size | None = None
         self._noise: StepNoise | None = None  # of the chunk that moved last
+        self._owners: tuple[tuple[range, int], Tensor] | None = None  # likewise
 
     def advance(
         self,
@@ -103,7 +90,8 @@ class Propagator:
         if noisy and (move := self._single_step(single_step, state, start, stop, forcing)):
             return self.compiler(single_step, *move)
         with self._borrowing_generators():
-            return self._advance_in_chunks(state, Leg.of(start, stop, noisy, forcing))
+            leg = Leg(start, stop, noisy, forcing, state.numel() // state.shape[-1])
+            return self._advance_in_chunks(state, leg)
 
     def advance_then(
         self,
@@ -133,8 +121,9 @@ class Propagator:
         """Every state from `start` to `stop`, both included: `(*batch, M, steps + 1, d)`."""
         rows = state.reshape(-1, state.shape[-1])
         path = rows.new_empty(len(rows), stop - start + 1, rows.shape[-1])
+        leg = Leg(start, stop, noisy, forcing, len(rows))
         with self._borrowing_generators():
-            for part, offset, states in self._replay(rows, Leg.of(start, stop, noisy, forcing)):
+            for part, offset, states in self._replay(rows, leg):
                 path[part, offset] = states
         return path.view(*state.shape[:-1], *path.shape[1:])
 
@@ -142,8 +131,9 @@ class Propagator:
         self, state: Tensor, weights: Tensor, start: int, stop: int, forcing: Forcing | None = None
     ) -> Tensor:
         """The sum of those paths under `weights` `(*batch, M)`: `(*batch, steps + 1, d)`."""
-        (particles, dim), leg = state.shape[-2:], Leg.of(start, stop, True, forcing)
+        particles, dim = state.shape[-2:]
         rows, flat = state.reshape(-1, dim), weights.reshape(-1)
+        leg = Leg(start, stop, True, forcing, len(rows))
         sums = rows.new_zeros(stop - start + 1, len(rows) // particles, dim)
         with self._borrowing_generators():
             for part, offset, states in self._replay(rows, leg, particles):
@@ -172,50 +162,41 @@ class Propagator:
             return None
         rows, steps = range(state.numel() // state.shape[-1]), range(start, stop)
         noise = self._noise_source(rows, stop, noisy=True, transposed=True)(steps)
-        forcing = None if forcing is None else forcing.flattened()[0]
-        first = block_of(forcing, steps, None, state.device)
+        (first,) = blocks_of(*self._forcing_of(rows, len(rows), forcing), start, [1], state.device)
         return self.dynamics, with_usual_strides(state), noise, first
 
     def _advance_in_chunks(self, state: Tensor, leg: Leg) -> Tensor:
         rows = state.reshape(-1, state.shape[-1])
-        chunks = self._chunks(len(rows), leg.groups)
+        chunks = self._chunks(len(rows))
         if len(chunks) == 1:
             return self._last(rows, chunks[0], leg).view(state.shape)
         moved = rows.new_empty(rows.shape)
         for chunk in chunks:
-            moved[chunk.part] = self._last(rows[chunk.part], chunk, leg)
+            part = slice(chunk.start, chunk.stop)
+            moved[part] = self._last(rows[part], chunk, leg)
         return moved.view(state.shape)
 
-    def _chunks(self, rows: int, groups: int, unit: int = 1) -> list[Chunk]:
+    def _chunks(self, rows: int, unit: int = 1) -> list[range]:
         """Chunks of about equal size, made of whole `unit`s where one fits."""
         largest = max(1, CHUNK[self._kind] // self._width)
-        if rows <= largest:
-            return [Chunk(range(rows), None)]
-        if (each := rows // groups) <= largest:
-            return [
-                Chunk(range(own.start * each, own.stop * each), slice(own.start, own.stop))
-                for own in _even_ranges(0, groups, largest // each)
-            ]
-        unit = 1 if self.dynamics.random else unit
-        return [
-            Chunk(own, slice(group, group + 1))
-            for group in range(groups)
-            for own in _even_ranges(group * each, (group + 1) * each, largest, unit)
-        ]
+        size = math.ceil(rows / math.ceil(rows / largest))
+        if size > unit and not self.dynamics.random:
+            size -= size % unit
+        return [range(first, min(first + size, rows)) for first in range(0, rows, size)]
 
-    def _last(self, rows: Tensor, chunk: Chunk, leg: Leg) -> Tensor:
+    def _last(self, rows: Tensor, chunk: range, leg: Leg) -> Tensor:
         (last,) = collections.deque(self._steps(rows, chunk, leg, every=False), 1)
         return last.contiguous()
 
     def _replay(self, rows: Tensor, leg: Leg, unit: int = 1) -> Iterator[tuple[slice, int, Tensor]]:
         """For each chunk and step: its rows, the steps since the start, and its states."""
-        for chunk in self._chunks(len(rows), leg.groups, unit):
-            yield chunk.part, 0, rows[chunk.part]
-            later = self._steps(rows[chunk.part], chunk, leg, every=True)
-            for offset, states in enumerate(later, 1):
-                yield chunk.part, offset, states
+        for chunk in self._chunks(len(rows), unit):
+            part = slice(chunk.start, chunk.stop)
+            yield part, 0, rows[part]
+            for offset, states in enumerate(self._steps(rows[part], chunk, leg, every=True), 1):
+                yield part, offset, states
 
-    def _steps(self, state: Tensor, chunk: Chunk, leg: Leg, every: bool) -> Iterator[Tensor]:
+    def _steps(self, state: Tensor, chunk: range, leg: Leg, every: bool) -> Iterator[Tensor]:
         """States `(rows, d)`: after `every` step, or else at least after the last."""
         if leg.stop == leg.start:
             return iter(())
@@ -223,36 +204,51 @@ class Propagator:
             return self._eager_steps(state, chunk, leg)
         return self._compiled_steps(state, chunk, leg, every)
 
-    def _eager_steps(self, state: Tensor, chunk: Chunk, leg: Leg) -> Iterator[Tensor]:
-        start, stop, noisy, forcing, _ = leg
-        random, noise_of = self.dynamics.random, self._noise_source(chunk.rows, stop, noisy, False)
+    def _eager_steps(self, state: Tensor, chunk: range, leg: Leg) -> Iterator[Tensor]:
+        start, stop, noisy, forcing, rows = leg
+        random, noise_of = self.dynamics.random, self._noise_source(chunk, stop, noisy, False)
         take_step = self._random_step if random else self.dynamics.advance
         moments: Iterable[When] = torch.arange(start, stop, device=state.device)
         if forcing is not None:
-            block = block_of(forcing, range(start, stop), chunk.groups, state.device)
-            moments = (nth_step(block, index, len(chunk.rows)) for index in range(stop - start))
+            own = self._forcing_of(chunk, rows, forcing)
+            (block,) = blocks_of(*own, start, [stop - start], state.device)
+            moments = (nth_step(block, index) for index in range(stop - start))
         for step, when in enumerate(moments, start):
             noise = noise_of(range(step, step + 1))[0]
             if random:
-                self.stream.seed_global_generators(f"step {step} row {chunk.rows.start} {noisy}")
+                self.stream.seed_global_generators(f"step {step} row {chunk.start} {noisy}")
             state = take_step(state, noise.to(state.dtype), when)
             yield state
 
     def _compiled_steps(
-        self, state: Tensor, chunk: Chunk, leg: Leg, every: bool
+        self, state: Tensor, chunk: range, leg: Leg, every: bool
     ) -> Iterator[Tensor]:
-        start, stop, noisy, forcing, _ = leg
-        transposed = self._kernel is not wide_step
-        noise_of = self._noise_source(chunk.rows, stop, noisy, transposed)
+        start, stop, noisy, forcing, rows = leg
+        transposed, own = self._kernel is not wide_step, self._forcing_of(chunk, rows, forcing)
+        noise_of = self._noise_source(chunk, stop, noisy, transposed)
         state = with_usual_strides(state.mT if transposed else state)
-        while start < stop:
-            steps = range(start, start + (1 if every else self._block_length(stop - start)))
-            first = block_of(forcing, steps, chunk.groups, state.device)
-            arguments = self.dynamics, state, noise_of(steps), first
+        lengths = [1] * (stop - start) if every else self._block_lengths(stop - start)
+        for length, first in zip(
+            lengths, blocks_of(*own, start, lengths, state.device), strict=True
+        ):
+            arguments = self.dynamics, state, noise_of(range(start, start + length)), first
             state = self.compiler(self._kernel, *arguments, prepare=self._for_any_rows)
-            start = steps.stop
+            start += length
             if every or start == stop:
                 yield state.mT if transposed else state
+
+    def _forcing_of(
+        self, chunk: range, rows: int, forcing: Forcing | None
+    ) -> tuple[Forcing | None, Tensor | None]:
+        """The forcing of the groups in a chunk, and the one of them that each row belongs to."""
+        forcing, size = (None, 0) if forcing is None else forcing.for_rows(chunk, rows)
+        if not size:
+            return forcing, None
+        if self._owners is None or self._owners[0] != (chunk, size):
+            first = chunk.start % size
+            places = torch.arange(first, first + len(chunk), device=self.stream.device)
+            self._owners = (chunk, size), places // size
+        return forcing, self._owners[1]
 
     def _noise_source(
         self, chunk: range, stop: int, noisy: bool, transposed: bool
@@ -295,24 +291,26 @@ class Propagator:
         """The kernel's arguments, marked so that one compilation serves chunks of every size."""
         axis, any_size = 0 if self._kernel is wide_step else 1, self.compiler.any_size
         state = any_size(with_usual_strides(state).detach(), axis)
+        if isinstance(first, Block) and first.owners is not None:
+            inputs, parameters = first.inputs, first.parameters
+            first = first._replace(
+                inputs=inputs
+                if inputs is None or inputs.ndim == 2
+                else any_size(inputs.clone(), 0),
+                parameters=None if parameters is None else any_size(parameters.clone(), 0),
+                owners=any_size(first.owners.clone(), 0),
+            )
         return dynamics, state, any_size(noise.detach(), axis + 1), first
 
-    def _block_length(self, steps: int) -> int:
+    def _block_lengths(self, steps: int) -> list[int]:
         """At most two lengths are compiled: a divisor of the first long interval, and 1."""
         if self._kernel is not narrow_block or steps == 1:
-            return 1
+            return [1] * steps
         if not self._block:
             longest = self.dynamics.longest_compiled_block()
             divisor = max(size for size in range(1, longest + 1) if steps % size == 0)
             self._block = divisor if divisor > 1 else longest
-        return self._block if steps >= self._block else 1
-
-
-def _even_ranges(start: int, stop: int, largest: int, unit: int = 1) -> list[range]:
-    size = math.ceil((stop - start) / math.ceil((stop - start) / largest))
-    if size > unit:
-        size -= size % unit
-    return [range(first, min(first + size, stop)) for first in range(start, stop, size)]
+        return [self._block] * (steps // self._block) + [1] * (steps % self._block)
 
 
 def _add_by_experiment(sums: Tensor, terms: Tensor, rows: slice, particles: int) -> None:

@@ -4,7 +4,8 @@
 is float32, with the steps on its first axis.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -18,11 +19,12 @@ NARROW = 8  # states up to this size are compiled column by column
 
 
 class Block(NamedTuple):
-    """The forcing of n steps, for a chunk of rows that lie in G equal groups."""
+    """The forcing of n steps, for a chunk of rows that belong to G groups."""
 
     first: Tensor
     inputs: Tensor | None  # (G, n, u), or (n, u) for all
     parameters: Tensor | None  # (G, q)
+    owners: Tensor | None  # (rows,): the group of each row
     times: Tensor | None  # (n + 1,)
     restarts: Tensor | None  # (n,)
 
@@ -31,46 +33,54 @@ Steps = Tensor | Block
 Kernel = Callable[[Dynamics, Tensor, Tensor, Steps], Tensor]
 
 
-def block_of(
-    forcing: Forcing | None, steps: range, groups: slice | None, device: torch.device
-) -> Steps:
-    """For some `groups` of a forcing that is `flattened`, or for all."""
-    first = torch.full((), steps.start, device=device)
+def blocks_of(
+    forcing: Forcing | None,
+    owners: Tensor | None,
+    start: int,
+    lengths: list[int],
+    device: torch.device,
+) -> Iterator[Steps]:
+    """For stretches of these `lengths` in a row, from a forcing with at most one axis of groups."""
     if forcing is None:
-        return first
-    offset, count = steps.start - forcing.first, len(steps)
-    _, inputs, parameters, times, restarts = forcing
-    if inputs is not None:
-        inputs = inputs if groups is None or inputs.ndim == 2 else inputs[groups]
-        inputs = inputs if inputs.shape[-2] == count else inputs.narrow(-2, offset, count)
-        if inputs.stride() != (count * inputs.shape[-1], inputs.shape[-1], 1)[-inputs.ndim :]:
-            inputs = with_usual_strides(inputs)
-    if parameters is not None:
-        parameters = with_usual_strides(parameters if groups is None else parameters[groups])
-    times = None if times is None else times.narrow(0, offset, count + 1)
-    restarts = None if restarts is None else restarts.narrow(0, offset, count)
-    return Block(first, inputs, parameters, times, restarts)
+        for first in itertools.accumulate(lengths[:-1], initial=start):
+            yield torch.full((), first, device=device)
+        return
+    origin, inputs, parameters, times, restarts = forcing
+    parameters = None if parameters is None else with_usual_strides(parameters)
+    tables = _pieces(inputs, start - origin, lengths, -2)
+    flags = _pieces(restarts, start - origin, lengths, 0)
+    for length, table, flag in zip(lengths, tables, flags, strict=False):
+        if table is not None and (table.ndim > 2 or table.stride() != (table.shape[1], 1)):
+            table = with_usual_strides(table)
+        clock = None if times is None else times.narrow(0, start - origin, length + 1)
+        yield Block(torch.full((), start, device=device), table, parameters, owners, clock, flag)
+        start += length
 
 
-def nth_step(first: Steps, index: int, rows: int) -> When:
+def _pieces(table: Tensor | None, offset: int, lengths: list[int], axis: int) -> Iterable[Any]:
+    """Cut in one operation, since each costs a few percent of a small kernel."""
+    if table is None:
+        return itertools.repeat(None)
+    if (total := sum(lengths)) != table.shape[axis]:
+        table = table.narrow(axis, offset, total)
+    return table.split_with_sizes(lengths, axis) if len(lengths) > 1 else (table,)
+
+
+def nth_step(first: Steps, index: int) -> When:
     if not isinstance(first, Block):
         return first + index if index else first
-    times = first.times
+    step, inputs, parameters, owners, times, restarts = first
+    # A gather keeps a compiled loop over the rows vectorised, which a reshape would not.
+    if inputs is not None:
+        inputs = inputs[index] if inputs.ndim == 2 else inputs[:, index][owners]
     return Moment(
-        first.first + index if index else first.first,
-        inputs=None if first.inputs is None else _by_row(first.inputs[..., index, :], rows),
-        parameters=None if first.parameters is None else _by_row(first.parameters, rows),
+        step + index if index else step,
+        inputs=inputs,
+        parameters=None if parameters is None else parameters[owners],
         time=None if times is None else times[index],
         dt=None if times is None else times[index + 1] - times[index],
-        restarts=None if first.restarts is None else first.restarts[index],
+        restarts=None if restarts is None else restarts[index],
     )
-
-
-def _by_row(table: Tensor, rows: int) -> Tensor:
-    """`(G, w)` as `(rows, w)`. A table `(w,)` broadcasts as it is."""
-    if table.ndim == 1:
-        return table
-    return table[:, None].expand(-1, rows // len(table), -1).flatten(0, 1)
 
 
 def kernel_for(dynamics: Dynamics) -> Kernel:
@@ -81,12 +91,12 @@ def kernel_for(dynamics: Dynamics) -> Kernel:
 
 def wide_step(dynamics: Dynamics, state: Tensor, noise: Tensor, first: Steps) -> Tensor:
     """One step of `(rows, d)` with `(1, rows, p)`. Longer blocks would only compile slowly."""
-    return dynamics.advance(state, noise[0].to(state.dtype), nth_step(first, 0, len(state)))
+    return dynamics.advance(state, noise[0].to(state.dtype), nth_step(first, 0))
 
 
 def transposed_step(dynamics: Dynamics, state: Tensor, noise: Tensor, first: Steps) -> Tensor:
     """The same with particles along the last axis: `(d, rows)` and `(1, p, rows)`."""
-    when = nth_step(first, 0, state.shape[1])
+    when = nth_step(first, 0)
     return dynamics.advance(state.mT, noise[0].mT.to(state.dtype), when).mT.contiguous()
 
 
@@ -94,7 +104,7 @@ def narrow_block(dynamics: Dynamics, state: Tensor, noise: Tensor, first: Steps)
     """Several steps of a small state in that layout, which stays in registers between them."""
     state = state.mT
     for index in range(len(noise)):
-        when = nth_step(first, index, len(state))
+        when = nth_step(first, index)
         state = dynamics.advance(state, noise[index].mT.to(state.dtype), when)
     return torch.stack(state.unbind(-1))
 

@@ -4,6 +4,7 @@ import catalog
 import driven
 import numpy as np
 import oracles
+import pandas as pd
 import pytest
 import torch
 from driven import DrivenCase
@@ -342,6 +343,38 @@ def test_each_series_of_an_ensemble_of_inputs_gets_an_equal_share(members):
     np.testing.assert_allclose(ahead.mean[:, 0, 0], [0.8, 1.6] + rain.mean(1))
     np.testing.assert_allclose(ahead.variance[:, 0, 0], rain.var(1))
     assert ahead.particles.shape[-2] == np.lcm(members, 3)
+
+
+def test_and_an_equal_weight_after_a_filter_with_uneven_weights():
+    model = scalar_model(pf.Stepper(bucket, 1, 4.0, with_inputs=True), pf.GaussianObservation(0.01))
+    result = pf.assimilate(model, pf.Observations([2.0], inputs=[0.0]), pf.SIR(1000), seed=0)
+    model.dynamics = pf.Stepper(lambda x, u: u, 1, with_inputs=True)
+    rain = np.linspace(0, 100, 50)
+    ahead = pf.forecast(model, result, [2], inputs=np.tile(rain[:, None, None], (2, 1)))
+    assert (float(ahead.mean), float(ahead.variance)) == pytest.approx((50, rain.var()))
+
+
+@pytest.mark.parametrize("suffix", [".pt", ".nc"])
+def test_a_forecast_checks_its_inputs_against_the_record(suffix, tmp_path):
+    model = scalar_model(pf.Stepper(bucket, 1, with_inputs=True))
+    weather = pd.DataFrame({"rain": 1.0, "heat": 9.0}, pd.date_range("2020-01-01", periods=9))
+    record = pf.Observations(weather["rain"][:2], inputs=weather)
+    pf.assimilate(model, record, pf.KalmanFilter()).save(tmp_path / f"run{suffix}")
+    result = pf.load(tmp_path / f"run{suffix}")
+    assert float(pf.forecast(model, result, [3], inputs=weather).mean) == pytest.approx(2.44)
+    for inputs, message in [
+        (np.ones((9, 9)), "must hold the record's 2 columns"),
+        (weather[2:], "row 0 of inputs is dated 2020-01-03"),
+        (weather[["heat", "rain"]], "in the record's order"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            pf.forecast(model, result, [3], inputs=inputs)
+
+
+def test_online_a_list_that_may_be_for_the_experiments_is_refused():
+    online = pf.Assimilation(scalar_model(pf.Stepper(bucket, 1, with_inputs=True)), pf.SIR(2))
+    with pytest.raises(ValueError, match="for the experiments or for the columns"):
+        online.update(torch.ones(3, 1), 1, inputs=[0.0, 5.0, 10.0])
 
 
 def test_simulated_errors_have_their_own_sd():

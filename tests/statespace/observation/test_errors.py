@@ -41,8 +41,7 @@ def test_the_kalman_family_fixes_them_at_the_forecast(method):
     model = catalog.scalar_model(noise=0.5, mean=2.0, variance=1.5)
     model.observation = pf.GaussianObservation(variance_of)
     result = pf.assimilate(model, pf.Observations(torch.full((24, 1, 1), 3.0)), method, seed=0)
-    # An ensemble averages the variance over its members, and the others take it at their mean.
-    error = variance_of(2.0) + 0.4**2 * 2 * hasattr(method, "particles")
+    error = variance_of(2.0) + 0.4**2 * 2  # its mean over the forecast
     bias, gain = 4 / getattr(method, "particles", 1e9), 2 / (2 + error)
     oracles.assert_within("mean", result.mean, 2 + gain, 1, bias)
     oracles.assert_within("variance", result.variance, 2 * (1 - gain), 1, bias)
@@ -80,6 +79,37 @@ def test_a_state_without_a_positive_variance_has_no_likelihood_and_a_finite_grad
     for method in pf.SIR(10), pf.ETKF(10):
         with pytest.raises(pf.AssimilationError, match="zero likelihood in every state"):
             pf.assimilate(model, pf.Observations([1.0]), method)
+
+
+@catalog.each(["ETKF", "KalmanFilter"])
+def test_the_function_is_only_asked_about_predictions(method):
+    asked, model = [], catalog.scalar_model(noise=0.01, mean=5.0, variance=0.01)
+    model.observation = pf.GaussianObservation(lambda y: asked.append(y.min()) or y**1.5)
+    pf.assimilate(model, pf.Observations([-0.1, np.nan]), method, seed=0)
+    assert min(asked) > 3
+
+
+def test_the_kalman_filter_goes_on_from_a_bound_at_which_the_variance_is_zero():
+    dynamics = pf.Stepper(lambda x: x - 1.02, 1, bounds=(0, None))
+    observation = pf.GaussianObservation(lambda y: (0.1 * y) ** 2)
+    model = pf.StateSpaceModel(pf.Gaussian(1.0, 0.01), dynamics, observation)
+    result = pf.assimilate(model, pf.Observations([0.05]), pf.KalmanFilter())
+    assert float(result.mean) == pytest.approx(0.05, abs=0.005)
+
+
+def test_a_subclass_with_its_own_likelihood_keeps_it_and_refuses_an_sd():
+    class Halved(pf.GaussianObservation):
+        def curvature_terms(self, state, values, step):
+            return super().curvature_terms(state / 2, values, step)
+
+    model, record = catalog.scalar_model(), pf.Observations([1.0])
+    results = []
+    for period in None, 360:
+        model.observation = Halved(0.5, period=period)
+        results.append(pf.assimilate(model, record, pf.ETKF(20), seed=0).mean)
+    torch.testing.assert_close(*results)
+    with pytest.raises(ValueError, match="have an sd"):
+        pf.assimilate(model, record.replace(sd=[0.3]), pf.SIR(20))
 
 
 def test_simulated_errors_follow_the_prediction():

@@ -111,6 +111,27 @@ def test_a_compiled_run_and_a_checkpoint_use_them(tmp_path):
         pf.assimilate(batched(own), record, pf.SIR(40), seed=0, checkpoint=path)
 
 
+def test_numpy_code_gets_the_right_values_beyond_a_threshold_in_the_inputs_or_is_refused():
+    class Melt(torch.nn.Module):
+        def __init__(self, threshold):
+            super().__init__()
+            self.threshold = threshold
+            self.register_buffer("rates", torch.ones(2, dtype=torch.float64))
+
+        def forward(self, snow, heat):
+            excess = np.maximum(heat.numpy() - self.threshold, 0)
+            return snow.numpy() - self.rates.numpy()[0] * excess
+
+    def build(threshold):
+        dynamics = pf.Stepper(Melt(threshold), 2, with_inputs=True)
+        model = pf.StateSpaceModel(pf.Gaussian(10, 0), dynamics, pf.GaussianObservation(1.0))
+        return pf.by_experiment(model, {"rates": [[1.0, 7.0], [3.0, 9.0]]})
+
+    assert pf.simulate(build(5), [1], 2, inputs=[6.0]).truth.tolist() == [[[9, 9]], [[7, 7]]]
+    with pytest.raises(ValueError, match="cannot give each particle its own"):
+        build(1e9)
+
+
 @pytest.mark.parametrize(
     ("values", "message"),
     [

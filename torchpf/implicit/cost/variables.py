@@ -26,7 +26,7 @@ def check_variables(variables: str, model: StateSpaceModel) -> None:
             'variables="path" needs additive noise with an invertible covariance. '
             'variables="noise" works with any dynamics'
         )
-    if variables == "path" and model.dynamics.state_bounds is not None:
+    if variables == "path" and model.dynamics.declared_bounds is not None:
         raise ValueError(
             'variables="path" needs a density for each step, which a state on its bounds lacks. '
             'Use variables="noise"'
@@ -37,7 +37,7 @@ def _suits_paths(model: StateSpaceModel, dtype: torch.dtype) -> bool:
     additive = additive_part(model.dynamics)
     return (
         additive is not None
-        and additive.state_bounds is None
+        and additive.declared_bounds is None
         and additive.state_dim <= WIDEST_PATH
         and additive.noise_cov.condition <= WORST_CONDITION.get(dtype, 1)
     )

@@ -144,7 +144,7 @@ class WindowCost(Cost):
             return True
         if not isinstance(self.observation, GaussianObservation) or is_transformed(self.start):
             return False
-        if self.propagator.dynamics.state_bounds is not None:
+        if self.propagator.dynamics.declared_bounds is not None:
             return False
         steps = self.length_in_steps
         one_step = steps == 1 and not self.start.size and additive_part(self.propagator.dynamics)
@@ -166,7 +166,7 @@ class WindowCost(Cost):
 
     def first_state(self, variables: Tensor) -> Tensor:
         """`(N, S, q)` to `(N, S, d)`."""
-        return self.propagator.dynamics.within_bounds(self.start.state(variables))
+        return self.propagator.dynamics.put_within_bounds(self.start.state(variables))
 
     def workspace(self) -> int:
         return WORKSPACE[device_kind(self.values.device)]

@@ -122,7 +122,7 @@ class EnsembleKalman(EnsembleMethod, Filter):
                 "rounding": update.rounding,
             },
         )
-        if (bounds := context.model.dynamics.state_bounds) is not None:
+        if (bounds := context.model.dynamics.declared_bounds) is not None:
             *kept, share = context.compiler(within_bounds, bounds, update.particles)
             analysis.particles, analysis.mean, analysis.variance = kept
             analysis.diagnostics["clipped"] = share
@@ -188,7 +188,7 @@ def _analyse_with_care(
     observation, step = context.model.observation, context.moment(reading)
     residuals = observation.curvature_terms(forecast, reading.values, step)
     lost = (overflowed(forecast) | overflowed(residuals))[..., None]
-    forecast = context.model.dynamics.within_bounds(replace_lost(forecast, lost))
+    forecast = context.model.dynamics.put_within_bounds(replace_lost(forecast, lost))
     if lost.any():
         update = _analyse(context, forecast, reading, near)
     # Singular vectors have no usable derivative, so a differentiable run can only warn.

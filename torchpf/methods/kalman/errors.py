@@ -1,10 +1,18 @@
 """Errors that follow the predicted values, as a Kalman update needs them: fixed beforehand."""
 
+import torch
 from torch import Tensor
 
 from torchpf.methods.context import Context
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.additive import AdditiveObservation, root_or_zero
+
+
+def sigma_points(context: Context, mean: Tensor, factor: Tensor) -> Tensor:
+    """States `(*batch, 2 q, d)` with this mean and covariance factor, put within the bounds."""
+    offsets = factor.mT * factor.shape[-1] ** 0.5
+    offsets = torch.cat([offsets, -offsets], -2) if factor.shape[-1] else 0
+    return context.model.dynamics.put_within_bounds(mean[..., None, :] + offsets)
 
 
 def with_fixed_errors(context: Context, reading: Reading, forecast: Tensor) -> Reading:
@@ -16,8 +24,8 @@ def with_fixed_errors(context: Context, reading: Reading, forecast: Tensor) -> R
     if not (isinstance(observation, AdditiveObservation) and observation.errors_follow_prediction):
         return reading
     when = context.moment(reading)
-    stretch = observation.stretch(observation.expected(forecast, when), when)
+    stretch = observation.error_factors(observation.expected_values(forecast, when), when)
     assert stretch is not None
-    variances = stretch.square().nan_to_num(float("nan"), float("nan")).nanmean(-2, keepdim=True)
+    variances = stretch.square().nan_to_num(torch.nan, torch.nan).nanmean(-2, keepdim=True)
     sd = root_or_zero(variances.nan_to_num(0)) * observation.fixed_deviations(forecast)
     return reading._replace(sd=sd)

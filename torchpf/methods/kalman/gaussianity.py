@@ -62,7 +62,7 @@ def ensemble_nonlinearity(
     step, innovation = context.moment(reading), analysis.diagnostics["innovation"]
     with torch.no_grad():
         members = analysis.mean[..., None, :].lerp(analysis.particles, 1 / inflation)
-        members = context.model.dynamics.within_bounds(members)
+        members = context.model.dynamics.put_within_bounds(members)
         if weighable:
             log_weights = observation.log_prob(forecast, reading.values, step)
             weighted = weigh(forecast, log_weights - math.log(forecast.shape[-2]))

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchpf.methods.base import Capabilities, Filter
 from torchpf.methods.context import Analysis, Context
-from torchpf.methods.kalman.errors import with_fixed_errors
+from torchpf.methods.kalman.errors import sigma_points, with_fixed_errors
 from torchpf.methods.kalman.gaussianity import prior_nonlinearity
 from torchpf.methods.kalman.linearization import (
     KalmanWorkspace,
@@ -118,7 +118,7 @@ def prior_belief(context: Context, remedy: str = "Use LETKF.") -> Belief:
     numbers = 8 * math.prod(context.batch) * dim * columns
     check_fits(f"a dense covariance of {dim:,} variables", numbers, context.like, remedy)
     factor = prior.cov.factor(context.like)
-    mean = context.model.dynamics.within_bounds(prior.centre(context.batch))
+    mean = context.model.dynamics.put_within_bounds(prior.centre(context.batch))
     return Belief(mean, factor.expand(*context.batch, -1, -1))
 
 
@@ -160,7 +160,7 @@ def _step(context: Context, belief: Belief, when: When, complete: bool) -> tuple
         # Holding the rotation fixed leaves the covariance's derivative exact, even if singular.
         basis = _rotation(spread.detach(), "complete" if complete else "reduced")[0]
         spread = basis[..., : dynamics.state_dim].mT @ spread
-    return Belief(dynamics.within_bounds(mean[..., 0, :]), spread.mT), basis
+    return Belief(dynamics.put_within_bounds(mean[..., 0, :]), spread.mT), basis
 
 
 def _rotation(matrix: Tensor, mode: str) -> tuple[Tensor, Tensor]:
@@ -175,7 +175,9 @@ def correct(
 ) -> tuple[Belief, Correction]:
     observation, (mean, factor) = context.model.observation, prediction.belief
     assert isinstance(observation, GaussianObservation)
-    given, reading = reading, with_fixed_errors(context, reading, mean[..., None, :])
+    given = reading
+    if observation.errors_follow_prediction:
+        reading = with_fixed_errors(context, given, sigma_points(context, mean, factor))
     when = context.moment(reading)
     residual, slope = push_forward(
         lambda state: observation.curvature_terms(state, reading.values, when),
@@ -193,7 +195,7 @@ def correct(
     half_log_det = triangle.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
     log_likelihood = observation.log_constant_at_fixed_errors(reading.values, when)[..., 0]
     log_likelihood = log_likelihood - misfit / 2 - half_log_det
-    moved = context.model.dynamics.within_bounds(mean + (shift @ factor.mT)[..., 0, :])
+    moved = context.model.dynamics.put_within_bounds(mean + (shift @ factor.mT)[..., 0, :])
     posterior = Belief(moved, factor @ root)
     with torch.no_grad():
         observed = reading.observed_count()

@@ -85,7 +85,7 @@ def sensor_nonlinearity(
     """
     observation, step = context.model.observation, context.moment(reading)
     linear = residual + probes.coordinates @ slope
-    states = context.model.dynamics.within_bounds(probes.states)
+    states = context.model.dynamics.put_within_bounds(probes.states)
     exact = _or_nan(linear, observation.curvature_terms, states, reading.values, step)
     return _worst(exact - linear, variance)
 
@@ -95,8 +95,8 @@ def error_variation(context: Context, reading: Reading, probes: Probes) -> Tenso
     """`(*batch)`: how far the log of an error's size varies, which the filter takes as fixed."""
     observation, when = context.model.observation, context.moment(reading)
     assert isinstance(observation, AdditiveObservation)
-    states = context.model.dynamics.within_bounds(probes.states)
-    stretch = observation.stretch(observation.expected(states, when), when)
+    states = context.model.dynamics.put_within_bounds(probes.states)
+    stretch = observation.error_factors(observation.expected_values(states, when), when)
     assert stretch is not None
     variation = stretch.log().std(-2, keepdim=True).nan_to_num(1e6)
     return variation.masked_fill(reading.values.isnan(), 0).amax((-2, -1))

@@ -60,4 +60,4 @@ def jittered(
     copies = repeated | repeated.roll(-1, -1)
     copies = copies if where is None else copies & where[..., None]
     particles = torch.where(copies[..., None], particles + noise, particles)
-    return resampled._replace(particles=context.model.dynamics.within_bounds(particles))
+    return resampled._replace(particles=context.model.dynamics.put_within_bounds(particles))

@@ -233,7 +233,7 @@ def _goal(context: Context, reading: Reading, step: int) -> Goal:
 
 def _residuals(model: StateSpaceModel, states: Tensor, goal: Goal, noise: Tensor) -> Tensor:
     assert isinstance(model.dynamics, AdditiveDynamics)
-    moved = model.dynamics.with_noise(states, noise, goal.step)
+    moved = model.dynamics.add_step_noise(states, noise, goal.step)
     return model.observation.curvature_terms(moved, goal.values, goal.observed)
 
 
@@ -265,4 +265,4 @@ def _pulled(
         pull = slope * (-rate / (1 + damping * stiffness))
     noise = draws + (pull if free is None else pull.masked_fill(free[..., None], 0))
     log_ratio = -(pull * torch.sub(noise, pull, alpha=0.5)).sum(-1)
-    return model.dynamics.with_noise(forecast, noise, goal.step), log_ratio
+    return model.dynamics.add_step_noise(forecast, noise, goal.step), log_ratio

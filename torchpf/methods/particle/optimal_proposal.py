@@ -84,7 +84,7 @@ class OptimalProposal(ParticleFilter):
                 "adapted=True needs a matrix or indices as the observation operator. "
                 "ImplicitFilter adapts with any"
             )
-        bounded = model.dynamics.state_bounds is not None
+        bounded = model.dynamics.declared_bounds is not None
         if self.adapted and (bounded or model.observation.errors_follow_prediction):
             raise ValueError(
                 "adapted=True draws from a Gaussian alone, whose tails are too light under bounds "
@@ -173,7 +173,7 @@ def optimal_step(context: Context, before: Tensor, reading: Reading) -> SteeredS
     forecast = context.step_mean(before, reading, reading.step - 1)
     diagnostics = unsteered_diagnostics(context)
     if dynamics.noise_dim == 0:
-        particles = dynamics.within_bounds(forecast)
+        particles = dynamics.put_within_bounds(forecast)
         return SteeredStep(particles, forecast.new_zeros(forecast.shape[:-1]), diagnostics)
     draws = proposal_draws(context, forecast, reading)
     residuals = functools.partial(_residuals, context, forecast.detach(), reading=reading)
@@ -192,14 +192,16 @@ def after_last_step(context: Context, forecast: Tensor, noise: Tensor, reading: 
     dynamics = context.model.dynamics
     assert isinstance(dynamics, AdditiveDynamics)
     if reading.time is None:
-        return dynamics.with_noise(forecast, noise, None)
-    return dynamics.with_noise(forecast, noise, context.moment_of_step(reading, reading.step - 1))
+        return dynamics.add_step_noise(forecast, noise, None)
+    return dynamics.add_step_noise(
+        forecast, noise, context.moment_of_step(reading, reading.step - 1)
+    )
 
 
 def noise_acts_linearly(model: StateSpaceModel) -> bool:
     """Whether the residuals are plainly affine in the last step's noise."""
     assert isinstance(model.observation, GaussianObservation)
-    return model.observation.has_linear_residuals and model.dynamics.state_bounds is None
+    return model.observation.has_linear_residuals and model.dynamics.declared_bounds is None
 
 
 def unsteered_diagnostics(context: Context) -> dict[str, Tensor]:

@@ -122,7 +122,7 @@ def _trial_states(context: Context, state: State) -> Tensor:
     if states is None:
         return context.model.initial_states(stream, (*context.batch, count))
     whole = states.shape[-1] == context.model.dynamics.state_dim
-    return context.model.dynamics.within_bounds(states) if whole else states
+    return context.model.dynamics.put_within_bounds(states) if whole else states
 
 
 def _steps_lack_derivatives(

@@ -85,8 +85,8 @@ def _sensor_rounding(result: Result, model: StateSpaceModel, seen: Seen | None) 
         last = min(first + stride, count) - 1
         when, states = at_row(moments, last), mean[..., last, None, :] * factors
         with evaluating(observation):
-            read = observation.expected(model.dynamics.within_bounds(states), when)
-            stretch = observation.stretch(read[..., :1, :], when)
+            read = observation.expected_values(model.dynamics.put_within_bounds(states), when)
+            stretch = observation.error_factors(read[..., :1, :], when)
         predicted, moved = read.nan_to_num(0, 0, 0).unbind(-2)
         errors = torch.stack(
             [(moved - predicted) / MAGNIFICATION, predicted * _typical_error(mean)], -1

@@ -95,13 +95,13 @@ class Prober:
     ) -> Checksums:
         """The likelihoods and readings of `states` `(n, d)` at the observations `numbers`."""
         law, rows = self.model.observation, self._paired(states).flatten(0, 1)
-        rows = self.model.dynamics.within_bounds(rows)
+        rows = self.model.dynamics.put_within_bounds(rows)
         steps = self.steps[_as_tensor(numbers)].to(self.device)
         values = self.values[_as_tensor(numbers)].to(rows)
 
         def read(step: Tensor) -> Tensor:
             assert isinstance(law, AdditiveObservation)
-            return law.expected(rows.clone(), self._moment(step, observed=True))
+            return law.expected_values(rows.clone(), self._moment(step, observed=True))
 
         if isinstance(law, AdditiveObservation) and batched:  # its errors are alike at all steps
             with watching(self.model) as watch:

@@ -40,12 +40,12 @@ def draw_values(
     position: int,
 ) -> Drawn:
     """For each of the states `(*batch, M, d)`, so many values with errors of their own."""
-    expected = observation.expected(states, when)
+    expected = observation.expected_values(states, when)
     if expected is not None and isinstance(observation, AdditiveObservation):
         # As `sample`, but without copies of a state that may be far larger than its readings.
         predicted = expected.repeat_interleave(copies, -2)
         errors = observation.draw_errors(predicted, stream, position)
-        stretch = observation.stretch(predicted, when)
+        stretch = observation.error_factors(predicted, when)
         values = predicted + (errors if stretch is None else stretch * errors)
     else:
         values = observation.sample(states.repeat_interleave(copies, -2), when, stream, position)

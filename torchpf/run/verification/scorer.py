@@ -86,7 +86,7 @@ class Scorer:
 
     def _forecast(self, origin: Origin, row: int) -> None:
         leads, log_weights = self._leads_from(row), origin.log_weights
-        states = self._model.dynamics.within_bounds(origin.states)
+        states = self._model.dynamics.put_within_bounds(origin.states)
         for lead in range(0 if row >= 0 else 1, leads[-1] + 1):
             reading = self._readings[row + lead]
             reading = reading if self._rows is None else reading.of_experiments(self._rows)
@@ -113,7 +113,7 @@ class Scorer:
         drawn = draw_values(observation, states, when, self._copies, errors, reading.number)
         drawn = drawn._replace(values=drawn.values.masked_fill(unusable[..., None], math.nan))
         uniform = self._stream.child(f"ties {lead}").uniform(reading.number, observed.shape)
-        period = observation.periods(spare, when)
+        period = observation.value_periods(spare, when)
         return score(drawn, log_weights, observed, period, self._targets.level, uniform)
 
     def state_dict(self) -> dict[str, Any]:

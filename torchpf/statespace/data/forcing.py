@@ -43,17 +43,27 @@ class Forcing(NamedTuple):
             restarts=None if self.restarts is None else self.restarts[rows],
         )
 
-    def flattened(self) -> tuple["Forcing", int]:
-        """With one axis of G groups in the place of several, and G."""
+    def for_rows(self, rows: range, total: int) -> tuple["Forcing", int]:
+        """With one axis of the groups that hold these of `total` states, and a group's size.
+
+        That size is 0 if all states share the forcing.
+        """
         inputs, parameters = self.inputs, self.parameters
-        if parameters is not None and inputs is not None and inputs.ndim > 2:
-            parameters = parameters.expand(*inputs.shape[:-2], -1)
-        inputs = inputs if inputs is None or inputs.ndim == 2 else inputs.flatten(0, -3)
-        if parameters is None:
-            groups = 1 if inputs is None or inputs.ndim == 2 else len(inputs)
-        else:
-            groups = len(parameters := parameters.flatten(0, -2))
-        return Forcing(self.first, inputs, parameters, self.times, self.restarts), groups
+        grouped = inputs is not None and inputs.ndim > 2
+        if inputs is not None and grouped:
+            parameters = None if parameters is None else parameters.expand(*inputs.shape[:-2], -1)
+            count = len(inputs := inputs.flatten(0, -3))
+        if parameters is not None:
+            count = len(parameters := parameters.flatten(0, -2))
+        elif not grouped:
+            return self, 0
+        flat, size = (
+            Forcing(self.first, inputs, parameters, self.times, self.restarts),
+            total // count,
+        )
+        if len(rows) == total:
+            return flat, size
+        return flat.select(slice(rows.start // size, (rows.stop - 1) // size + 1)), size
 
     def repeated(self, count: int) -> "Forcing":
         """With the groups `(count, 1)`, in which each experiment has equally many."""
@@ -98,10 +108,11 @@ def forcing_of(needs: Needs, readings: Sequence[Reading]) -> Forcing | None:
     plain = not (needs.dynamics_inputs or needs.restarts) and needs.parameters is None
     if plain and head.time is None:
         return None
-    moving = [each for each in readings if each.step > each.start] or [head]
+    # A reading at step 0 has a row of inputs, but no step.
+    moving = readings[1:] if head.step == head.start and len(readings) > 1 else readings
     inputs = times = restarts = None
     if needs.dynamics_inputs:
-        inputs = _joined([_inputs(each) for each in moving])
+        inputs = _inputs(head) if len(readings) == 1 else _joined([_inputs(x) for x in moving])
     if head.time is not None:
         first, *later = map(_step_times, moving)
         times = torch.cat([first, *(each[1:] for each in later)])

@@ -46,6 +46,22 @@ def are_dates(times: np.ndarray | None) -> bool:
     return times is not None and times.dtype.kind == "M"
 
 
+def aligned(name: str, table: Any, rows: np.ndarray, times: np.ndarray | None) -> Labelled:
+    """The table, after checking that any dates in these `rows` are the `times` of the values."""
+    found = without_labels(table)
+    if found.times is None or times is None or not (are_dates(found.times) and are_dates(times)):
+        return found
+    held = (rows >= 0) & (rows < len(found.times))
+    rows, expected = rows[held], times[held]
+    if (differs := found.times[rows] != expected).any():
+        row, date = rows[differs][0], expected[differs][0]
+        raise ValueError(
+            f"row {row} of {name} is dated {found.times[row]}, but belongs to the values of "
+            f"{date}. Rows count from step 0; read_observations matches tables by their dates"
+        )
+    return found
+
+
 def warn_of_uneven_dates(times: np.ndarray) -> None:
     """For rows that are taken as equally many steps apart. Months and years count as even."""
     gaps = np.diff(times) / np.timedelta64(1, "s")

@@ -97,11 +97,17 @@ def _inputs_by_reading(
         yield from itertools.repeat(None)
         return
     table = with_particle_axis(observations.inputs.to(like))
-    for number, (start, stop) in enumerate(itertools.pairwise(steps[first:]), first):
-        if observations.at is None:
-            yield table.narrow(-2, start, max(stop - start, 1))
-        else:
+    if observations.at is not None:
+        for number, (start, stop) in enumerate(itertools.pairwise(steps[first:]), first):
             yield held_for(table.narrow(-2, number, 1), stop - start)
+        return
+    for offset in range(first, len(observations), READINGS_AT_ONCE):
+        edges = steps[offset : offset + READINGS_AT_ONCE + 1]
+        gaps = [stop - start for start, stop in itertools.pairwise(edges)]
+        pieces = table.narrow(-2, edges[0], sum(gaps)).split_with_sizes(gaps, -2)
+        yield from (
+            rows if gap else table.narrow(-2, 0, 1) for gap, rows in zip(gaps, pieces, strict=True)
+        )
 
 
 def with_particle_axis(inputs: Tensor) -> Tensor:

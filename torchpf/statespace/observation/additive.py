@@ -58,7 +58,6 @@ def root_or_zero(variance: Tensor) -> Tensor:
 class AdditiveObservation(ObservationModel):
     """y = operator(x) + error."""
 
-    takes_sd = True
     error_period: Tensor | None  # () or (k,)
     error_stretch: ErrorStretch | None
 
@@ -102,6 +101,16 @@ class AdditiveObservation(ObservationModel):
         return self.operator.with_inputs
 
     @property
+    def has_own_likelihood(self) -> bool:
+        """Whether a user's subclass has replaced the methods that wrap and stretch the errors."""
+        methods = type(self).misfit, type(self).curvature_terms, type(self).log_prob
+        return not all(each.__module__.startswith("torchpf.") for each in methods)
+
+    @property
+    def takes_sd(self) -> bool:  # type: ignore[override]
+        return not self.has_own_likelihood
+
+    @property
     def errors_follow_prediction(self) -> bool:
         return self.error_stretch is not None and self.error_stretch.follows_prediction
 
@@ -110,7 +119,7 @@ class AdditiveObservation(ObservationModel):
         plain = self.error_period is None and not self.errors_follow_prediction
         return plain and self.operator.linear
 
-    def periods(self, state: Tensor, step: When) -> Tensor | None:
+    def value_periods(self, state: Tensor, step: When) -> Tensor | None:
         return self.error_period
 
     def check_values(self, values: Tensor, step: int) -> None:
@@ -128,17 +137,17 @@ class AdditiveObservation(ObservationModel):
                 raise ValueError(f"{name} is for {size} components, but {width} are observed")
         return width
 
-    def expected(self, state: Tensor, step: When) -> Tensor:
+    def expected_values(self, state: Tensor, step: When) -> Tensor:
         return self.operator.at(state, step)
 
-    def wrapped(self, differences: Tensor) -> Tensor:
+    def shortest_differences(self, differences: Tensor) -> Tensor:
         """Differences of values `(..., k)`, the short way round."""
         if self.error_period is None:
             return differences
         turns = (differences.detach() / self.error_period).round()
         return differences - turns * self.error_period.nan_to_num(posinf=0)
 
-    def stretch(self, predicted: Tensor, when: When, constant: bool = False) -> Tensor | None:
+    def error_factors(self, predicted: Tensor, when: When, constant: bool = False) -> Tensor | None:
         """The factors on the errors, if any. With `constant`, none follows the state's gradient."""
         factors, sd = None, sd_of(when)
         if self.error_stretch is not None:
@@ -146,12 +155,14 @@ class AdditiveObservation(ObservationModel):
             factors = factors.detach() if constant and self.errors_follow_prediction else factors
         if sd is None:
             return factors
-        ratios = sd.masked_fill(sd.isnan(), 1) / self.fixed_deviations(sd)
-        return torch.where(sd.isnan(), 1 if factors is None else factors, ratios)
+        return torch.where(sd.isnan(), 1 if factors is None else factors, self._ratios(sd))
+
+    def _ratios(self, sd: Tensor) -> Tensor:
+        return sd.masked_fill(sd.isnan(), 1) / self.fixed_deviations(sd)
 
     def scaled_residuals(self, predicted: Tensor, values: Tensor, stretch: Tensor | None) -> Tensor:
         """y - prediction as an error of the fixed law. It is arbitrary where y is missing."""
-        return unstretched(self.wrapped(values - predicted), values, stretch)
+        return unstretched(self.shortest_differences(values - predicted), values, stretch)
 
     def log_constant(self, values: Tensor, step: When) -> Tensor:
         if self.errors_follow_prediction:  # then their size is a part of the misfit
@@ -161,15 +172,18 @@ class AdditiveObservation(ObservationModel):
     def log_constant_at_fixed_errors(self, values: Tensor, when: When) -> Tensor:
         """For errors that do not follow the prediction, or whose `sd` is given instead."""
         constant = self.log_normalizer(values)
-        if self.error_stretch is None and sd_of(when) is None:
+        if (sd := sd_of(when)) is None and self.error_stretch is None:
             return constant
-        return constant - log_volume(self.stretch(values.nan_to_num(0), when), values)
+        if self.errors_follow_prediction:
+            assert sd is not None
+            return constant - log_volume(self._ratios(sd), values)
+        return constant - log_volume(self.error_factors(torch.zeros_like(values), when), values)
 
     def sample(self, state: Tensor, step: When, stream: RandomStream, position: int) -> Tensor:
         predicted = self.operator.at(state, step)
         errors, stretch = (
             self.draw_errors(predicted, stream, position),
-            self.stretch(predicted, step),
+            self.error_factors(predicted, step),
         )
         return predicted + (errors if stretch is None else stretch * errors)
 

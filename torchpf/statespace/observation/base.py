@@ -42,11 +42,11 @@ class ObservationModel(Part, abc.ABC):
     def width(self, state: Tensor, step: When) -> int:
         """The number k of observed components, after checking the shapes of the parts."""
 
-    def expected(self, state: Tensor, step: When) -> Tensor | None:
+    def expected_values(self, state: Tensor, step: When) -> Tensor | None:
         """The predicted values `(..., k)` without their errors; None if the law has no mean."""
         return None
 
-    def periods(self, state: Tensor, step: When) -> Tensor | None:
+    def value_periods(self, state: Tensor, step: When) -> Tensor | None:
         """`()` or `(k,)`, if some values are angles. It is infinite for the others."""
         return None
 

@@ -105,9 +105,9 @@ class DistributionObservation(ObservationModel):
             when = with_data(when, inputs=as_rows(for_each_state(inputs_of(when), state)))
         return as_rows(state), when
 
-    def expected(self, state: Tensor, step: When) -> Tensor | None:
+    def expected_values(self, state: Tensor, step: When) -> Tensor | None:
         if self.with_time and step_of(step).ndim:
-            means = list(map(self.expected, state.unbind(-2), each_step(step)))
+            means = list(map(self.expected_values, state.unbind(-2), each_step(step)))
             return None if means[0] is None else torch.stack(means, -2)  # type: ignore[arg-type]
         try:
             mean = self._law(*self._in_rows(state, step)).mean
@@ -115,7 +115,7 @@ class DistributionObservation(ObservationModel):
             return None
         return mean.to(state.dtype).reshape(*state.shape[:-1], -1)
 
-    def periods(self, state: Tensor, step: When) -> Tensor | None:
+    def value_periods(self, state: Tensor, step: When) -> Tensor | None:
         law = self._law(*self._in_rows(state, step))
         return state.new_tensor(2 * math.pi) if isinstance(law, VonMises) else None
 

@@ -88,7 +88,7 @@ class GaussianObservation(AdditiveObservation):
 
     def whitened_residuals(self, predicted: Tensor, values: Tensor, when: When) -> Tensor:
         """R^(-1/2) (y - prediction), with an R that takes no part in derivatives by the state."""
-        stretch = self.stretch(predicted, when, constant=True)
+        stretch = self.error_factors(predicted, when, constant=True)
         return self.whiten(self.scaled_residuals(predicted, values, stretch), values)
 
     def curvature_terms(self, state: Tensor, values: Tensor, step: When) -> Tensor:
@@ -97,22 +97,24 @@ class GaussianObservation(AdditiveObservation):
 
     def ensemble_residuals(self, members: Tensor, values: Tensor, when: When) -> Tensor:
         """`curvature_terms` of members `(..., M, d)`, with all their angles on one branch."""
-        if self.error_period is None:
+        if self.error_period is None or self.has_own_likelihood:
             return self.curvature_terms(members, values, when)
         # Members on both sides of the point opposite to y would otherwise seem a period apart.
         predicted, period = self.operator.at(members, when), self.error_period
         angles = predicted.detach() * (2 * math.pi / period)
         sine, cosine = (each.nansum(-2, keepdim=True) for each in (angles.sin(), angles.cos()))
         centre = torch.atan2(sine, cosine) * (period.nan_to_num(posinf=0) / (2 * math.pi))
-        residuals = self.wrapped(values - centre) - self.wrapped(predicted - centre)
-        stretch = self.stretch(predicted, when, constant=True)
+        residuals = self.shortest_differences(values - centre) - self.shortest_differences(
+            predicted - centre
+        )
+        stretch = self.error_factors(predicted, when, constant=True)
         return self.whiten(unstretched(residuals, values, stretch), values)
 
     def misfit(self, state: Tensor, values: Tensor, step: When) -> Tensor:
         if not self.errors_follow_prediction:
             return self.curvature_terms(state, values, step).square().sum(-1) / 2
         predicted = self.operator.at(state, step)
-        stretch = self.stretch(predicted, step)
+        stretch = self.error_factors(predicted, step)
         whitened = self.whiten(self.scaled_residuals(predicted, values, stretch), values)
         return whitened.square().sum(-1) / 2 + log_volume(stretch, values)
 
@@ -172,7 +174,7 @@ class StudentTObservation(AdditiveObservation):
     def _standardized(self, state: Tensor, values: Tensor, when: When) -> Tensor:
         """The residuals over their scales, and zero where y is missing."""
         predicted = self.operator.at(state, when)
-        residuals = self.scaled_residuals(predicted, values, self.stretch(predicted, when))
+        residuals = self.scaled_residuals(predicted, values, self.error_factors(predicted, when))
         return residuals.masked_fill(values.isnan(), 0) / self.scale
 
     def misfit(self, state: Tensor, values: Tensor, step: When) -> Tensor:

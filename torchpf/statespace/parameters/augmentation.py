@@ -32,6 +32,7 @@ from torchpf.support.errors import warn_caller
 from torchpf.support.modules import Part, common_format, evaluating, shallow_copy
 
 TRIAL_STEPS = (0, 1, 9, 1000)
+TRIAL_SCALES = (20.0, 1000.0, -20.0)  # of the inputs
 
 
 def with_parameters(model: StateSpaceModel, priors: Mapping[str, Any]) -> StateSpaceModel:
@@ -113,7 +114,7 @@ def _find(model: StateSpaceModel, argument: str, key: str) -> Estimated:
         if name.startswith(("dynamics.", "observation."))
         and tensor.is_floating_point()
         and ".locations." not in name
-        and ".state_bounds." not in name
+        and ".declared_bounds." not in name
     }
     matches = [name for name in tensors if f".{name}".endswith(f".{key}")]
     # The first name of a tensor of the dynamics or the operator goes before all other names.
@@ -168,7 +169,7 @@ class _Extension:
         unified.unify_dtype_and_device()
         draws = _draw(unified.prior, RandomStream("trials", *common_format(unified)), count)
         state, trials = draws.to(self.model.device, self.model.dtype), []
-        state = torch.cat([dynamics.within_bounds(state[:, :dim]), state[:, dim:]], -1)
+        state = torch.cat([dynamics.put_within_bounds(state[:, :dim]), state[:, dim:]], -1)
         inputs = self.model.made_up_inputs()
         for index, number in enumerate(torch.tensor(TRIAL_STEPS, device=state.device)):
             step = self.model.trial_moment(number, inputs)
@@ -177,6 +178,9 @@ class _Extension:
             moved = attempt(dynamics.advance, state[:, :dim].clone(), noise, step)
             if moved is not None and moved.isfinite().all():
                 state = torch.cat([moved, state[:, dim:]], -1)
+        for scale in () if inputs is None else TRIAL_SCALES:  # to pass the model's thresholds
+            assert inputs is not None
+            trials.append(trials[0]._replace(step=self.model.trial_moment(number, inputs * scale)))
         return trials
 
     def _probe(

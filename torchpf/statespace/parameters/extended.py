@@ -49,12 +49,15 @@ def draw(observation: Any, state: Tensor, step: When, *unused: Tensor) -> Tensor
 
 
 def deviations(observation: AdditiveObservation, predicted: Tensor, step: When) -> Tensor:
-    fixed, stretch = observation.fixed_deviations(predicted), observation.stretch(predicted, step)
+    fixed, stretch = (
+        observation.fixed_deviations(predicted),
+        observation.error_factors(predicted, step),
+    )
     return fixed.expand_as(predicted) if stretch is None else fixed * stretch
 
 
 def _expected(observation: ObservationModel, state: Tensor, step: When) -> Tensor:
-    if (values := observation.expected(state, step)) is None:
+    if (values := observation.expected_values(state, step)) is None:
         raise NotImplementedError
     return values
 
@@ -103,7 +106,7 @@ class DynamicsWithParameters(Dynamics):
     """
 
     def __init__(self, inner: Dynamics, substitution: Substitution) -> None:
-        added, bounds = substitution.size * substitution.in_state, inner.state_bounds
+        added, bounds = substitution.size * substitution.in_state, inner.declared_bounds
         Dynamics.__init__(
             self,
             inner.state_dim + added,
@@ -298,7 +301,7 @@ class ParameterDependentObservation(ObservationModel):
     def log_normalizer(self, values: Tensor) -> Tensor:
         return values.new_zeros(values.shape[:-1])
 
-    def expected(self, state: Tensor, step: When) -> Tensor | None:
+    def expected_values(self, state: Tensor, step: When) -> Tensor | None:
         if self.operator is not None:
             return self.operator.at(state, step)
         try:
@@ -306,8 +309,10 @@ class ParameterDependentObservation(ObservationModel):
         except NotImplementedError:
             return None
 
-    def periods(self, state: Tensor, step: When) -> Tensor | None:
-        return self.inner.periods(self.substitution.leading(self._observed(state, step)[0]), step)
+    def value_periods(self, state: Tensor, step: When) -> Tensor | None:
+        return self.inner.value_periods(
+            self.substitution.leading(self._observed(state, step)[0]), step
+        )
 
     # It takes the Hessian of `misfit`, and so serves any law.
     curvature_terms = DistributionObservation.curvature_terms

@@ -159,7 +159,8 @@ class Probe:
                 self.random |= not _close(output, self._run(self._original, trial, 1))
         self.random |= self.draws_on_host
         self.unsure = watching.branches or not self.trials
-        self.read = watching.read | watching.derived() | self._sensitive_to(self._original)
+        self._sensitive = self._sensitive_to(self._original)
+        self.read = watching.read | watching.derived() | self._sensitive
         if not self.trials:
             self.read |= set(aliases.values())
 
@@ -177,7 +178,9 @@ class Probe:
             return self._checked_for_gradients(mapped)
         if not self.read:
             return self.plain
-        for layout in LAYOUTS:
+        # Trials on which a vector has no effect cannot tell its components from the particles.
+        blind = any(self.estimated[index].size > 1 for index in self.read - self._sensitive)
+        for layout in () if blind else LAYOUTS:
             if self._agrees(together := dataclasses.replace(self.plain, mapping=layout)):
                 return self._checked_for_gradients(together)
         if obstacle is None:
