@@ -38,7 +38,7 @@ from torchpf.run.assimilation import Assimilation
 from torchpf.run.forecast import forecast
 from torchpf.run.simulate import Twin, simulate
 from torchpf.run.verification.verify import verify
-from torchpf.statespace.dynamics import SDE, Dynamics, Stepper
+from torchpf.statespace.dynamics import Dynamics
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.distribution import DistributionObservation
 from torchpf.statespace.observation.likelihoods import (
@@ -52,6 +52,7 @@ from torchpf.statespace.parameters.experiments import by_experiment
 from torchpf.statespace.priors import Gaussian
 from torchpf.statespace.space.locations import Locations
 from torchpf.statespace.space.sensors import MovingSensors
+from torchpf.statespace.steppers import SDE, Stepper
 from torchpf.support.errors import AssimilationError, AssimilationWarning
 
 if TYPE_CHECKING:

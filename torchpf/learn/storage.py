@@ -15,9 +15,10 @@ from torchpf.numerics.linalg.covariance import (
     FactorCovariance,
     LearnedCovariance,
 )
-from torchpf.statespace.dynamics import SDE, AdditiveDynamics, Stepper
+from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.parameters.extended import DynamicsWithParameters
 from torchpf.statespace.space.locations import Locations
+from torchpf.statespace.steppers import SDE, Stepper
 from torchpf.support.checks import check_type
 from torchpf.support.files import PathLike, read_archive, write_archive
 from torchpf.support.modules import common_format

@@ -11,7 +11,6 @@ from torchpf.multiscale.slow_fast import PartialDrift, SlowFast
 from torchpf.numerics.linalg.covariance import Covariance, DiagonalCovariance, FactorCovariance
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import When, step_of, with_data
-from torchpf.statespace.dynamics import SDE
 from torchpf.statespace.functions import UserFunction
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.additive import AdditiveObservation
@@ -21,6 +20,7 @@ from torchpf.statespace.priors import Gaussian, Prior
 from torchpf.statespace.randomness import check_not_random
 from torchpf.statespace.space.locations import Locations
 from torchpf.statespace.space.sensors import MovingSensors
+from torchpf.statespace.steppers import SDE
 from torchpf.support.checks import check_type
 from torchpf.support.modules import common_format, evaluating, shallow_copy
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from torchpf.numerics.linalg.covariance import Covariance, as_covariance
-from torchpf.statespace.dynamics import SDE
 from torchpf.statespace.functions import (
     as_rows,
     call_checked,
@@ -16,6 +15,7 @@ from torchpf.statespace.functions import (
     owner_of,
     private_copy,
 )
+from torchpf.statespace.steppers import SDE
 from torchpf.support.checks import check_integer, check_positive
 
 

@@ -18,13 +18,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchpf.statespace.dynamics import Stepper
 from torchpf.statespace.functions import UserFunction
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observation.operators import Operator
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.priors import Gaussian
+from torchpf.statespace.steppers import Stepper
 from torchpf.support.checks import check_type
 from torchpf.support.modules import Part, common_format
 

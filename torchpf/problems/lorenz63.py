@@ -1,10 +1,10 @@
 """Lorenz-63 as set up by Atkins, Morzfeld & Chorin (2013), and in DAPPER's benchmark."""
 
 from torchpf.models.lorenz63 import lorenz63_drift
-from torchpf.statespace.dynamics import SDE
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.priors import Gaussian
+from torchpf.statespace.steppers import SDE
 
 ATKINS_START = [4.3735, 6.9590, 15.4321]
 

@@ -1,11 +1,11 @@
 """The ensemble filters' benchmark on the Lorenz-96 model, as the DAPPER package sets it up."""
 
 from torchpf.models.lorenz96 import lorenz96_drift
-from torchpf.statespace.dynamics import SDE
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.priors import Gaussian
 from torchpf.statespace.space.locations import Locations
+from torchpf.statespace.steppers import SDE
 from torchpf.support.checks import check_integer
 
 

@@ -5,11 +5,11 @@ from importlib import resources
 import numpy as np
 from torch import nn
 
-from torchpf.statespace.dynamics import Stepper
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.priors import Gaussian
+from torchpf.statespace.steppers import Stepper
 
 
 def nile() -> StateSpaceModel:

@@ -3,10 +3,10 @@
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from torchpf.statespace.dynamics import Stepper
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.distribution import DistributionObservation
 from torchpf.statespace.priors import Gaussian
+from torchpf.statespace.steppers import Stepper
 
 LEVEL, PERSISTENCE, SHOCK = -1.0, 0.97, 0.18
 

@@ -20,12 +20,13 @@ from torchpf.numerics.generators import (
 )
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import Moment, When
-from torchpf.statespace.dynamics import SDE, Dynamics, Stepper, unbounded
+from torchpf.statespace.dynamics import Dynamics, unbounded
 from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.distribution import DistributionObservation
 from torchpf.statespace.observation.operators import FunctionOperator
 from torchpf.statespace.priors import Prior, batch_of
+from torchpf.statespace.steppers import SDE, Stepper
 from torchpf.support.errors import AssimilationWarning
 from torchpf.support.modules import evaluating
 

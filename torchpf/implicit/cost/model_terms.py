@@ -15,7 +15,8 @@ from torch import Tensor
 from torchpf.compilation.compiler import Compiler
 from torchpf.numerics.linalg.blocks import product, transposed
 from torchpf.statespace.data.moments import Moment, When, at_row
-from torchpf.statespace.dynamics import SDE, AdditiveDynamics
+from torchpf.statespace.dynamics import AdditiveDynamics
+from torchpf.statespace.steppers import SDE
 
 
 class Steps(NamedTuple):

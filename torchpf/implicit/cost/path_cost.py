@@ -30,7 +30,8 @@ from torchpf.numerics.linalg.curvature import Curvature
 from torchpf.numerics.linalg.orthogonal import stiffness_limit
 from torchpf.numerics.linalg.tridiagonal import chain_curvature, tridiagonal_curvature
 from torchpf.statespace.data.moments import at_row
-from torchpf.statespace.dynamics import SDE, AdditiveDynamics
+from torchpf.statespace.dynamics import AdditiveDynamics
+from torchpf.statespace.steppers import SDE
 
 LOOSENESS = 30.0  # a first guess may move this many times as far as the noise alone would
 

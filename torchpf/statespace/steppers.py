@@ -1,0 +1,147 @@
+"""Dynamics from a user's function: a map from one state to the next, or the drift of an SDE."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchpf.numerics.integrators import SCHEMES, add_scaled
+from torchpf.statespace.data.moments import (
+    Moment,
+    When,
+    extra_arguments,
+    with_data,
+)
+from torchpf.statespace.dynamics import AdditiveDynamics
+from torchpf.statespace.functions import (
+    Diffusion,
+    UserFunction,
+)
+from torchpf.support.checks import check_choice, check_positive
+from torchpf.support.modules import common_format
+
+
+class Stepper(AdditiveDynamics):
+    """x' = fn(x) + noise, for any function or module `fn` from `(..., dim)` to `(..., dim)`.
+
+    Args:
+        with_time: call `fn(x, t)`, where t = step * dt.
+        with_inputs: call `fn(x, u)`, or `fn(x, t, u)`, with the inputs `(..., u)` of each state.
+        locations, random, bounds, reset: as for `Dynamics`.
+    """
+
+    def __init__(
+        self,
+        fn: Callable[..., Any],
+        dim: int,
+        noise_cov: Any = 0.0,
+        *,
+        dt: float = 1.0,
+        with_time: bool = False,
+        locations: Any = None,
+        random: bool | None = None,
+        with_inputs: bool | int = False,
+        bounds: Any = None,
+        reset: Any = None,
+    ) -> None:
+        wrapped = UserFunction("fn", fn, dim)
+        options = {"with_inputs": with_inputs, "bounds": bounds, "reset": reset}
+        super().__init__(dim, noise_cov, dt, locations=locations, random=random, **options)
+        self.fn, self.with_time = wrapped, with_time
+        self.unify_dtype_and_device()
+
+    def mean(self, state: Tensor, step: When) -> Tensor:
+        extras = extra_arguments(step, state, self.dt, self.with_time, self.with_inputs)
+        return self.fn(state, *extras)
+
+
+class SDE(AdditiveDynamics):
+    """dx = drift(x) dt + noise: an Euler or RK4 step of the drift, then the noise (Ito).
+
+    Args:
+        noise_cov: the covariance of the noise per unit time.
+        diffusion: instead, a function of the state: a factor `(..., dim, p)` of that covariance,
+            or the standard deviations `(..., dim)` of independent components.
+        with_time: call `drift(x, t)` and `diffusion(x, t)`, where t = step * dt.
+        with_inputs: give both the inputs as a last argument, the same in every stage of a step.
+        locations, random, bounds, reset: as for `Dynamics`. The stages keep to the bounds too.
+    """
+
+    def __init__(
+        self,
+        drift: Callable[..., Any],
+        dim: int,
+        dt: float,
+        noise_cov: Any = 0.0,
+        scheme: str = "rk4",
+        *,
+        diffusion: Callable[..., Any] | None = None,
+        with_time: bool = False,
+        locations: Any = None,
+        random: bool | None = None,
+        with_inputs: bool | int = False,
+        bounds: Any = None,
+        reset: Any = None,
+    ) -> None:
+        check_positive("dt", dt)
+        check_choice("scheme", scheme, SCHEMES)
+        wrapped = UserFunction("drift", drift, dim)
+        factor = None if diffusion is None else Diffusion(diffusion, dim)
+        options = {"with_inputs": with_inputs, "bounds": bounds, "reset": reset}
+        super().__init__(
+            dim, noise_cov, dt, math.sqrt(dt), locations=locations, random=random, **options
+        )
+        self.drift = wrapped
+        self.scheme, self.with_time = scheme, with_time
+        if diffusion is not None and self.noise_dim:
+            raise ValueError("give either noise_cov or diffusion, not both")
+        self.diffusion = factor
+        self.unify_dtype_and_device()
+        if self.diffusion is not None:
+            dtype, device = common_format(self)
+            state = self.put_within_bounds(torch.ones(1, dim, dtype=dtype, device=device))
+            self.noise_dim = self.diffusion.probe(state, with_time, with_inputs)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "dt" and "noise_scale" in vars(self):  # the noise is per unit time
+            check_positive("dt", value)
+            self.noise_scale = math.sqrt(value)
+        super().__setattr__(name, value)
+
+    @property
+    def additive(self) -> bool:
+        return self.diffusion is None and type(self).forward is SDE.forward
+
+    def longest_compiled_block(self) -> int:
+        return 5 if self.scheme == "rk4" else super().longest_compiled_block()
+
+    @property
+    def takes_any_step_length(self) -> bool:
+        return type(self).forward is SDE.forward and type(self).mean is SDE.mean
+
+    def forward_arguments(self, state: Tensor, when: When) -> tuple[Any, ...]:
+        own = type(self).forward is SDE.forward
+        return (when,) if own else super().forward_arguments(state, when)
+
+    def mean(self, state: Tensor, step: When, stride: int = 1) -> Tensor:
+        """The state `stride` steps later without noise, reached in a single step."""
+        time, inputs = extra_arguments(step, state, self.dt, self.with_time, self.with_inputs)
+
+        def drift(point: Tensor, now: Tensor | None) -> Tensor:
+            return self.drift(self.put_within_bounds(point), now, inputs)
+
+        length = step.dt if isinstance(step, Moment) else None
+        dt = self.dt if length is None else length.to(state.dtype)
+        return SCHEMES[self.scheme](drift, state, time, stride * dt)
+
+    def forward(
+        self, state: Tensor, noise: Tensor, step: When, inputs: Tensor | None = None
+    ) -> Tensor:
+        if self.diffusion is None:
+            return super().forward(state, noise, step, inputs)
+        when = step if inputs is None else with_data(step, inputs=inputs)
+        extras = extra_arguments(when, state, self.dt, self.with_time, self.with_inputs)
+        increment = self.diffusion(state, noise, *extras)
+        return add_scaled(self.mean(state, when), increment, self.scale_of_noise(when, state))
