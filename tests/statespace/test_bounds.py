@@ -30,20 +30,22 @@ def nothing_outside():
 
 @dataclasses.dataclass
 class BoundedCase(oracles.ScalarCase):
-    """x' = clamp(0.7 x + noise), so the two ends of the grid hold all the mass beyond them."""
+    """x' = clamp(0.7 x - 0.6 + noise). The two ends of the grid hold the mass beyond them."""
 
     steps: tuple = (0, 2, 3, 6)
     values: np.ndarray = oracles.field([0.2], [-0.6], [1.9], [0.1])
 
     def model(self, operator=None):
-        dynamics = pf.Stepper(lambda x: 0.7 * inside(x), 1, 0.6, locations=[0], bounds=(LOW, HIGH))
+        dynamics = pf.Stepper(
+            lambda x: 0.7 * inside(x) - 0.6, 1, 0.6, locations=[0], bounds=(LOW, HIGH)
+        )
         observation = pf.GaussianObservation(0.5, operator, locations=[0])
         return pf.StateSpaceModel(pf.Gaussian([0.3], 0.5), dynamics, observation)
 
     def masses(self, window=1):
         x = np.linspace(LOW, HIGH, 601)
         edges = np.concatenate([[-np.inf], (x[1:] + x[:-1]) / 2, [np.inf]])
-        kernel = np.diff(stats.norm(0.7 * x, 0.6**0.5).cdf(edges[:, None]), axis=0)
+        kernel = np.diff(stats.norm(0.7 * x - 0.6, 0.6**0.5).cdf(edges[:, None]), axis=0)
         return self.on_grid(x, np.diff(stats.norm(0.3, 0.5**0.5).cdf(edges)), kernel, window)
 
     def likelihood(self, x, y):
@@ -52,9 +54,7 @@ class BoundedCase(oracles.ScalarCase):
 
 @catalog.each([*catalog.WEIGHTED, "ImplicitFilter-simplified", "ImplicitSmoother"])
 def test_weighted_particles_reach_the_posterior_of_the_bounded_model(method):
-    if isinstance(getattr(method, "map", None), pf.RandomMap):
-        method = dataclasses.replace(method, particles=100)
-    oracles.assert_matches(BoundedCase(), method)
+    oracles.assert_matches(BoundedCase(), method, replicas=64)
 
 
 @catalog.each([name for name in catalog.METHODS if name not in ("HHPF", "OptimalProposal-adapted")])
