@@ -8,6 +8,7 @@ from torchpf.problems.lorenz63 import lorenz63_sakov, lorenz63_strong, lorenz63_
 from torchpf.problems.lorenz96 import lorenz96
 from torchpf.problems.nile import nile, nile_observations
 from torchpf.problems.ocean import ocean
+from torchpf.problems.rainfall_runoff import rainfall_runoff
 from torchpf.problems.stochastic_volatility import stochastic_volatility
 from torchpf.problems.two_scale_lorenz96 import two_scale_lorenz96
 
@@ -24,6 +25,7 @@ __all__ = [
     "nile",
     "nile_observations",
     "ocean",
+    "rainfall_runoff",
     "stochastic_volatility",
     "two_scale_lorenz96",
 ]
