@@ -52,7 +52,16 @@ class BoundedCase(oracles.ScalarCase):
         return stats.norm(x, 0.5**0.5).pdf(y)
 
 
-@catalog.each([*catalog.WEIGHTED, "ImplicitFilter-simplified", "ImplicitSmoother"])
+EXACT = [*catalog.WEIGHTED, "ImplicitFilter-simplified", "ImplicitSmoother"]
+
+
+def test_the_random_map_warns_that_a_bound_folds_its_rays():
+    case, method = BoundedCase(), catalog.METHODS["ImplicitFilter-random"]
+    with pytest.warns(pf.AssimilationWarning, match="fell along rays"):
+        pf.assimilate(case.model(), oracles.replicated(case, 2), method, seed=0)
+
+
+@catalog.each([name for name in EXACT if name != "ImplicitFilter-random"])
 def test_weighted_particles_reach_the_posterior_of_the_bounded_model(method):
     oracles.assert_matches(BoundedCase(), method, replicas=64)
 

@@ -31,7 +31,7 @@ class RelativeCase(oracles.ScalarCase):
         return stats.norm(x, variance_of(x) ** 0.5).pdf(y)
 
 
-@catalog.each([name for name in SAMPLERS if name != "ImplicitFilter-random"])
+@catalog.each(SAMPLERS)
 def test_errors_that_follow_the_prediction_give_the_posterior_on_a_grid(method):
     oracles.assert_matches(RelativeCase(), method)
 
