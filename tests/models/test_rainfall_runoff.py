@@ -150,8 +150,8 @@ def test_fit_recovers_the_parameters_of_each_basin():
     twin = pf.simulate(pf.by_experiment(basin, true), range(1, 41), 2, 0, inputs=weather(40, 15))
     own = {key: torch.nn.Parameter(getattr(basin.dynamics, key).repeat(2)) for key in true}
     model = pf.by_experiment(basin, own)
-    # One time can make up for the other, and Adam needs this many steps along that ridge.
-    pf.learn.fit(model, twin.observations, pf.EnKF(100), epochs=60, learning_rate=0.1)
+    basin.requires_grad_(False)  # or its other parameters are fitted too, shared by the batch
+    pf.learn.fit(model, twin.observations, pf.EnKF(100), epochs=25, learning_rate=0.1)
     for key, values in true.items():  # each starts at least 0.4 away
         np.testing.assert_allclose(own[key].detach(), values, atol=0.15)
 
@@ -233,6 +233,8 @@ def test_the_script_of_the_page_fits_before_2002_and_scores_from_then_on(flows, 
     assert_close(found["basins"].values[..., 0], flows, 1e-4)
     assert [str(record.times[-1]) for record in fitted] == ["2001-12-31"]
     assert len(found["own"]["log_capacity"].unique()) == 4
+    defaults = pf.problems.rainfall_runoff().dynamics.named_parameters()
+    assert all(found["shared"][key].equal(value) for key, value in defaults)
     assert found["scores"].count.flatten().tolist() == [20] * 4
     assert found["scores"].crps.isfinite().all()
 

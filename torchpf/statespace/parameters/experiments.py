@@ -26,6 +26,7 @@ def by_experiment(model: StateSpaceModel, values: Mapping[str, Any]) -> StateSpa
         model: the model of one experiment.
         values: for each parameter or buffer, named as for `with_parameters`, its values
             `(*batch, *shape)`. `learn.fit` fits those that are an `nn.Parameter`, in place.
+            It also fits the model's other parameters, for the whole batch, unless they are frozen.
     """
     check_type("model", model, StateSpaceModel, "a StateSpaceModel")
     check_type("values", values, Mapping, 'a dictionary such as {"rate": [0.1, 0.3]}')
