@@ -111,6 +111,17 @@ def test_a_compiled_run_and_a_checkpoint_use_them(tmp_path):
         pf.assimilate(batched(own), record, pf.SIR(40), seed=0, checkpoint=path)
 
 
+def test_a_use_that_a_trace_would_miss_runs_eagerly_although_it_is_idle_at_first():
+    gain = torch.ones(1, 1, dtype=torch.float64)
+    dynamics = pf.Stepper(lambda x, u: x + u @ gain.mT, 1, with_inputs=True)
+    dynamics.register_buffer("gain", gain)
+    plain = pf.StateSpaceModel(pf.Gaussian(0, 0), dynamics, pf.GaussianObservation(1.0))
+    model = pf.by_experiment(plain, {"gain": [[[2.0]], [[3.0]]]})
+    with pytest.warns(UserWarning, match="runs eagerly"):
+        twin = pf.simulate(model, [1, 2], 2, inputs=[0.0, 1.0], compile=True)
+    assert twin.truth[:, 1, 0].tolist() == [2, 3]
+
+
 def test_numpy_code_gets_the_right_values_beyond_a_threshold_in_the_inputs_or_is_refused():
     class Melt(torch.nn.Module):
         def __init__(self, threshold):

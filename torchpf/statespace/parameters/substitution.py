@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torchpf.compilation.compiler import run_eagerly
 from torchpf.numerics.generators import host_states
 from torchpf.statespace.data.moments import Moment, When, as_moment, with_data
 from torchpf.statespace.functions import NO_GRADIENT, map_tensors
@@ -122,6 +123,7 @@ class Substitution:
         detached: the part's name, if it depends on the extended state outside autograd.
         branches: whether the part may run code that no trial call reached.
         in_state: whether the values are a part of the state, or else come with the moment.
+        traceable: whether a compiled call would replace every use of the tensors.
     """
 
     estimated: tuple[Estimated, ...]
@@ -130,6 +132,7 @@ class Substitution:
     detached: str | None = None
     branches: bool = False
     in_state: bool = True
+    traceable: bool = True
 
     @property
     def size(self) -> int:
@@ -155,6 +158,8 @@ class Substitution:
             step = with_data(step, parameters=None)
         if self.mapping is None:
             return self.unaffected(function, module, self.leading(state), step, *others)
+        if not self.traceable:
+            run_eagerly("a closure reads a property, such as .T, of a parameter that is replaced")
         if isinstance(step, Moment):
             function, step, others = _with_data_in_rows(function, step, others)
         if self.detached and state.requires_grad and torch.is_grad_enabled():
@@ -191,11 +196,17 @@ class Substitution:
         self, values: Sequence[Tensor], function: Call, module: nn.Module, *arguments: Any
     ) -> Tensor:
         """`function(module, *arguments)`, with `values` in the place of the estimated tensors."""
-        named = {f"module.{name}": values[index] for name, index in self.aliases.items()}
         with _Replacing(self.estimated, values, self.mapping):
-            return torch.func.functional_call(
-                _Calling(module), named, (function, *arguments), tie_weights=False
-            )
+            return self.with_attributes(values, function, module, *arguments)
+
+    def with_attributes(
+        self, values: Sequence[Tensor], function: Call, module: nn.Module, *arguments: Any
+    ) -> Tensor:
+        """The same, but only where the part holds the tensors: a closure keeps the originals."""
+        named = {f"module.{name}": values[index] for name, index in self.aliases.items()}
+        return torch.func.functional_call(
+            _Calling(module), named, (function, *arguments), tie_weights=False
+        )
 
     def _mapped(
         self, function: Call, module: nn.Module, step: Tensor, rows: list[Tensor]

@@ -94,6 +94,7 @@ class _Watching(TorchFunctionMode):
         super().__init__()
         self.tensors = [each.originals[0] for each in estimated]
         self.read, self.branches = set[int](), False
+        self.views_by_property = False  # as in tensor.T, which a trace does not pass to a mode
         self._nodes: list[Any] = []
 
     def _note(self, tensor: Tensor) -> Tensor:
@@ -105,7 +106,10 @@ class _Watching(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         map_tensors(self._note, (args, kwargs))
         self.branches |= getattr(func, "__name__", "") in TO_HOST
-        return func(*args, **(kwargs or {}))
+        output = func(*args, **(kwargs or {}))
+        if getattr(func, "__name__", "") == "__get__" and isinstance(output, Tensor):
+            self.views_by_property |= any(args[0] is each for each in self.tensors)
+        return output
 
     def derived(self) -> set[int]:
         """The estimated tensors from which autograd says that some argument was computed."""
@@ -172,6 +176,8 @@ class Probe:
         self._refuse_unreachable()
         if not (self.read or self.unsure):
             return self.plain
+        if not self.random:  # which is never compiled
+            self.plain = dataclasses.replace(self.plain, traceable=self._is_traceable())
         mapped = dataclasses.replace(self.plain, mapping="vmap", branches=self.unsure)
         obstacle = self._vmap_obstacle(mapped, self.function)
         if obstacle is None and not (companion and self._vmap_obstacle(mapped, companion)):
@@ -205,6 +211,17 @@ class Probe:
         values = [each.clone() for each in self.plain.values(trial.state[0])]
         arguments = self.plain.leading(trial.state).clone(), trial.step, *trial.others
         return self.plain.with_values(values, self.function, self.module, *arguments)
+
+    def _is_traceable(self) -> bool:
+        def call(trial: Trial) -> Tensor:
+            arguments = self.plain.leading(trial.state).clone(), trial.step, *trial.others
+            values = self.plain.values(trial.state[0].clone())
+            return self.plain.with_attributes(values, self.function, self.module, *arguments)
+
+        with _Watching(self.estimated) as watching:
+            for trial in self.trials:
+                self._run(call, trial)
+        return not watching.views_by_property
 
     def _through(self, substitution: Substitution) -> Callable[[Trial], Tensor]:
         return lambda trial: substitution(
