@@ -59,7 +59,9 @@ def assert_ran_on(point, record, **options):
 def by_hand(**changes):
     dates = np.array(["2024-03-01", "2024-03-02", "2024-03-03", "2024-03-05"], "datetime64[D]")
     arguments = {"steps": [1, 2, 3, 5], "inputs": RAIN, "sd": [1, 2, 1, 0.5], "times": dates}
-    return pf.Observations([4, 7, np.nan, 5], names=["flow"], **arguments | changes)
+    return pf.Observations(
+        [4, 7, np.nan, 5], names=["flow"], input_names=["rain"], **arguments | changes
+    )
 
 
 def test_inputs_and_errors_reach_the_method_in_a_worker_too():
@@ -82,7 +84,7 @@ def test_exact_times_are_kept(capsys):
     assert cli.main(["run", "basin/real.yaml", *options, "--out=out"]) == 0
     assert "3 observations up to model time 2.9" in capsys.readouterr().out
     record = pf.Observations([4, 5, 6], at=[0.3, 1.0, 2.9], inputs=[1, 0, 2], names=["level"])
-    assert_ran_on(pf.Study("out")[0], record)
+    assert_ran_on(pf.Study("out")[0], record.replace(input_names=["rain"]))
     assert cli.main(["run", "basin/real.yaml", *options, "--observations.every=2"]) == 2
     assert "does not go with exact_times" in capsys.readouterr().err
 
@@ -114,7 +116,9 @@ def test_twins_like_a_record():
     (point,) = run("like")
     twin = pf.simulate(point.model, [1, 2, 3, 5], 3, 0, inputs=RAIN, sd=[1, 2, 1, 0.5])
     twin.observations.values[:, 2] = np.nan
-    record = twin.observations.replace(times=point.result.times, names=["flow"])
+    record = twin.observations.replace(
+        times=point.result.times, names=["flow"], input_names=["rain"]
+    )
     assert_ran_on(point, record, truth=twin.truth)
     assert str(point.result.times[-1]).startswith("2024-03-05")
 
