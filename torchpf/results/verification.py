@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpf.numerics.angles import short_way
 from torchpf.results.labels import Choice, distinct, names_or_numbers, positions_of
 from torchpf.results.result import Result
 from torchpf.support.checks import check_integer
@@ -19,13 +20,6 @@ if TYPE_CHECKING:
 
 SUMMARIES = ("count", "rmse", "crps", "coverage", "persistence_rmse", "persistence_crps", "skill")
 MOST_LINES = 24  # of the table in a repr
-
-
-def short_way(differences: Tensor, period: Tensor | None) -> Tensor:
-    """Differences `(..., k)`, within half a `period` of zero. It is infinite for no angle."""
-    if period is None:
-        return differences
-    return differences - (differences / period).round() * period.nan_to_num(posinf=0)
 
 
 @dataclasses.dataclass(repr=False, eq=False, kw_only=True)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpf.numerics.angles import short_way
 from torchpf.results.labels import names_or_numbers
 from torchpf.results.result import Result
 from torchpf.run.preparation import PreparedRun
@@ -120,7 +121,7 @@ def predict(result: Result, run: PreparedRun, seen: Seen, first: int = 0) -> Pre
         if (each := _observed(model, particles, when, first)) is not None:
             offsets = each - values
             if isinstance(observation, AdditiveObservation):
-                offsets = observation.shortest_differences(offsets)
+                offsets = short_way(offsets, observation.error_period)
             weights = result.log_weight_history[..., first:, :].exp().mT[..., None]
             offsets = offsets.masked_fill(weights == 0, 0)
             centred = offsets - (weights * offsets).sum(-3, keepdim=True)

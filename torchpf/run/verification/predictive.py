@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpf.numerics.angles import circular_mean, short_way
 from torchpf.numerics.random import RandomStream
 from torchpf.results.marginals import Particles, rank_interval
-from torchpf.results.verification import short_way
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observation.base import ObservationModel
@@ -43,10 +43,9 @@ def draw_values(
     expected = observation.expected_values(states, when)
     if expected is not None and isinstance(observation, AdditiveObservation):
         # As `sample`, but without copies of a state that may be far larger than its readings.
-        predicted = expected.repeat_interleave(copies, -2)
-        errors = observation.draw_errors(predicted, stream, position)
-        stretch = observation.error_factors(predicted, when)
-        values = predicted + (errors if stretch is None else stretch * errors)
+        values = observation.with_errors(
+            expected.repeat_interleave(copies, -2), when, stream, position
+        )
     else:
         values = observation.sample(states.repeat_interleave(copies, -2), when, stream, position)
     values = values.unflatten(-2, (-1, copies))
@@ -98,9 +97,7 @@ def score(
 
 def _on_one_branch(drawn: Drawn, weights: Tensor, observed: Tensor, period: Tensor) -> Drawn:
     """Angles within half a turn of their circular mean, on its branch nearest the value."""
-    angles = drawn.expected * (2 * math.pi / period)
-    sine, cosine = ((weights * each).nansum(-2) for each in (angles.sin(), angles.cos()))
-    centre = torch.atan2(sine, cosine) * (period.nan_to_num(posinf=0) / (2 * math.pi))
+    centre = circular_mean(drawn.expected, period, weights)
     nearest = torch.where(observed.isnan(), centre, observed + short_way(centre - observed, period))
     centre = torch.where(period.isinf(), 0, nearest)[..., None, :]
     return Drawn(

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpf.numerics.angles import short_way
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.bounds import by_component
 from torchpf.statespace.data.moments import When, sd_of
@@ -140,13 +141,6 @@ class AdditiveObservation(ObservationModel):
     def expected_values(self, state: Tensor, step: When) -> Tensor:
         return self.operator.at(state, step)
 
-    def shortest_differences(self, differences: Tensor) -> Tensor:
-        """Differences of values `(..., k)`, the short way round."""
-        if self.error_period is None:
-            return differences
-        turns = (differences.detach() / self.error_period).round()
-        return differences - turns * self.error_period.nan_to_num(posinf=0)
-
     def error_factors(self, predicted: Tensor, when: When, constant: bool = False) -> Tensor | None:
         """The factors on the errors, if any. With `constant`, none follows the state's gradient."""
         factors, sd = None, sd_of(when)
@@ -162,7 +156,7 @@ class AdditiveObservation(ObservationModel):
 
     def scaled_residuals(self, predicted: Tensor, values: Tensor, stretch: Tensor | None) -> Tensor:
         """y - prediction as an error of the fixed law. It is arbitrary where y is missing."""
-        return unstretched(self.shortest_differences(values - predicted), values, stretch)
+        return unstretched(short_way(values - predicted, self.error_period), values, stretch)
 
     def log_constant(self, values: Tensor, step: When) -> Tensor:
         if self.errors_follow_prediction:  # then their size is a part of the misfit
@@ -180,11 +174,14 @@ class AdditiveObservation(ObservationModel):
         return constant - log_volume(self.error_factors(torch.zeros_like(values), when), values)
 
     def sample(self, state: Tensor, step: When, stream: RandomStream, position: int) -> Tensor:
-        predicted = self.operator.at(state, step)
-        errors, stretch = (
-            self.draw_errors(predicted, stream, position),
-            self.error_factors(predicted, step),
-        )
+        return self.with_errors(self.operator.at(state, step), step, stream, position)
+
+    def with_errors(
+        self, predicted: Tensor, when: When, stream: RandomStream, position: int
+    ) -> Tensor:
+        """The predicted values `(..., k)` plus a draw of their errors."""
+        errors = self.draw_errors(predicted, stream, position)
+        stretch = self.error_factors(predicted, when)
         return predicted + (errors if stretch is None else stretch * errors)
 
     def warn_of_wide_angles(self) -> None:

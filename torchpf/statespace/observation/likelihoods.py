@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpf.numerics.angles import circular_mean, short_way
 from torchpf.numerics.linalg.covariance import Covariance, DiagonalCovariance, as_covariance
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import When
@@ -101,12 +102,8 @@ class GaussianObservation(AdditiveObservation):
             return self.curvature_terms(members, values, when)
         # Members on both sides of the point opposite to y would otherwise seem a period apart.
         predicted, period = self.operator.at(members, when), self.error_period
-        angles = predicted.detach() * (2 * math.pi / period)
-        sine, cosine = (each.nansum(-2, keepdim=True) for each in (angles.sin(), angles.cos()))
-        centre = torch.atan2(sine, cosine) * (period.nan_to_num(posinf=0) / (2 * math.pi))
-        residuals = self.shortest_differences(values - centre) - self.shortest_differences(
-            predicted - centre
-        )
+        centre = circular_mean(predicted.detach(), period)[..., None, :]
+        residuals = short_way(values - centre, period) - short_way(predicted - centre, period)
         stretch = self.error_factors(predicted, when, constant=True)
         return self.whiten(unstretched(residuals, values, stretch), values)
 

@@ -58,7 +58,7 @@ def deviations(observation: AdditiveObservation, predicted: Tensor, step: When) 
 
 def _expected(observation: ObservationModel, state: Tensor, step: When) -> Tensor:
     if (values := observation.expected_values(state, step)) is None:
-        raise NotImplementedError
+        raise NotImplementedError  # as a law without a mean does; vmap cannot return None
     return values
 
 
