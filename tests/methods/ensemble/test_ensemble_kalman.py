@@ -2,7 +2,8 @@ import numpy as np
 import oracles
 import pytest
 import torch
-from scipy import linalg, stats
+from methods.ensemble.textbook import analyse, fixed_ensemble, taper, transform
+from scipy import stats
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpf as pf
@@ -15,21 +16,6 @@ SMALL = [
     pf.ETKF(8, rotate=True),
     pf.LETKF(8, 2.0, 1.05, rotate=True),
 ]
-
-
-def unchanged(state):
-    return state
-
-
-def fixed_ensemble(members, observation, locations=None):
-    """The prior is exactly these members, so one analysis can be held to the textbook's."""
-    dynamics = pf.Stepper(unchanged, members.shape[1], locations=locations)
-    return pf.StateSpaceModel(members, dynamics, observation)
-
-
-def analyse(model, values, method, **settings):
-    observations = pf.Observations(np.array(values)[..., None, :])
-    return pf.assimilate(model, observations, method, seed=0, **settings)
 
 
 def ring(dim=10, dtype=torch.float64):
@@ -95,15 +81,6 @@ def test_perturbed_observations_give_the_posterior_variance_on_average(members, 
     oracles.assert_within("variance", result.variance[:, 0], exact, exact, 0)
 
 
-def taper(ratio):
-    """Equation 4.10 of Gaspari & Cohn (1999)."""
-    if ratio <= 1:
-        return np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], ratio)
-    return (
-        np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], ratio) - 2 / 3 / ratio if ratio < 2 else 0
-    )
-
-
 @pytest.mark.parametrize("period", [None, (6.0, None), 6.0])
 @pytest.mark.parametrize("chunk", [200, 2**17])
 @pytest.mark.filterwarnings("ignore:.*out of range of every point")
@@ -126,8 +103,7 @@ def test_letkf_equals_a_loop_over_variables(period, chunk, monkeypatch):
         gaps = (sensors - point + lengths / 2) % lengths - lengths / 2
         tapers = np.array([taper(each / half_width) for each in np.linalg.norm(gaps, axis=1)])
         precision = tapers / errors * ~np.isnan(values)
-        cov = np.linalg.inv((members - 1) * np.eye(members) + sensed * precision @ sensed.T)
-        weights = cov @ (sensed * precision) @ miss + linalg.sqrtm((members - 1) * cov)
+        weights = transform(sensed, precision, miss)
         expected[:, index] = mean[index] + weights @ anomalies[:, index]
         reached.append(precision.any())
     assert 0 < sum(reached) < 50

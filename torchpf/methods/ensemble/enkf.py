@@ -15,6 +15,7 @@ from torchpf.methods.ensemble.localization import boxed_evidence, update_locally
 from torchpf.numerics.linalg import ensemble_updates, stiff_updates
 from torchpf.numerics.linalg.ensemble_updates import Evidence, perturbed_update_and_evidence
 from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.space.half_widths import HalfWidth
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods
 
 
@@ -33,7 +34,7 @@ class EnKF(EnsembleKalman):
 
     particles: int
     inflation: float = 1.0
-    half_width: float | None = dataclasses.field(default=None, kw_only=True)
+    half_width: HalfWidth | None = dataclasses.field(default=None, kw_only=True)
 
     def update_rule(self, context: Context) -> tuple[Rule, Draw]:
         stream, shape = context.stream.child("perturbations"), (*context.batch, self.particles)

@@ -37,6 +37,7 @@ from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import overflowed
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.space.half_widths import HalfWidth, as_half_width
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods
 from torchpf.support.checks import check_integer, check_positive
 
@@ -65,7 +66,7 @@ class EnsembleKalman(EnsembleMethod, Filter):
     """A subclass writes `update_rule`."""
 
     inflation: float
-    half_width: float | None  # None for a global analysis
+    half_width: HalfWidth | None  # None for a global analysis
 
     default_capabilities = Capabilities(needs_gaussian_errors=True)
 
@@ -73,7 +74,7 @@ class EnsembleKalman(EnsembleMethod, Filter):
         check_integer("particles", self.particles, minimum=2)
         check_positive("inflation", self.inflation)
         if self.half_width is not None:
-            check_positive("half_width", self.half_width)
+            object.__setattr__(self, "half_width", as_half_width(self.half_width))
 
     def capabilities(self) -> Capabilities:
         local = self.half_width is not None

@@ -10,7 +10,7 @@ import dataclasses
 
 from torchpf.methods.base import Capabilities
 from torchpf.methods.ensemble.etkf import SquareRootFilter
-from torchpf.support.checks import check_positive
+from torchpf.statespace.space.half_widths import HalfWidth, as_half_width
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,17 +24,20 @@ class LETKF(SquareRootFilter):
     Args:
         particles: the ensemble size.
         half_width: of the Gaspari-Cohn taper on each observation's precision, in the units of the
-            locations. Observations further than twice this have no effect.
+            locations. Observations further than twice this have no effect. It is one number, or
+            `(D,)` for the axes of the locations, `(k,)` or `(k, 1)` for the observed values, or
+            `(k, D)` for both. A vector of length D always means axes.
         inflation, rotate: as in `ETKF`.
     """
 
     particles: int
-    half_width: float
+    half_width: HalfWidth
     inflation: float = 1.0
     rotate: bool = False
 
     default_capabilities = Capabilities(needs_gaussian_errors=True, needs_locations=True)
 
     def __post_init__(self) -> None:
-        check_positive("half_width", self.half_width)
+        if self.half_width is None:  # which the base class would take for a global analysis
+            as_half_width(self.half_width)
         super().__post_init__()

@@ -18,7 +18,8 @@ from torch import Tensor
 from torchpf.methods.context import Context
 from torchpf.numerics.linalg.ensemble_updates import Evidence
 from torchpf.statespace.data.readings import Reading
-from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.observation.additive import AdditiveObservation
+from torchpf.statespace.space.half_widths import HalfWidth
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods, NeighbourSearch, Patches
 from torchpf.support.errors import warn_caller
 from torchpf.support.memory import device_kind
@@ -30,9 +31,9 @@ UNREACHED = "values out of range"
 class Localizer:
     """Finds the observations near each point. Tables are kept while the sensors stay in place."""
 
-    def __init__(self, context: Context, half_width: float, members: int) -> None:
+    def __init__(self, context: Context, half_width: HalfWidth, members: int) -> None:
         grid, observation = context.model.dynamics.locations, context.model.observation
-        assert grid is not None and isinstance(observation, GaussianObservation)
+        assert grid is not None and isinstance(observation, AdditiveObservation)
         numbers = CHUNK[device_kind(context.like.device)]
         rows = numbers // (math.prod(context.batch) * members)
         self._grid, self._observation, self._warned = grid, observation, context.warned
@@ -75,12 +76,14 @@ class Localizer:
             return
         self._warned.add(UNREACHED)
         components, distances = near.unreached[ignored], near.distances[ignored]
+        widths = self._search.half_widths(len(present))[int(components[0])]
+        shown = f"{widths[0]:g}" if (widths == widths[0]).all() else str(tuple(widths.tolist()))
         warn_caller(
             f"{name}: {len(components)} of the {int(present.sum())} values at step "
             f"{reading.step} are out of range of every point of the state, and have no effect or "
             f"almost none. The first is component {int(components[0])}, at a distance of "
-            f"{float(distances[0]):.4g} from the nearest point, while half_width is "
-            f"{self._search.half_width:g}. Check that the locations of the state and of "
+            f"{float(distances[0]):.4g} from the nearest point, while its half_width is "
+            f"{shown}. Check that the locations of the state and of "
             "the observations have the same units and order of axes, or raise half_width"
         )
 

@@ -1,7 +1,8 @@
 """Which observations lie near which variables, as index tables for batched local analyses.
 
 The search runs on the host, in a k-d tree. Its tables hold one entry for each pair in range, so
-their size is linear in the size of the domain.
+their size is linear in the size of the domain. A pair's taper is that of the length of its offset,
+with each axis in units of the observation's half-width along it.
 """
 
 import itertools
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpf.statespace.space.half_widths import HalfWidth, half_width_table
 from torchpf.statespace.space.locations import Locations
 from torchpf.support.memory import check_fits
 
@@ -32,7 +34,7 @@ class Neighbourhoods(NamedTuple):
     boxes: list[Patches]  # a partition of the observations, without variables or tapering
     located: int  # how many leading variables have a point; the rest are global parameters
     unreached: Tensor  # (U,): the observations whose taper is negligible at every point
-    distances: Tensor  # (U,): from each of those to the nearest point
+    distances: Tensor  # (U,): from each of those to the nearest point, in the locations' units
 
 
 def gaspari_cohn(ratio: np.ndarray) -> np.ndarray:
@@ -47,10 +49,11 @@ class NeighbourSearch:
     """Finds the observations within twice `half_width` of each distinct point of a grid.
 
     Args:
+        half_width: as `as_half_width` returns it.
         rows: how many variables and observations, over all its problems, one `Patches` may hold.
     """
 
-    def __init__(self, grid: Locations, half_width: float, rows: int) -> None:
+    def __init__(self, grid: Locations, half_width: HalfWidth, rows: int) -> None:
         self.half_width, self.rows, self.device = half_width, rows, grid.points.device
         self.period = np.nan_to_num(_on_host(grid.period), posinf=0)  # 0: not periodic
         self.points, owners, self.sizes = np.unique(
@@ -59,6 +62,14 @@ class NeighbourSearch:
         self.members = np.argsort(owners.ravel(), kind="stable")  # variables, point by point
         self.starts = np.cumsum(self.sizes) - self.sizes
         self.tree = self._tree(self.points)
+        self._scaled_trees = {(1.0,) * len(self.period): self.tree}
+        self._widths = np.empty((0, len(self.period)))
+
+    def half_widths(self, count: int) -> np.ndarray:
+        """`(k, D)`, for `count` observed values."""
+        if len(self._widths) != count:
+            self._widths = half_width_table(self.half_width, count, len(self.period))
+        return self._widths
 
     def __call__(self, points: Tensor, used: Tensor | None = None) -> Neighbourhoods:
         """For observations at `points` `(k, D)`, of which only those `used` `(k,)` count."""
@@ -73,12 +84,19 @@ class NeighbourSearch:
             raise ValueError(
                 f"observed component {numbers[~placed][0]} has a value but no location"
             )
+        widths = self.half_widths(len(positions))[numbers]
         positions = self._wrapped(positions[numbers])
-        patches = list(self._patches(positions, numbers)) if len(numbers) else []
-        boxes = list(self._boxes(positions, numbers)) if len(numbers) else []
-        variables = [each.variables.flatten() for each in patches]
         distances = self.tree.query(positions)[0]
-        far = gaspari_cohn(distances / self.half_width) < NEGLIGIBLE_TAPER
+        if not len(numbers):
+            patches, strongest = [], distances
+        elif (widths == (width := widths[0, 0])).all():
+            patches = list(self._patches(positions, numbers, width))
+            strongest = gaspari_cohn(distances / width)
+        else:
+            patches, strongest = self._uneven_patches(positions, numbers, widths)
+        boxes = list(self._boxes(positions, numbers, widths)) if len(numbers) else []
+        variables = [each.variables.flatten() for each in patches]
+        far = strongest < NEGLIGIBLE_TAPER
         return Neighbourhoods(
             patches,
             torch.cat([self._tensor(numbers[:0]), *variables]),
@@ -88,26 +106,84 @@ class NeighbourSearch:
             self._tensor(distances[far]),
         )
 
-    def _tree(self, points: np.ndarray) -> Any:
+    def _tree(self, points: np.ndarray, scale: np.ndarray | float = 1.0) -> Any:
         from scipy.spatial import cKDTree
 
-        return cKDTree(points, boxsize=self.period if self.period.any() else None)
+        return cKDTree(points * scale, boxsize=self.period * scale if self.period.any() else None)
 
-    def _patches(self, positions: np.ndarray, numbers: np.ndarray) -> Iterator[Patches]:
-        tree, reach = self._tree(positions), 2 * self.half_width
+    def _patches(
+        self, positions: np.ndarray, numbers: np.ndarray, width: float
+    ) -> Iterator[Patches]:
+        """For one half-width, where each point can look up its nearest observations."""
+        tree, reach = self._tree(positions), 2 * width
         counts = tree.query_ball_point(self.points, reach, return_length=True)
-        like = torch.zeros((), dtype=torch.float64, device=self.device)
-        pairs = int(counts.sum())
-        check_fits(f"a table of {pairs:,} neighbours", 3 * pairs, like, "Lower half_width.")
+        self._check_pairs_fit(int(counts.sum()), numbers_each=3)
         for chunk in self._chunks(counts, self.sizes):
             ranks = np.arange(counts[chunk].max()) + 1
             distances, found = tree.query(self.points[chunk], ranks, distance_upper_bound=reach)
-            variables = self.members[self.starts[chunk, None] + np.arange(self.sizes[chunk[0]])]
-            taper = gaspari_cohn(distances / self.half_width)
-            yield self._table(variables, numbers[np.minimum(found, len(numbers) - 1)], taper)
+            observations = numbers[np.minimum(found, len(numbers) - 1)]
+            yield self._table(self._variables(chunk), observations, gaspari_cohn(distances / width))
 
-    def _boxes(self, positions: np.ndarray, numbers: np.ndarray) -> Iterator[Patches]:
-        cells = np.floor((positions - positions.min(0)) / (2 * self.half_width))
+    def _uneven_patches(
+        self, positions: np.ndarray, numbers: np.ndarray, widths: np.ndarray
+    ) -> tuple[list[Patches], np.ndarray]:
+        """For `widths` `(k, D)` that differ. It also returns each observation's largest taper."""
+        points, sensors = self._candidates(positions, widths)
+        offsets = np.abs(self.points[points] - positions[sensors])
+        offsets = np.where(self.period > 0, np.minimum(offsets, self.period - offsets), offsets)
+        tapers = gaspari_cohn(np.linalg.norm(offsets / widths[sensors], axis=1))
+        strongest = np.zeros(len(positions))
+        np.maximum.at(strongest, sensors, tapers)
+        order = np.argsort(points, kind="stable")
+        order = order[tapers[order] > 0]  # the pairs in range, point by point
+        counts = np.bincount(points[order], minlength=len(self.points))
+        starts, patches = np.cumsum(counts) - counts, []
+        for chunk in self._chunks(counts, self.sizes):
+            ranks, lengths = np.arange(counts[chunk].max()), counts[chunk, None]
+            pairs = order[starts[chunk, None] + np.minimum(ranks, lengths - 1)]
+            taper = tapers[pairs] * (ranks < lengths)
+            patches.append(self._table(self._variables(chunk), numbers[sensors[pairs]], taper))
+        return patches, strongest
+
+    def _candidates(
+        self, positions: np.ndarray, widths: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The point and the observation of each pair that may be in range, as two `(pairs,)`.
+
+        Each observation looks up a ball, on axes that are scaled to make its range nearly round.
+        The scales are powers of two, so a few trees serve any number of different half-widths.
+        """
+        scales = np.exp2(np.round(np.log2(widths.min(1, keepdims=True) / widths)))
+        reaches = 2 * (widths * scales).max(1)
+        distinct, owners = np.unique(scales, axis=0, return_inverse=True)
+        points, sensors, pairs = [], [], 0
+        for index, scale in enumerate(distinct):
+            if (key := tuple(scale)) not in self._scaled_trees:
+                self._scaled_trees[key] = self._tree(self.points, scale)
+            tree, group = self._scaled_trees[key], np.flatnonzero(owners.ravel() == index)
+            balls = positions[group] * scale, reaches[group]
+            counts = tree.query_ball_point(*balls, return_length=True)
+            pairs += int(counts.sum())
+            self._check_pairs_fit(pairs, numbers_each=10 + 3 * len(scale))
+            found = itertools.chain.from_iterable(tree.query_ball_point(*balls))
+            points.append(np.fromiter(found, np.int64))
+            sensors.append(np.repeat(group, counts))
+        return np.concatenate(points), np.concatenate(sensors)
+
+    def _check_pairs_fit(self, pairs: int, numbers_each: int) -> None:
+        like = torch.zeros((), dtype=torch.float64, device=self.device)
+        check_fits(
+            f"a table of {pairs:,} neighbours", numbers_each * pairs, like, "Lower half_width."
+        )
+
+    def _variables(self, chunk: np.ndarray) -> np.ndarray:
+        return self.members[self.starts[chunk, None] + np.arange(self.sizes[chunk[0]])]
+
+    def _boxes(
+        self, positions: np.ndarray, numbers: np.ndarray, widths: np.ndarray
+    ) -> Iterator[Patches]:
+        """Observations with the same half-widths form a group, which has boxes of its own."""
+        cells = np.hstack([np.floor((positions - positions.min(0)) / (2 * widths)), widths])
         _, owners, counts = np.unique(cells, axis=0, return_inverse=True, return_counts=True)
         members = numbers[np.argsort(owners.ravel(), kind="stable")]
         starts = np.cumsum(counts) - counts
