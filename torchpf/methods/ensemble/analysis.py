@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpf.methods.ensemble.inflation import Inflation, adaptive_factors, relaxation_factors
 from torchpf.numerics.linalg.ensemble_updates import Evidence
 from torchpf.numerics.linalg.orthogonal import amplified_rounding, stiffness_limit
 from torchpf.statespace.bounds import Bounds
@@ -34,6 +35,8 @@ class Update(NamedTuple):
     rounding: Tensor  # (*batch): about how large its error is, in standard deviations
     stiffness: Tensor  # (*batch): the largest ratio of a predicted variance to its error's
     checksum: Tensor  # (): finite if all of the above is, and no experiment is stiff
+    factors: Tensor | None  # of adaptive inflation, in float64: (*batch, 1 or d, 1)
+    relaxed: Tensor | None  # (*batch, 1, d): what relaxation multiplied the anomalies by
 
 
 def depart(
@@ -47,9 +50,12 @@ def depart(
     return centre, Departures(spread.mT, innovation, (members - centre).mT)
 
 
-# From the departures, random numbers and local tables to the new members minus the old mean.
-# The last argument asks for `stiff_updates`.
-Rule = Callable[[Departures, Any, Neighbourhoods | None, bool], tuple[Tensor, Evidence]]
+# From the departures, random numbers, local tables and adaptive factors to the new members minus
+# the old mean. The last argument asks for `stiff_updates`. The evidence ignores the factors: they
+# are fitted to the observation, so with them any observation would look likely.
+Rule = Callable[
+    [Departures, Any, Neighbourhoods | None, Tensor | None, bool], tuple[Tensor, Evidence]
+]
 
 
 def analyse(
@@ -60,16 +66,22 @@ def analyse(
     step: When,
     randomness: Tensor | None,
     near: Neighbourhoods | None,
-    inflation: Tensor,
+    inflation: Inflation,
     stiff: bool,
 ) -> Update:
     """Update the members `(*batch, M, d)`, locally if `near` is given; inflate and summarise."""
     centre, departures = depart(observation, forecast, values, step)
-    updated, evidence = rule(departures, randomness, near, stiff)
+    factors = relaxed = None
+    if (confidence := inflation.confidence) is not None:
+        factors = adaptive_factors(*departures[:2], forecast.shape[-1], near, confidence, stiff)
+    updated, evidence = rule(departures, randomness, near, factors, stiff)
     observed = (values == values).sum(-1, keepdim=True, dtype=centre.dtype)
     shift = updated.mT.mean(-2, keepdim=True)
     mean, anomalies = centre + shift, updated.mT - shift
-    anomalies = anomalies * torch.where(observed > 0, inflation, 1)
+    if inflation.relaxation is not None:
+        relaxed = relaxation_factors(departures.anomalies.mT, anomalies, inflation.relaxation)
+        anomalies = anomalies * relaxed
+    anomalies = anomalies * torch.where(observed > 0, inflation.fixed, 1)
     variance = anomalies.square().sum(-2) / (anomalies.shape[-2] - 1)
     normalizer = observation.log_constant_at_fixed_errors(values, step)[..., 0]
     log_likelihood = normalizer - torch.add(
@@ -77,6 +89,8 @@ def analyse(
     )
     innovation = evidence.squared_distance / observed[..., 0, 0].clamp_min(1)
     stiffness = departures.spread.detach().square().sum(-1).amax(-1)
+    if factors is not None:
+        stiffness = stiffness * factors.detach().amax((-2, -1)).square()
     rounding = stiffness.sqrt() * amplified_rounding(values.dtype)
     if not stiff:
         rounding = torch.add(rounding, stiffness, alpha=10 * torch.finfo(centre.dtype).eps)
@@ -85,7 +99,8 @@ def analyse(
     if values.dtype != centre.dtype:
         parts = [part.to(values.dtype) for part in parts]
     checksum = parts[2].detach().sum() + parts[3].detach().sum()
-    return Update._make([*parts, stiffness, checksum.where(stiffness.amax() < STIFF, math.nan)])
+    checksum = checksum.where(stiffness.amax() < STIFF, math.nan)
+    return Update._make([*parts, stiffness, checksum, factors, relaxed])
 
 
 def within_bounds(bounds: Bounds, members: Tensor) -> tuple[Tensor, ...]:

@@ -5,6 +5,7 @@ the e_i are draws of the observation error, centred on zero. The cycle is in `en
 """
 
 import dataclasses
+from typing import Literal
 
 from torch import Tensor
 
@@ -13,7 +14,11 @@ from torchpf.methods.ensemble.analysis import Departures, Rule
 from torchpf.methods.ensemble.ensemble_kalman import Draw, EnsembleKalman
 from torchpf.methods.ensemble.localization import boxed_evidence, update_locally
 from torchpf.numerics.linalg import ensemble_updates, stiff_updates
-from torchpf.numerics.linalg.ensemble_updates import Evidence, perturbed_update_and_evidence
+from torchpf.numerics.linalg.ensemble_updates import (
+    Evidence,
+    inflated,
+    perturbed_update_and_evidence,
+)
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.space.half_widths import HalfWidth
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods
@@ -28,13 +33,16 @@ class EnKF(EnsembleKalman):
 
     Args:
         particles: the ensemble size.
-        inflation: multiplies the anomalies after each analysis.
+        inflation, relaxation: as in `ETKF`.
         half_width: if given, analyse each point alone, as `LETKF` does.
     """
 
     particles: int
-    inflation: float = 1.0
+    inflation: float | Literal["adaptive"] = 1.0
     half_width: HalfWidth | None = dataclasses.field(default=None, kw_only=True)
+    relaxation: float = dataclasses.field(default=0.0, kw_only=True)
+
+    confidence = 0.5  # the perturbations add sampling errors that the theory does not count
 
     def update_rule(self, context: Context) -> tuple[Rule, Draw]:
         stream, shape = context.stream.child("perturbations"), (*context.batch, self.particles)
@@ -46,14 +54,21 @@ class EnKF(EnsembleKalman):
 
 
 def _perturb(
-    departures: Departures, normals: Tensor, near: Neighbourhoods | None, stiff: bool
+    departures: Departures,
+    normals: Tensor,
+    near: Neighbourhoods | None,
+    factors: Tensor | None,
+    stiff: bool,
 ) -> tuple[Tensor, Evidence]:
     normals = normals.double()
     errors = (normals - normals.mean(-2, keepdim=True)).mT
-    if near is None and not stiff:
+    if near is None and factors is None and not stiff:
         return perturbed_update_and_evidence(*departures, errors)
     algebra = stiff_updates if stiff else ensemble_updates
     if near is None:
-        return algebra.perturbed_update(*departures, errors), algebra.evidence(*departures[:2])
-    updated = update_locally(algebra.perturbed_update, near, *departures, errors.contiguous())
+        updated = algebra.perturbed_update(*inflated(*departures, factors), errors)
+        return updated, algebra.evidence(*departures[:2])
+    updated = update_locally(
+        algebra.perturbed_update, near, *departures, errors.contiguous(), factors=factors
+    )
     return updated, boxed_evidence(near, *departures[:2], algebra.evidence)

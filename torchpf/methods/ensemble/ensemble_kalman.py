@@ -2,7 +2,8 @@
 
 1. Forecast: run every member through the model, with its noise.
 2. Analyse: move the members by a Kalman update with the ensemble's own mean and covariance.
-3. Inflate the members' spread around their new mean, and put them back within any bounds.
+   Adaptive inflation widens the forecast first.
+3. Relax and inflate the members' spread around their new mean, and put them back within any bounds.
 
 They treat the forecast as Gaussian. So they converge to the posterior only for linear models, but
 need far fewer members than a particle filter.
@@ -12,7 +13,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -28,6 +29,7 @@ from torchpf.methods.ensemble.analysis import (
     replace_lost,
     within_bounds,
 )
+from torchpf.methods.ensemble.inflation import ADAPTIVE, Inflation, check_inflation
 from torchpf.methods.ensemble.localization import Localizer, update_locally
 from torchpf.methods.kalman.errors import with_fixed_errors
 from torchpf.methods.kalman.gaussianity import ensemble_nonlinearity
@@ -39,7 +41,7 @@ from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.space.half_widths import HalfWidth, as_half_width
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods
-from torchpf.support.checks import check_integer, check_positive
+from torchpf.support.checks import check_integer, check_number
 
 COMPILED_UP_TO = 2**17  # numbers in an ensemble; a larger analysis is all matrix products
 
@@ -57,7 +59,7 @@ class Workspace(NamedTuple):
     rule: Rule  # the subclass's update: `_perturb` of enkf.py or `_transform` of etkf.py
     draw: Draw
     localizer: Localizer | None
-    inflation: Tensor  # a tensor, so that one compiled graph serves every value
+    inflation: Inflation
     equal_log_weights: Tensor  # (*batch, M)
     none_lost: Tensor  # (*batch)
 
@@ -65,14 +67,17 @@ class Workspace(NamedTuple):
 class EnsembleKalman(EnsembleMethod, Filter):
     """A subclass writes `update_rule`."""
 
-    inflation: float
+    inflation: float | Literal["adaptive"]
+    relaxation: float
     half_width: HalfWidth | None  # None for a global analysis
 
     default_capabilities = Capabilities(needs_gaussian_errors=True)
+    confidence: ClassVar[float]  # in the forecast's spread: the higher, the less adaptive inflation
 
     def __post_init__(self) -> None:
         check_integer("particles", self.particles, minimum=2)
-        check_positive("inflation", self.inflation)
+        check_inflation(self.inflation)
+        check_number("relaxation", self.relaxation, 0, 1)
         if self.half_width is not None:
             object.__setattr__(self, "half_width", as_half_width(self.half_width))
 
@@ -81,7 +86,13 @@ class EnsembleKalman(EnsembleMethod, Filter):
         return dataclasses.replace(self.default_capabilities, needs_locations=local)
 
     def remedies(self) -> dict[str, str]:
-        return {"innovation": f"{CHECK_VALUES}, more inflation, or more particles"}
+        spread = (
+            "more relaxation or model noise" if self.inflation == ADAPTIVE else "more inflation"
+        )
+        return {"innovation": f"{CHECK_VALUES}, {spread}, or more particles"}
+
+    def _fixed_inflation(self) -> float:
+        return 1.0 if isinstance(self.inflation, str) else self.inflation
 
     @abc.abstractmethod
     def update_rule(self, context: Context) -> tuple[Rule, Draw]:
@@ -93,7 +104,11 @@ class EnsembleKalman(EnsembleMethod, Filter):
         return Workspace(
             *self.update_rule(context),
             localizer=None if half_width is None else Localizer(context, half_width, members),
-            inflation=like.double() + self.inflation,
+            inflation=Inflation(
+                fixed=like.double() + self._fixed_inflation(),
+                relaxation=like.double() + self.relaxation if self.relaxation else None,
+                confidence=self.confidence if self.inflation == ADAPTIVE else None,
+            ),
             equal_log_weights=like.new_full(shape, -math.log(members)),
             none_lost=like.new_zeros(context.batch, dtype=torch.long),
         )
@@ -123,16 +138,24 @@ class EnsembleKalman(EnsembleMethod, Filter):
                 "rounding": update.rounding,
             },
         )
+        if update.factors is not None:
+            located = update.factors[..., : None if near is None else near.located, 0]
+            analysis.diagnostics["inflation"] = located.mean(-1).to(forecast.dtype)
         if (bounds := context.model.dynamics.declared_bounds) is not None:
             *kept, share = context.compiler(within_bounds, bounds, update.particles)
             analysis.particles, analysis.mean, analysis.variance = kept
             analysis.diagnostics["clipped"] = share
             update = update._replace(particles=kept[0], mean=kept[1])
-        error = ensemble_nonlinearity(context, given, forecast, analysis, self.inflation)
+        widened: Tensor | float = self._fixed_inflation()
+        if update.relaxed is not None:
+            widened = update.relaxed.to(forecast.dtype) * widened
+        error = ensemble_nonlinearity(context, given, forecast, analysis, widened)
         if error is not None:
             analysis.diagnostics["nonlinearity"] = error
         if context.keep_path:
-            earlier = _smoothed_means(context, state.particles, forecast, reading, near, lost)
+            earlier = _smoothed_means(
+                context, state.particles, forecast, reading, near, lost, update.factors
+            )
             analysis.path_mean = torch.stack([*earlier, update.mean], -2)
             if near is not None:  # a global parameter is constant over the interval
                 analysis.path_mean[..., near.located :] = update.mean[..., None, near.located :]
@@ -205,6 +228,7 @@ def _smoothed_means(
     reading: Reading,
     near: Neighbourhoods | None,
     lost: Tensor | None,
+    factors: Tensor | None,
 ) -> list[Tensor]:
     """Replay the steps before a reading, and combine the members as its analysis does."""
     observation = context.model.observation
@@ -212,12 +236,14 @@ def _smoothed_means(
     _, departures = depart(observation, forecast, reading.values, context.moment(reading))
     spread, innovation, anomalies = departures
     if near is None:
-        weights = mean_weights(spread, innovation)
+        weights = mean_weights(spread if factors is None else spread * factors, innovation)
     else:
         weights = update_locally(
             lambda *local: mean_weights(*local[:2]).expand_as(local[2]),
-            near, spread, innovation, torch.zeros_like(anomalies),
+            near, spread, innovation, torch.zeros_like(anomalies), factors=factors,
         )  # fmt: skip
+    if factors is not None:  # the weights are those of the inflated anomalies
+        weights = weights * factors
     weights, means = weights.mT.to(members.dtype), []
     for step in range(reading.start, reading.step):
         if step > reading.start:

@@ -10,6 +10,7 @@ The cycle of `ensemble_kalman.py` applies `_transform` below as its `Rule`. The 
 
 import dataclasses
 import math
+from typing import Literal
 
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from torchpf.methods.ensemble.analysis import Departures, Rule
 from torchpf.methods.ensemble.ensemble_kalman import Draw, EnsembleKalman
 from torchpf.methods.ensemble.localization import boxed_evidence, update_locally
 from torchpf.numerics.linalg import ensemble_updates, stiff_updates
-from torchpf.numerics.linalg.ensemble_updates import Evidence, mean_preserving_rotations
+from torchpf.numerics.linalg.ensemble_updates import Evidence, inflated, mean_preserving_rotations
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods
 from torchpf.support.checks import check_type
@@ -43,13 +44,18 @@ def _no_rotation(reading: Reading) -> None:
 
 
 def _transform(
-    departures: Departures, rotation: Tensor | None, near: Neighbourhoods | None, stiff: bool
+    departures: Departures,
+    rotation: Tensor | None,
+    near: Neighbourhoods | None,
+    factors: Tensor | None,
+    stiff: bool,
 ) -> tuple[Tensor, Evidence]:
     algebra = stiff_updates if stiff else ensemble_updates
     if near is None:
-        updated, fit = algebra.square_root_update(*departures), algebra.evidence(*departures[:2])
+        updated = algebra.square_root_update(*inflated(*departures, factors))
+        fit = algebra.evidence(*departures[:2])
     else:
-        updated = update_locally(algebra.square_root_update, near, *departures)
+        updated = update_locally(algebra.square_root_update, near, *departures, factors=factors)
         fit = boxed_evidence(near, *departures[:2], algebra.evidence)
     return updated if rotation is None else (rotation.mT @ updated.mT).mT, fit
 
@@ -85,13 +91,19 @@ class ETKF(SquareRootFilter):
 
     Args:
         particles: the ensemble size.
-        inflation: multiplies the anomalies after each analysis.
+        inflation: a number multiplies the anomalies after each analysis. "adaptive" needs no
+            tuning: it inflates each forecast by a factor that is estimated from the observation
+            (the finite-size EnKF-N of Bocquet 2011), and reports it as `diagnostics["inflation"]`.
         rotate: mix the members by a random rotation that keeps their mean and covariance. It stops
             the spread from gathering in a few outliers.
+        relaxation: from 0 to 1. After each analysis, every variable's standard deviation goes this
+            share of the way back to the forecast's, so unobserved regions are left alone.
     """
 
     particles: int
-    inflation: float = 1.0
+    inflation: float | Literal["adaptive"] = 1.0
     rotate: bool = False
+    relaxation: float = dataclasses.field(default=0.0, kw_only=True)
 
     half_width = None
+    confidence = 1.5  # the theory's 1 inflates too much if one analysis takes in many values

@@ -7,6 +7,7 @@ For each point of the state, all at once:
 """
 
 import dataclasses
+from typing import Literal
 
 from torchpf.methods.base import Capabilities
 from torchpf.methods.ensemble.etkf import SquareRootFilter
@@ -27,15 +28,17 @@ class LETKF(SquareRootFilter):
             locations. Observations further than twice this have no effect. It is one number, or
             `(D,)` for the axes of the locations, `(k,)` or `(k, 1)` for the observed values, or
             `(k, D)` for both. A vector of length D always means axes.
-        inflation, rotate: as in `ETKF`.
+        inflation, rotate, relaxation: as in `ETKF`. Adaptive inflation has a factor for each point.
     """
 
     particles: int
     half_width: HalfWidth
-    inflation: float = 1.0
+    inflation: float | Literal["adaptive"] = 1.0
     rotate: bool = False
+    relaxation: float = dataclasses.field(default=0.0, kw_only=True)
 
     default_capabilities = Capabilities(needs_gaussian_errors=True, needs_locations=True)
+    confidence = 1.0
 
     def __post_init__(self) -> None:
         if self.half_width is None:  # which the base class would take for a global analysis

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.context import Context
-from torchpf.numerics.linalg.ensemble_updates import Evidence
+from torchpf.numerics.linalg.ensemble_updates import Evidence, inflated
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.space.half_widths import HalfWidth
@@ -106,6 +106,21 @@ def _tapered(spread: Tensor, innovation: Tensor, patches: Patches) -> tuple[Tens
     return _rows(spread, indices).mul_(root[..., None]), picked.mul_(root)[..., None, :]
 
 
+def at_each_point(
+    function: Callable[[Tensor, Tensor], Tensor],
+    near: Neighbourhoods,
+    spread: Tensor,
+    innovation: Tensor,
+    default: Tensor,
+) -> Tensor:
+    """`(*batch, d, 1)`: a number from each variable's local problem, or else its `default`."""
+    spread, parts = spread.contiguous(), []
+    for patches in near.patches:
+        found = function(*_tapered(spread, innovation, patches))
+        parts.append(found.expand(*spread.shape[:-2], *patches.variables.shape, 1).flatten(-3, -2))
+    return default.index_copy(-2, near.variables, torch.cat(parts, -2)) if parts else default
+
+
 def update_locally(
     update: Callable[..., Tensor],
     near: Neighbourhoods,
@@ -113,8 +128,12 @@ def update_locally(
     innovation: Tensor,
     anomalies: Tensor,
     *errors: Tensor,
+    factors: Tensor | None = None,
 ) -> Tensor:
-    """Apply one of `ensemble_updates` at every point. Points out of range keep their anomalies."""
+    """Apply one of `ensemble_updates` at every point. Points out of range keep their anomalies.
+
+    Each local forecast is first inflated by its point's entry in `factors` `(*batch, d, 1)`.
+    """
     if not near.patches:
         return anomalies
     spread, anomalies = spread.contiguous(), anomalies.contiguous()
@@ -124,7 +143,9 @@ def update_locally(
         local, rows = _tapered(spread, innovation, patches), _rows(anomalies, patches.variables)
         if count:
             rows = torch.cat([rows, parameters.expand(*rows.shape[:-2], -1, -1)], -2)
-        updated = update(*local, rows, *(_rows(each, patches.observations) for each in errors))
+        factor = None if factors is None else _rows(factors, patches.variables)[..., :1, :]
+        problem = inflated(*local, rows, factor)
+        updated = update(*problem, *(_rows(each, patches.observations) for each in errors))
         if count:
             weights = (parameters @ local[0].mT).square().sum(-1, keepdim=True)
             moves.append((weights * (updated[..., -count:, :] - parameters)).sum(-3))

@@ -51,9 +51,16 @@ def prior_nonlinearity(
 
 
 def ensemble_nonlinearity(
-    context: Context, reading: Reading, forecast: Tensor, analysis: Analysis, inflation: float
+    context: Context,
+    reading: Reading,
+    forecast: Tensor,
+    analysis: Analysis,
+    inflation: Tensor | float,
 ) -> Tensor | None:
-    """`(*batch)`, for the `analysis` of a `forecast` `(*batch, M, d)`, less its `inflation`."""
+    """`(*batch)`, for the `analysis` of a `forecast` `(*batch, M, d)`, less its `inflation`.
+
+    That is what the anomalies were multiplied by after the update: a number, or `(*batch, 1, d)`.
+    """
     observation, errors = context.model.observation, []
     assert isinstance(observation, GaussianObservation) and analysis.particles is not None
     weighable = forecast.shape[-2] >= FEWEST_MEMBERS and reading.values.shape[-1] <= MOST_VALUES

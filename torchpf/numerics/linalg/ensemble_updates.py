@@ -49,6 +49,15 @@ def _pivots(curvature: GramCurvature) -> Tensor:
     return lower.mT.flatten(-2)[..., :: lower.shape[-1] + 1]
 
 
+def inflated(
+    spread: Tensor, innovation: Tensor, anomalies: Tensor, factor: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The arguments of an update, for a forecast that is wider by any `factor` `(..., 1, 1)`."""
+    if factor is None:
+        return spread, innovation, anomalies
+    return spread * factor, innovation, anomalies * factor
+
+
 def mean_weights(spread: Tensor, innovation: Tensor) -> Tensor:
     """Weights `(..., 1, M)` of the anomalies, whose sum under them is the change of the mean."""
     return GramCurvature.of(spread).fit(spread, innovation) / math.sqrt(spread.shape[-1] - 1)
