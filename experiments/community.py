@@ -8,6 +8,7 @@ PUBLISHED = {
     ("SIR", 800): 0.28,
     ("EnKF", 40): 0.22,
     ("ETKF", 24): 0.18,
+    ("adaptive ETKF", 24): 0.21,  # the upper end of its figures for the EnKF-N
     ("LETKF", 7): 0.22,
 }
 

@@ -15,6 +15,7 @@ grid:
       grid:
         - {name: EnKF, particles: 40, inflation: 1.06}
         - {name: ETKF, particles: 24, inflation: 1.013, rotate: true}
+        - {name: ETKF, label: adaptive ETKF, particles: 24, inflation: adaptive}
         - {name: LETKF, particles: 7, half_width: 7.28, inflation: 1.04, rotate: true}
 logger: false
 seed: 0

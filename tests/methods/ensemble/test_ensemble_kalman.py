@@ -15,6 +15,8 @@ SMALL = [
     pf.EnKF(8, half_width=2.0),
     pf.ETKF(8, rotate=True),
     pf.LETKF(8, 2.0, 1.05, rotate=True),
+    pf.EnKF(12, "adaptive", relaxation=0.3),
+    pf.LETKF(8, 2.0, "adaptive", relaxation=0.3),
 ]
 
 
@@ -30,6 +32,7 @@ def ring(dim=10, dtype=torch.float64):
         pf.EnKF(500),
         pf.EnKF(500, half_width=1e3),
         pf.ETKF(500),
+        pf.ETKF(500, "adaptive"),
         pf.ETKF(100, rotate=True),
         pf.LETKF(500, 1e3),
     ],

@@ -37,8 +37,12 @@ def ring(dim, forcing, observation=None):
 )
 @pytest.mark.parametrize(
     "local, whole",
-    [(pf.LETKF(9, 1e6), pf.ETKF(9)), (pf.EnKF(9, half_width=1e6), pf.EnKF(9))],
-    ids=["LETKF", "EnKF"],
+    [
+        (pf.LETKF(9, 1e6), pf.ETKF(9)),
+        (pf.EnKF(9, half_width=1e6), pf.EnKF(9)),
+        (pf.EnKF(9, "adaptive", half_width=1e6), pf.EnKF(9, "adaptive")),
+    ],
+    ids=["LETKF", "EnKF", "adaptive"],
 )
 def test_a_huge_half_width_gives_the_global_analysis_of_a_parameter(observation, local, whole):
     model = ring(8, 8.0, observation)
