@@ -14,6 +14,7 @@ from torchpf.methods.ensemble.etkf import ETKF
 from torchpf.methods.ensemble.letkf import LETKF
 from torchpf.methods.kalman.kalman_filter import KalmanFilter
 from torchpf.methods.kalman.kalman_smoother import KalmanSmoother
+from torchpf.methods.local_implicit.local_implicit_filter import LocalImplicitFilter
 from torchpf.methods.particle.bootstrap_smoother import BootstrapSmoother
 from torchpf.methods.particle.guided_sir import GuidedSIR
 from torchpf.methods.particle.hhpf import HHPF
@@ -86,6 +87,7 @@ __all__ = [
     "KalmanSmoother",
     "LBFGS",
     "LETKF",
+    "LocalImplicitFilter",
     "Locations",
     "MovingSensors",
     "NudgingFilter",

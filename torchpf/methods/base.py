@@ -45,6 +45,7 @@ class Capabilities:
 
     needs_derivatives: bool = False  # so the step must draw no random numbers of its own
     needs_gaussian_errors: bool = False
+    needs_factored_likelihood: bool = False  # one factor for each observed value
     needs_additive_noise: bool = False
     needs_locations: bool = False
     needs_slow_fast: bool = False

@@ -99,4 +99,7 @@ class Analysis:
     parents: Tensor | None = None
     covariance_factor: Tensor | None = None  # (*batch, d, q), from methods without particles
     path_mean: Tensor | None = None  # (*batch, steps + 1, d): from `Reading.start` to `.step`
+    # (*batch, n, d): at the latest n observations, this one last. They replace earlier such ones.
+    smoothed_mean: Tensor | None = None
+    smoothed_variance: Tensor | None = None
     diagnostics: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # each (*batch)

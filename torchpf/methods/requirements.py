@@ -11,7 +11,6 @@ from torchpf.methods.base import Capabilities, Method
 from torchpf.multiscale.slow_fast import SlowFast
 from torchpf.statespace.dynamics import additive_part
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.statespace.randomness import NEEDS_FIXED_STEP
@@ -51,6 +50,11 @@ def _unmet_needs(needs: Capabilities, model: StateSpaceModel) -> Iterator[str]:
         yield f"needs SlowFast dynamics, but the model has {type(dynamics).__name__}"
     if needs.needs_gaussian_errors and not isinstance(observation, GaussianObservation):
         yield f"needs a GaussianObservation, but the model has a {type(observation).__name__}"
+    if needs.needs_factored_likelihood and not observation.factors_over_values():
+        yield (
+            "needs a likelihood that factors over the values, whose law has no estimated "
+            f"parameter and no code of a subclass, but the model has a {type(observation).__name__}"
+        )
     if needs.needs_additive_noise and additive_part(dynamics) is None:
         yield "needs additive noise, as in a Stepper or an SDE with noise_cov"
     if needs.needs_locations and dynamics.locations is None:
@@ -65,7 +69,7 @@ def _unmet_needs(needs: Capabilities, model: StateSpaceModel) -> Iterator[str]:
 
 
 def _sensors_are_located(observation: ObservationModel) -> bool:
-    return isinstance(observation, AdditiveObservation) and observation.operator.is_located
+    return (sensors := observation.sensors()) is not None and sensors.is_located
 
 
 def _methods_that(qualifies: Callable[[Capabilities], bool], but: Method) -> str:

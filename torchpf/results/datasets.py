@@ -20,6 +20,8 @@ SUFFIXES = (".nc", ".nc4", ".cdf")
 AXES = {  # after those of the batch
     "mean": ("time", "component"),
     "variance": ("time", "component"),
+    "smoothed_mean": ("time", "component"),
+    "smoothed_variance": ("time", "component"),
     "ess": ("time",),
     "error": ("time",),
     "log_likelihood": (),

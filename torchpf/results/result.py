@@ -33,6 +33,8 @@ class Result:
         diagnostics: tensors `(*batch, T)` by name, such as "iterations" and "converged".
         error: `(*batch, T)`, the RMS error of the mean over components, if a truth was given.
         path_mean: `(*batch, last step + 1, d)`, with `keep=("path",)`.
+        smoothed_mean, smoothed_variance: `(*batch, T, d)`, from `LocalImplicitFilter`: given the
+            next `lag` observations too, or as many as there are.
         particle_history, log_weight_history: `(*batch, T, M, d)` and `(*batch, T, M)`, with
             `keep=("particles",)`.
         steps, times, names: those of the observations, so `names` are of the k observed components.
@@ -76,6 +78,8 @@ class Result:
     predicted_variance: Tensor | None = None
     period: Tensor | None = None
     bounds: Tensor | None = None
+    smoothed_mean: Tensor | None = None
+    smoothed_variance: Tensor | None = None
 
     def __repr__(self) -> str:
         held = [name for name, value in vars(self).items() if isinstance(value, Tensor)]

@@ -17,6 +17,7 @@ from torchpf.methods.context import Analysis
 from torchpf.results.result import Result
 from torchpf.run.engine import Engine, Listener, Outline
 from torchpf.run.preparation import PreparedRun
+from torchpf.run.record import SMOOTHED
 from torchpf.statespace.data.readings import Reading, model_steps
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
@@ -92,7 +93,8 @@ class BatchChunks:
         heard: list[tuple[Reading, Analysis]] = []
 
         def keep_summary(reading: Reading, analysis: Analysis) -> None:
-            large: Any = dict.fromkeys(["particles", "parents", "covariance_factor", "path_mean"])
+            names = "particles", "parents", "covariance_factor", "path_mean", *SMOOTHED
+            large: Any = dict.fromkeys(names)
             heard.append((reading, dataclasses.replace(analysis, **large)))
 
         try:

@@ -16,7 +16,8 @@ SERIES = {
     "log_likelihood": "log_likelihood_terms",
 }
 HISTORY = {"particles": "particle_history", "log_weights": "log_weight_history"}
-LATEST = ("particles", "log_weights", "covariance_factor")
+SMOOTHED = ("smoothed_mean", "smoothed_variance")
+LATEST = ("particles", "log_weights", "covariance_factor", *SMOOTHED)
 DIAGNOSTIC = "diagnostics/"
 PACKED = 256  # so many small tensors are joined into one, which holds less memory
 # Each small tensor may pin a freed ensemble's place in the heap, so large ones are packed sooner.
@@ -51,6 +52,10 @@ class Record:
             # A stretch begins where the last one ended, and that step keeps its earlier estimate.
             stretch = analysis.path_mean[..., 1:, :] if self.steps else analysis.path_mean
             self.packed.setdefault("path_mean", []).append(stretch)
+        for name in SMOOTHED:
+            # The oldest row is final once the method's window has slid past it.
+            if name in self.latest and self.latest[name].shape == getattr(analysis, name).shape:
+                self.loose.setdefault(name, []).append(self.latest[name][..., 0, :].clone())
         self.latest = {
             name: value for name in LATEST if (value := getattr(analysis, name)) is not None
         }
@@ -92,10 +97,14 @@ class Record:
         return Record(self.axis, self.keep, steps, packed, {}, latest, resumed=bool(steps))
 
     def result(self, failed: Tensor, seed: int) -> Result:
+        whole = self.series()
+        for name in self.latest.keys() & SMOOTHED:
+            parts = [whole[name], self.latest[name]] if name in whole else [self.latest[name]]
+            whole[name] = torch.cat(parts, self.axis)
         # A series that only some windows could give would no longer line up with the steps.
         series = {
             name: values
-            for name, values in self.series().items()
+            for name, values in whole.items()
             if name == "path_mean" or values.shape[self.axis] == len(self.steps)
         }
         diagnostics = {
@@ -105,7 +114,7 @@ class Record:
         }
         if (terms := series.get("log_likelihood_terms")) is not None:
             series["log_likelihood"] = terms.sum(-1, dtype=torch.float64).to(terms.dtype)
-        fields: dict[str, Any] = series | self.latest
+        fields: dict[str, Any] = self.latest | series
         steps = torch.tensor(self.steps, device="cpu")
         return Result(steps=steps, failed=failed, seed=seed, diagnostics=diagnostics, **fields)
 

@@ -91,9 +91,7 @@ def analyse(
     stiffness = departures.spread.detach().square().sum(-1).amax(-1)
     if factors is not None:
         stiffness = stiffness * factors.detach().amax((-2, -1)).square()
-    rounding = stiffness.sqrt() * amplified_rounding(values.dtype)
-    if not stiff:
-        rounding = torch.add(rounding, stiffness, alpha=10 * torch.finfo(centre.dtype).eps)
+    rounding = rounding_error(stiffness, values.dtype, stiff)
     members = (mean + anomalies).contiguous()
     parts = [members, mean[..., 0, :], variance, log_likelihood, innovation, rounding]
     if values.dtype != centre.dtype:
@@ -101,6 +99,14 @@ def analyse(
     checksum = parts[2].detach().sum() + parts[3].detach().sum()
     checksum = checksum.where(stiffness.amax() < STIFF, math.nan)
     return Update._make([*parts, stiffness, checksum, factors, relaxed])
+
+
+def rounding_error(stiffness: Tensor, dtype: torch.dtype, stiff: bool) -> Tensor:
+    """`Update.rounding`, for members of this dtype. Only the `stiff` algebra squares nothing."""
+    rounding = stiffness.sqrt() * amplified_rounding(dtype)
+    if stiff:
+        return rounding
+    return torch.add(rounding, stiffness, alpha=10 * torch.finfo(stiffness.dtype).eps)
 
 
 def within_bounds(bounds: Bounds, members: Tensor) -> tuple[Tensor, ...]:

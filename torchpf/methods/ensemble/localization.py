@@ -18,7 +18,7 @@ from torch import Tensor
 from torchpf.methods.context import Context
 from torchpf.numerics.linalg.ensemble_updates import Evidence, inflated
 from torchpf.statespace.data.readings import Reading
-from torchpf.statespace.observation.additive import AdditiveObservation
+from torchpf.statespace.observation.operators import Operator
 from torchpf.statespace.space.half_widths import HalfWidth
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods, NeighbourSearch, Patches
 from torchpf.support.errors import warn_caller
@@ -33,7 +33,7 @@ class Localizer:
 
     def __init__(self, context: Context, half_width: HalfWidth, members: int) -> None:
         grid, observation = context.model.dynamics.locations, context.model.observation
-        assert grid is not None and isinstance(observation, AdditiveObservation)
+        assert grid is not None
         numbers = CHUNK[device_kind(context.like.device)]
         rows = numbers // (math.prod(context.batch) * members)
         self._grid, self._observation, self._warned = grid, observation, context.warned
@@ -41,8 +41,14 @@ class Localizer:
         self._tables: Neighbourhoods | None = None
         self._sensors: Tensor | None = None  # the moving ones that the tables are for
 
+    @property
+    def _operator(self) -> Operator:
+        operator = self._observation.sensors()
+        assert operator is not None
+        return operator
+
     def neighbourhoods(self, reading: Reading) -> Neighbourhoods:
-        operator = self._observation.operator
+        operator = self._operator
         if self._tables is not None and operator.is_fixed:
             return self._tables
         points = operator.points(self._grid, reading.step)
@@ -61,7 +67,7 @@ class Localizer:
 
     def suits_one_graph(self, near: Neighbourhoods) -> bool:
         """Whether one short compiled graph would serve every reading."""
-        return self._observation.operator.is_fixed and len(near.patches) <= 2
+        return self._operator.is_fixed and len(near.patches) <= 2
 
     def flag_unreached(self, reading: Reading, near: Neighbourhoods, checksum: Tensor) -> Tensor:
         """`checksum`, or NaN if `warn_of_unreached` is due, so that one read tells of both."""
@@ -99,7 +105,7 @@ def _rows(table: Tensor, indices: Tensor) -> Tensor:
     return picked.view(*table.shape[:-2], *indices.shape, table.shape[-1])
 
 
-def _tapered(spread: Tensor, innovation: Tensor, patches: Patches) -> tuple[Tensor, Tensor]:
+def tapered(spread: Tensor, innovation: Tensor, patches: Patches) -> tuple[Tensor, Tensor]:
     """Each problem's spread `(*batch, G, K, M)` and innovation `(*batch, G, 1, K)`."""
     indices, root = patches.observations, patches.root_taper
     picked = innovation.index_select(-1, indices.view(-1)).view(*spread.shape[:-2], *indices.shape)
@@ -116,7 +122,7 @@ def at_each_point(
     """`(*batch, d, 1)`: a number from each variable's local problem, or else its `default`."""
     spread, parts = spread.contiguous(), []
     for patches in near.patches:
-        found = function(*_tapered(spread, innovation, patches))
+        found = function(*tapered(spread, innovation, patches))
         parts.append(found.expand(*spread.shape[:-2], *patches.variables.shape, 1).flatten(-3, -2))
     return default.index_copy(-2, near.variables, torch.cat(parts, -2)) if parts else default
 
@@ -140,7 +146,7 @@ def update_locally(
     parameters = anomalies[..., None, near.located :, :]  # (*batch, 1, q, M)
     count, parts, moves, totals = parameters.shape[-2], [], [], []
     for patches in near.patches:
-        local, rows = _tapered(spread, innovation, patches), _rows(anomalies, patches.variables)
+        local, rows = tapered(spread, innovation, patches), _rows(anomalies, patches.variables)
         if count:
             rows = torch.cat([rows, parameters.expand(*rows.shape[:-2], -1, -1)], -2)
         factor = None if factors is None else _rows(factors, patches.variables)[..., :1, :]
@@ -167,7 +173,7 @@ def boxed_evidence(
     spread = spread.contiguous()
     squared_distance = half_log_det = spread.new_zeros(spread.shape[:-2])
     for boxes in near.boxes:
-        terms = evidence(*_tapered(spread, innovation, boxes))
+        terms = evidence(*tapered(spread, innovation, boxes))
         squared_distance, half_log_det = (
             squared_distance + terms.squared_distance.sum(-1),
             half_log_det + terms.half_log_det.sum(-1),

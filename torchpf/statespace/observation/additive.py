@@ -120,6 +120,12 @@ class AdditiveObservation(ObservationModel):
         plain = self.error_period is None and not self.errors_follow_prediction
         return plain and self.operator.linear
 
+    def sensors(self) -> Operator:
+        return self.operator
+
+    def factors_over_values(self) -> bool:
+        return not self.has_own_likelihood
+
     def value_periods(self, state: Tensor, step: When) -> Tensor | None:
         return self.error_period
 
@@ -208,5 +214,10 @@ def unstretched(residuals: Tensor, values: Tensor, stretch: Tensor | None) -> Te
 
 def log_volume(stretch: Tensor | None, values: Tensor) -> Tensor:
     """`(...)`: by how much the stretch of the observed values lowers their log-density."""
+    return log_stretches(stretch, values).sum(-1)
+
+
+def log_stretches(stretch: Tensor | None, values: Tensor) -> Tensor:
+    """`(..., k)`: each value's part of `log_volume`."""
     assert stretch is not None
-    return torch.where(values.isnan() | (stretch == 0), 1, stretch).log().sum(-1)
+    return torch.where(values.isnan() | (stretch == 0), 1, stretch).log()

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import When
+from torchpf.statespace.observation.operators import Operator
 from torchpf.support.modules import Part
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -41,6 +42,22 @@ class ObservationModel(Part, abc.ABC):
     @abc.abstractmethod
     def width(self, state: Tensor, step: When) -> int:
         """The number k of observed components, after checking the shapes of the parts."""
+
+    def sensors(self) -> Operator | None:
+        """What knows where the values are measured, if anything does."""
+        return None
+
+    def factors_over_values(self) -> bool:
+        """Whether the next two methods are there."""
+        return False
+
+    def misfit_terms(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        """Each value's part `(..., k)` of the misfit, and zero if it is missing."""
+        raise NotImplementedError
+
+    def standard_misfits(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        """`(..., k)`: how badly each value fits, on a scale where the true state averages 1."""
+        raise NotImplementedError
 
     def expected_values(self, state: Tensor, step: When) -> Tensor | None:
         """The predicted values `(..., k)` without their errors; None if the law has no mean."""

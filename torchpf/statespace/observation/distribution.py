@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, VonMises
 
+from torchpf.numerics.angles import short_way
 from torchpf.numerics.autodiff import jacobian
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import (
@@ -37,6 +38,8 @@ from torchpf.statespace.functions import (
     private_copy,
 )
 from torchpf.statespace.observation.base import LOG_TWO_PI, ObservationModel
+from torchpf.statespace.observation.operators import Operator, Selection
+from torchpf.statespace.space.locations import as_locations
 from torchpf.support.memory import check_fits
 
 
@@ -45,7 +48,8 @@ class DistributionObservation(ObservationModel):
 
     Single components may be missing if they are independent or jointly normal. With
     `with_time=True` it is called as `fn(x, t)`, where t = step * dt. With `with_inputs=True` the
-    record's inputs `(..., u)` follow as a last argument.
+    record's inputs `(..., u)` follow as a last argument. For a localised method, `locations` say
+    where the k values are measured.
 
     A state that gives the law an invalid parameter, by its `arg_constraints`, has zero likelihood.
     A missing value is no observation, so its parameters are not checked.
@@ -59,12 +63,48 @@ class DistributionObservation(ObservationModel):
         *,
         with_time: bool = False,
         with_inputs: bool | int = False,
+        locations: Any = None,
     ) -> None:
         owner = owner_of("fn", fn)
         check_with_inputs(with_inputs)
         super().__init__()
         self.fn, self.with_time, self.with_inputs, self.owner = fn, with_time, with_inputs, owner
         self._is_network = is_network(fn)
+        self.placed = None if locations is None else Selection(None, locations)
+
+    def sensors(self) -> Operator | None:
+        return self.placed
+
+    def factors_over_values(self) -> bool:
+        return type(self).misfit is DistributionObservation.misfit
+
+    def misfit_terms(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        law, rows = self._law_of_values(state, values, step)
+        return _misfit_terms(law, rows, valid_parameters(law)).view(*state.shape[:-1], -1)
+
+    def standard_misfits(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        """Squared Pearson residuals, or 1 where the law has no mean and variance for them."""
+        law, rows = self._law_of_values(state, values, step)
+        try:
+            residuals = short_way(rows - law.mean, self.value_periods(state, step))
+            squares = residuals.square() / law.variance
+            squares = squares.where(law.variance.isfinite() & ~squares.isnan(), 1)
+        except NotImplementedError:
+            squares = torch.ones_like(rows)
+        return squares.masked_fill(rows.isnan(), 0).view(*state.shape[:-1], -1)
+
+    def _law_of_values(
+        self, state: Tensor, values: Tensor, step: When
+    ) -> tuple[Distribution, Tensor]:
+        """A law of independent values, and those, with the leading axes flattened into one."""
+        law = self._law(*self._in_rows(state, step))
+        if law.event_shape:
+            raise ValueError(
+                f"the method needs a likelihood that factors over the values, but fn gives them "
+                f"a joint {type(law).__name__}. Use a GaussianObservation for correlated errors, "
+                "or else a particle filter"
+            )
+        return law, as_rows(values.expand(*state.shape[:-1], -1))
 
     def _law(self, state: Tensor, step: When) -> Distribution:
         time, inputs = extra_arguments(step, state, self.dt, self.with_time, self.with_inputs)
@@ -121,7 +161,9 @@ class DistributionObservation(ObservationModel):
 
     def width(self, state: Tensor, step: When) -> int:
         law = self._law(state, step)
-        return (law.batch_shape + law.event_shape)[-1]
+        width = (law.batch_shape + law.event_shape)[-1]
+        as_locations(None if self.placed is None else self.placed.locations, width)
+        return width
 
     def assumed_dt(self) -> float | None:
         return self.dt if self.with_time else None
@@ -218,6 +260,12 @@ def never_validating(law: Any) -> Any:
 
 def _observed_misfit(law: Distribution, values: Tensor, valid: Tensor | None) -> Tensor:
     """-log p(values) `(...)` of the components that are not missing, where the law is `valid`."""
+    terms = _misfit_terms(law, values, valid)
+    return terms if law.event_shape else terms.sum(-1)
+
+
+def _misfit_terms(law: Distribution, values: Tensor, valid: Tensor | None) -> Tensor:
+    """The same for each independent component `(..., k)`, or `(...)` if the law is joint."""
     missing = values.isnan()
     absent = missing.all(-1) if law.event_shape else missing
     if isinstance(law, MultivariateNormal):
@@ -230,8 +278,7 @@ def _observed_misfit(law: Distribution, values: Tensor, valid: Tensor | None) ->
             )
         terms = -log_density(law, values)
     terms = terms if valid is None else torch.where(valid, terms, math.inf)
-    terms = terms.masked_fill(absent, 0)
-    return terms if law.event_shape else terms.sum(-1)
+    return terms.masked_fill(absent, 0)
 
 
 def _detached_where_invalid(law: Distribution, valid: Tensor) -> Distribution:

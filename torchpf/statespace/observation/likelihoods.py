@@ -13,6 +13,7 @@ from torchpf.statespace.data.moments import When
 from torchpf.statespace.observation.additive import (
     AdditiveObservation,
     VarianceFunction,
+    log_stretches,
     log_volume,
     unstretched,
 )
@@ -115,6 +116,17 @@ class GaussianObservation(AdditiveObservation):
         whitened = self.whiten(self.scaled_residuals(predicted, values, stretch), values)
         return whitened.square().sum(-1) / 2 + log_volume(stretch, values)
 
+    def misfit_terms(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        """Correlated errors count as independent once they are whitened."""
+        predicted = self.operator.at(state, step)
+        terms = self.whitened_residuals(predicted, values, step).square() / 2
+        if not self.errors_follow_prediction:
+            return terms
+        return terms + log_stretches(self.error_factors(predicted, step), values)
+
+    def standard_misfits(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        return self.curvature_terms(state, values, step).square()
+
     def log_normalizer(self, values: Tensor) -> Tensor:
         if isinstance(self.cov, DiagonalCovariance):
             log_variance = self.cov.variance.log()
@@ -177,6 +189,16 @@ class StudentTObservation(AdditiveObservation):
     def misfit(self, state: Tensor, values: Tensor, step: When) -> Tensor:
         scaled = self._standardized(state, values, step)
         return (scaled.square() / self.df).log1p().sum(-1) * ((self.df + 1) / 2)
+
+    def misfit_terms(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        scaled = self._standardized(state, values, step)
+        return (scaled.square() / self.df).log1p() * ((self.df + 1) / 2)
+
+    def standard_misfits(self, state: Tensor, values: Tensor, step: When) -> Tensor:
+        from scipy.special import digamma
+
+        average = (self.df + 1) / 2 * (digamma((self.df + 1) / 2) - digamma(self.df / 2))
+        return self.misfit_terms(state, values, step) / float(average)
 
     def log_normalizer(self, values: Tensor) -> Tensor:
         df = self.df

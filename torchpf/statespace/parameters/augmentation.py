@@ -235,8 +235,9 @@ class _Extension:
             probe.read or (probe.unsure and inner.with_time and probe.plain.aliases)
         ):
             leading = extended.OfLeading(inner.fn, self.dim, probe.plain)
+            places = None if inner.placed is None else inner.placed.locations
             return DistributionObservation(
-                leading, with_time=inner.with_time, with_inputs=inner.with_inputs
+                leading, with_time=inner.with_time, with_inputs=inner.with_inputs, locations=places
             )
         return extended.ParameterDependentObservation(inner, self._plan(probe, extended.draw))
 

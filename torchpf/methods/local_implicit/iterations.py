@@ -1,0 +1,92 @@
+"""Gauss-Newton iterations on all the local problems at once, with the ensemble for derivatives.
+
+1. Run the members that the present maps give.
+2. Undo the maps on what comes out. That leaves the paths which the prior's members would have if the
+   model were linear about the present estimate.
+3. Solve each local problem for those, and move its map part of the way to the minimum.
+
+The last maps go all the way, and are applied to the paths of step 2 without another run. So a single
+iteration is the analysis of the LETKF.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.ensemble.analysis import STIFF
+from torchpf.methods.local_implicit.local_maps import LocalMaps
+from torchpf.methods.local_implicit.local_problems import LocalProblems
+from torchpf.methods.local_implicit.reruns import Window, as_ensembles
+from torchpf.methods.local_implicit.stand_ins import LeastSquares, StandIns
+from torchpf.methods.local_implicit.widening import prior_weight
+
+RELAXATION = 0.6  # the share of the way that a map moves, after the first iteration
+TRUST_RADIUS = 3.0  # the longest move before a rerun, in standard deviations of the prior
+
+
+class Solution(NamedTuple):
+    paths: Tensor  # the posterior's members, as rows `(*batch, d, L + 1, M)`
+    maps: LocalMaps
+    least_squares: LeastSquares
+    last_steps: list[Tensor]  # (*batch, G, 1, 1): the length of each problem's last move
+    stiffness: Tensor  # (*batch): the largest ratio of a predicted variance to its error's
+    stiff: bool
+
+
+def iterate(
+    window: Window,
+    problems: LocalProblems,
+    stand_ins: StandIns,
+    iterations: int,
+    adaptive: bool,
+    ceiling: Tensor,
+    rotation: Tensor | None,
+) -> Solution:
+    """`rotation` `(M, M)` mixes the members for a rerun; it is None if the window is linear."""
+    paths, members, mixing = window.prior, window.forecast, rotation
+    maps: LocalMaps | None = None
+    batch, size = paths.shape[:-3], paths.shape[-1]
+    centres = [paths.new_zeros(*batch, len(x.variables), 1, size) for x in problems.near.patches]
+    for iteration in range(iterations):
+        if maps is not None:
+            if mixing is None or rotation is None:
+                run = maps.apply_to_states(paths[..., -1:, :])
+            else:
+                mixing = mixing @ rotation
+                run, paths = _rerun(window, maps, paths, ceiling, mixing)
+            members = stand_ins.within_bounds(as_ensembles(run[..., -1:, :], members)[..., 0, :, :])
+        last = iteration == iterations - 1
+        spread, innovation = least_squares = stand_ins.linearize(members, maps, last)
+        stiffness = spread.square().sum(-1).amax(-1)
+        stiff = bool((stiffness >= STIFF).any())
+        weights = [prior_weight(w) if adaptive else torch.ones_like(w[..., :1]) for w in centres]
+        maps = LocalMaps.solving(problems, spread.contiguous(), innovation, weights, stiff)
+        steps = [part.minimum - w for part, w in zip(maps.parts, centres, strict=True)]
+        if not last:
+            share = RELAXATION if iteration else 1.0
+            radius = math.inf if rotation is None else TRUST_RADIUS
+            centres = [w + _limited(share * x, radius) for w, x in zip(centres, steps, strict=True)]
+            maps = maps.centred_at(centres)
+    assert maps is not None
+    paths = maps.apply_to_states(paths)
+    lengths = [step.norm(dim=-1, keepdim=True) for step in steps]
+    paths = paths if mixing is None else paths @ mixing
+    return Solution(paths, maps, least_squares, lengths, stiffness, stiff)
+
+
+def _limited(step: Tensor, radius: float) -> Tensor:
+    return step * (radius / step.norm(dim=-1, keepdim=True)).clamp_max(1)
+
+
+def _rerun(
+    window: Window, maps: LocalMaps, paths: Tensor, ceiling: Tensor, rotation: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The rerun, and it with the maps undone. Where it blows up, the last `paths` stay in force."""
+    run = window.rerun(maps, rotation)
+    if (wild := window.is_wild(run, ceiling)).any():
+        run = run.where(~wild, maps.apply_to_states(paths))
+    paths, located = maps.undo(run, maps.problems.variables), maps.problems.near.located
+    paths[..., located:, :, :] = window.prior[..., located:, :, :]  # no one map made these
+    return run, paths

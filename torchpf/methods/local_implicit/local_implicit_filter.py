@@ -1,0 +1,243 @@
+"""The local implicit filter: implicit sampling at each point, in the span of a small ensemble.
+
+For each observation, with the members held from `lag` observations before it:
+
+1. Forecast the members, with their noise (`reruns.py`).
+2. Replace each value's likelihood by a Gaussian that stands in for it (`stand_ins.py`).
+3. At each point, minimise F over the combinations of the members' first states and noise, and place
+   the members around the minimum (`local_maps.py`). Rerun them, and repeat from 2 (`iterations.py`).
+4. Widen the members' spread (`widening.py`), and slide the window on.
+
+The minimisation is the localised iterative ensemble Kalman smoother (Bocquet & Sakov 2014;
+Bocquet 2016).
+"""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.base import CHECK_VALUES, Capabilities, EnsembleMethod
+from torchpf.methods.context import Analysis, Context
+from torchpf.methods.ensemble.analysis import rounding_error
+from torchpf.methods.ensemble.inflation import ADAPTIVE, check_inflation
+from torchpf.methods.ensemble.localization import Localizer, boxed_evidence
+from torchpf.methods.local_implicit.iterations import Solution, iterate
+from torchpf.methods.local_implicit.local_problems import (
+    LocalProblems,
+    local_problems,
+    whole_domain,
+)
+from torchpf.methods.local_implicit.reruns import Window, as_ensembles
+from torchpf.methods.local_implicit.stand_ins import (
+    ExactStandIns,
+    MatchedStandIns,
+    StandIns,
+    are_exact,
+    probe_weights,
+)
+from torchpf.methods.local_implicit.widening import Climate, ensemble_misfits, widening_factors
+from torchpf.methods.particle.cycle import check_ensemble_fits, draw_prior, evenly_spaced
+from torchpf.numerics.linalg import ensemble_updates, stiff_updates
+from torchpf.numerics.linalg.ensemble_updates import mean_preserving_rotations
+from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.space.half_widths import HalfWidth, as_half_width
+from torchpf.support.checks import check_integer
+
+CONVERGED = 1.0  # the longest last step of a problem that has, in standard deviations of the prior
+
+
+class LaggedMembers(NamedTuple):
+    ensembles: Tensor  # (*batch, L, M, d): at the latest L <= lag observations, given all so far
+    climate_mean: Tensor  # the fields of a `Climate`
+    climate_squares: Tensor
+    prior_variance: Tensor
+
+    def typical_states(self, count: int, stream: RandomStream) -> Tensor:
+        return evenly_spaced(self.ensembles[..., -1, :, :], count)
+
+
+class Workspace:
+    """The local problems, which are kept while the sensors stay in place, and the probes."""
+
+    def __init__(self, context: Context[None], half_width: HalfWidth | None, members: int) -> None:
+        self.probes = probe_weights(context.stream.child("probes"), members)
+        self._localizer = None if half_width is None else Localizer(context, half_width, members)
+        self._variables = context.model.dynamics.state_dim
+        self._problems: LocalProblems | None = None
+
+    def problems(self, reading: Reading) -> LocalProblems:
+        values, known = reading.values.shape[-1], self._problems
+        if self._localizer is not None:
+            near = self._localizer.neighbourhoods(reading)
+            if len(near.unreached):
+                self._localizer.warn_of_unreached("LocalImplicitFilter", reading, near)
+        else:
+            device = reading.values.device
+            near = known.near if known else whole_domain(self._variables, values, device)
+        if known is None or known.near is not near:
+            known = self._problems = local_problems(near, values)
+        return known
+
+
+@dataclasses.dataclass(frozen=True)
+class LocalImplicitFilter(EnsembleMethod):
+    """An ensemble filter that reruns its members until they fit the observation, point by point.
+
+    Pick it for a large model whose forecasts are too nonlinear for `LETKF`, or whose errors are not
+    Gaussian. It needs no derivatives, and its time and memory are linear in the size of the domain.
+    It keeps one Gaussian at each point, so it converges to the posterior only on linear Gaussian
+    models. There it equals `LETKF`, or without a `half_width` `ETKF`, of the same fixed inflation.
+
+    Args:
+        particles: the ensemble size.
+        half_width: of the taper, as in `LETKF`. With None the analysis is global.
+        lag: over how many observations the window reaches back. The result's `smoothed_mean` and
+            `smoothed_variance` are given so many later ones.
+        inflation: "adaptive", or a number that multiplies the anomalies after each analysis.
+        iterations: of the minimisation. Each costs about one cycle of `LETKF` for each interval
+            in the window. A linear Gaussian model takes only one.
+
+    Example:
+        method = pf.LocalImplicitFilter(20, half_width=11)
+    """
+
+    particles: int
+    half_width: HalfWidth | None = None
+    lag: int = 1
+    inflation: float | Literal["adaptive"] = "adaptive"
+    iterations: int = dataclasses.field(default=5, kw_only=True)
+
+    window = 1
+    default_capabilities = Capabilities(needs_factored_likelihood=True, differentiable=False)
+
+    def __post_init__(self) -> None:
+        check_integer("particles", self.particles, minimum=2)
+        check_integer("lag", self.lag)
+        check_integer("iterations", self.iterations)
+        check_inflation(self.inflation)
+        if self.half_width is not None:
+            object.__setattr__(self, "half_width", as_half_width(self.half_width))
+
+    @property
+    def overlap(self) -> int:  # type: ignore[override]
+        return self.lag - 1
+
+    def capabilities(self) -> Capabilities:
+        local = self.half_width is not None
+        return dataclasses.replace(self.default_capabilities, needs_locations=local)
+
+    def working_size(self, model: StateSpaceModel, gap: int) -> int:
+        maps = 0 if self.half_width is None else 4 * self.particles
+        return (16 * (self.lag + 1) + maps) * self.particles * model.dynamics.state_dim
+
+    def remedies(self) -> dict[str, str]:
+        return {
+            "innovation": f"{CHECK_VALUES}, more model noise, or more particles",
+            "convergence": "more iterations or particles, a shorter lag, or a smaller half_width",
+        }
+
+    def make_workspace(self, context: Context[None]) -> Workspace:
+        check_ensemble_fits(context, (*context.batch, self.particles * (self.lag + 1)))
+        return Workspace(context, self.half_width, self.particles)
+
+    def start(self, context: Context) -> LaggedMembers:
+        members = draw_prior(context, self.particles).particles
+        variance, mean = torch.var_mean(members.double(), -2)
+        return LaggedMembers(members[..., None, :, :], mean, torch.zeros_like(mean), variance)
+
+    def update_window(
+        self, context: Context[Workspace], state: LaggedMembers, readings: Sequence[Reading]
+    ) -> tuple[LaggedMembers, list[Analysis]]:
+        reading, climate = readings[-1], Climate(*state[1:])
+        window = Window(context, state.ensembles, readings)
+        ceiling = climate.ceiling(reading.number, window.prior[..., -1:, :])
+        solution, stand_ins, iterations = self._minimize(context, window, reading, ceiling)
+        paths, diagnostics = self._inflate(stand_ins, solution, ceiling, context.like)
+        ensembles = context.model.dynamics.put_within_bounds(as_ensembles(paths, context.like))
+
+        analysis = _summarize(context, readings, ensembles, solution, stand_ins)
+        analysis.diagnostics |= diagnostics | {"lost": window.lost.sum((-2, -1))}
+        analysis.diagnostics["iterations"] = torch.full_like(analysis.mean[..., 0], iterations)
+        analysis.diagnostics["converged"] = _converged(solution, iterations).to(paths.dtype)
+        if context.keep_path:
+            earlier = window.path_mean(solution.maps, ensembles[..., -2, :, :])
+            analysis.path_mean = torch.cat([earlier, analysis.mean[..., None, :]], -2)
+        climate = climate.after(analysis.mean.double(), reading.number + 1)
+        return LaggedMembers(ensembles[..., -self.lag :, :, :], *climate), [analysis]
+
+    def _minimize(
+        self, context: Context[Workspace], window: Window, reading: Reading, ceiling: Tensor
+    ) -> tuple[Solution, StandIns, int]:
+        workspace, exact, rotation = context.workspace, are_exact(context), None
+        stand_ins: StandIns = (
+            ExactStandIns(context, reading)
+            if exact
+            else MatchedStandIns(context, reading, workspace.probes)
+        )
+        if not window.is_linear:
+            shape = self.particles - 1, self.particles - 1
+            normals = context.stream.child("rotations").normal(reading.number, shape)
+            rotation = mean_preserving_rotations(normals.double())
+        iterations = 1 if exact and window.is_linear else self.iterations
+        problems, adaptive = workspace.problems(reading), self.inflation == ADAPTIVE
+        solution = iterate(window, problems, stand_ins, iterations, adaptive, ceiling, rotation)
+        return solution, stand_ins, iterations
+
+    def _inflate(
+        self, stand_ins: StandIns, solution: Solution, ceiling: Tensor, like: Tensor
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        paths, present = solution.paths, ~stand_ins.values[..., 0, :].isnan()
+        members = stand_ins.within_bounds(as_ensembles(paths[..., -1:, :], like)[..., 0, :, :])
+        misfits = stand_ins.observation.standard_misfits(members, stand_ins.values, stand_ins.when)
+        misfits = ensemble_misfits(misfits)
+        diagnostics = {"misfit": (misfits.sum(-1) / present.sum(-1).clamp_min(1)).to(like.dtype)}
+        if isinstance(self.inflation, str):
+            spread = paths[..., -1:, :].std(-1, keepdim=True)
+            factors = widening_factors(solution.maps, misfits, present, spread, ceiling)
+            diagnostics["inflation"] = factors.mean((-3, -2, -1)).to(like.dtype)
+        else:
+            factors = torch.where(present.any(-1), self.inflation, paths.new_ones(()))
+            factors = factors[..., None, None, None]
+        return paths.mean(-1, keepdim=True).lerp(paths, factors), diagnostics
+
+
+def _summarize(
+    context: Context,
+    readings: Sequence[Reading],
+    ensembles: Tensor,
+    solution: Solution,
+    stand_ins: StandIns,
+) -> Analysis:
+    reading, members, dtype = readings[-1], ensembles[..., -1, :, :], ensembles.dtype
+    # The first window starts at the prior, where there is no observation.
+    variances, means = torch.var_mean(ensembles[..., readings[0].number == 0 :, :, :], -2)
+    algebra = stiff_updates if solution.stiff else ensemble_updates
+    fit = boxed_evidence(solution.maps.problems.near, *solution.least_squares, algebra.evidence)
+    log_likelihood = stand_ins.log_constant() - fit.half_log_det - fit.squared_distance / 2
+    rounding = rounding_error(solution.stiffness, dtype, solution.stiff)
+    diagnostics = {"rounding": rounding.to(dtype)}
+    if isinstance(stand_ins, ExactStandIns):
+        diagnostics["innovation"] = (fit.squared_distance / reading.observed_count()).to(dtype)
+    return Analysis(
+        mean=means[..., -1, :].clone(),
+        variance=variances[..., -1, :].clone(),
+        log_likelihood=log_likelihood.to(dtype),
+        particles=members,
+        log_weights=torch.full_like(members[..., 0], -math.log(members.shape[-2])),
+        smoothed_mean=means,
+        smoothed_variance=variances,
+        diagnostics=diagnostics,
+    )
+
+
+def _converged(solution: Solution, iterations: int) -> Tensor:
+    """`(*batch)`: the share of the variables whose problem has. One iteration cannot tell."""
+    zeros = torch.zeros_like(solution.paths[..., :1, :1])
+    steps = zeros if iterations == 1 else solution.maps.by_variable(solution.last_steps, zeros)
+    return (steps <= CONVERGED).double().mean((-3, -2, -1))

@@ -1,0 +1,225 @@
+"""A Gaussian that stands in for each value's likelihood, so that a local problem is least squares.
+
+Gaussian errors on a linear operator are their own stand-in. Any other likelihood gets one by
+expectation propagation (Minka 2001), along the direction in the ensemble in which the value changes:
+
+1. Divide the present stand-in out of the members' law along that direction, leaving the cavity.
+2. Multiply by the true likelihood, and find the mean and variance by quadrature.
+3. Take the Gaussian that gives the cavity this mean and variance.
+
+So an outlier gets little weight, and a value such as log |x| does not pull as its tangent would.
+"""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.context import Context
+from torchpf.methods.local_implicit.local_maps import LocalMaps
+from torchpf.methods.local_implicit.reruns import as_rows
+from torchpf.numerics.random import RandomStream
+from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.observation.additive import AdditiveObservation
+from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.support.memory import device_kind
+
+PROBES = {1.3: 40, 4.0: 24}  # pairs of opposite probes, by their spread over the members'
+AT_ONCE = {"cpu": 2**22, "cuda": 2**27}  # numbers in one call of the observation model
+DAMPING = 0.7  # the share of the way that a stand-in moves, after the first iteration
+LEAST_PRECISION = 1e-4  # of a stand-in, over its cavity's. A negative one would not be convex
+DOUBT = 0.3  # the share of the last linearisation's squared error that is added to the next's
+
+
+class LeastSquares(NamedTuple):
+    """The S and d of `local_maps.py`, for all values."""
+
+    spread: Tensor  # (*batch, k, M)
+    innovation: Tensor  # (*batch, 1, k)
+
+    @staticmethod
+    def of(residuals: Tensor) -> "LeastSquares":
+        """From the whitened residuals `(*batch, k, M)` that the prior's members would have."""
+        mean = residuals.mean(-1, keepdim=True)
+        return LeastSquares((mean - residuals) / math.sqrt(residuals.shape[-1] - 1), mean.mT)
+
+
+class StandIns(abc.ABC):
+    """Of one reading's values, over the iterations."""
+
+    def __init__(self, context: Context, reading: Reading) -> None:
+        self.observation, self.values = context.model.observation, reading.values
+        self.when, self.within_bounds = context.moment(reading), context.model.dynamics.put_within_bounds
+
+    @abc.abstractmethod
+    def linearize(self, members: Tensor, maps: LocalMaps | None, last: bool) -> LeastSquares:
+        """About `members` `(*batch, M, d)`, which `maps` have made from the latest answer."""
+
+    @abc.abstractmethod
+    def log_constant(self) -> Tensor:
+        """`(*batch)`: the log-likelihood, less the terms of the latest answer's `Evidence`."""
+
+
+def are_exact(context: Context) -> bool:
+    observation = context.model.observation
+    if not isinstance(observation, GaussianObservation):
+        return False
+    return observation.operator.linear and not observation.errors_follow_prediction
+
+
+def _through(step: Callable[..., Tensor], maps: LocalMaps, rows: Tensor) -> Tensor:
+    """`LocalMaps.apply` or `undo`, for values `(*batch, k, M)`."""
+    return step(maps, rows[..., None, :], maps.problems.values)[..., 0, :]
+
+
+class ExactStandIns(StandIns):
+    _prior: Tensor  # (*batch, k, M): the residuals, with the maps undone
+
+    def linearize(self, members: Tensor, maps: LocalMaps | None, last: bool) -> LeastSquares:
+        assert isinstance(self.observation, GaussianObservation)
+        residuals = self.observation.ensemble_residuals(members, self.values, self.when).double().mT
+        if maps is None:
+            self._prior = residuals
+            return LeastSquares.of(residuals)
+        errors = (residuals - _through(LocalMaps.apply, maps, self._prior)).square().mean(-1, True)
+        self._prior = _through(LocalMaps.undo, maps, residuals)
+        # A value that the last step did not move as predicted is trusted less for the next one.
+        return LeastSquares.of(self._prior if last else self._prior / (1 + DOUBT * errors).sqrt())
+
+    def log_constant(self) -> Tensor:
+        assert isinstance(self.observation, GaussianObservation)
+        return self.observation.log_constant_at_fixed_errors(self.values, self.when)[..., 0]
+
+
+class Gaussians(NamedTuple):
+    """exp(pull u - precision u^2 / 2) for each value, where u has the members' mean 0 and sd 1."""
+
+    precision: Tensor  # (*batch, k, 1)
+    pull: Tensor  # (*batch, k, 1)
+
+
+def probe_weights(stream: RandomStream, members: int) -> Tensor:
+    """Float64 `(N, M)`: the weights of the anomalies that make the quadrature's probes."""
+    normals = stream.normal(0, (sum(PROBES.values()), members)).double()
+    parts = [scale * part for scale, part in zip(PROBES, normals.split([*PROBES.values()]), strict=True)]
+    return torch.cat([*parts, -torch.cat(parts)]) / math.sqrt(members - 1)
+
+
+class MatchedStandIns(StandIns):
+    """The quadrature's nodes are states near the members, so it serves any observation model."""
+
+    _prior: Tensor  # (*batch, k, M): the members' u, with the maps undone
+    _stand_ins: Gaussians
+    _log_ratio: Tensor  # (*batch, k, 1): of the likelihood to the stand-in, each under the cavity
+
+    def __init__(self, context: Context, reading: Reading, probes: Tensor) -> None:
+        super().__init__(context, reading)
+        self._probes = probes
+
+    def linearize(self, members: Tensor, maps: LocalMaps | None, last: bool) -> LeastSquares:
+        mean = members.mean(-2, keepdim=True)
+        anomalies, rows = members - mean, self._directions(members, mean)
+        zero = torch.zeros_like(rows[..., :1])
+        old, cavities = Gaussians(zero, zero), Gaussians(zero + 1, zero)
+        if maps is not None:
+            rows, old, cavities = self._carried_over(rows, maps)
+        nodes = rows @ self._probes.mT
+        misfits = self._at_probes(mean, anomalies).double().mT
+        informative = (rows != 0).any(-1, keepdim=True)
+        new, log_total = _matched(nodes, misfits, cavities, informative)
+        if maps is not None:
+            new = Gaussians(*(a.lerp(b, DAMPING) for a, b in zip(old, new, strict=True)))
+        precision = new.precision.maximum(LEAST_PRECISION * cavities.precision)
+        self._stand_ins = Gaussians(precision, new.pull)
+        self._prior = rows if maps is None else _through(LocalMaps.undo, maps, rows)
+        target, widening = new.pull / precision, 1 + precision / cavities.precision
+        distance = precision * (target - cavities.pull / cavities.precision).square() / widening
+        log_ratio = log_total + (distance + widening.log()) / 2
+        self._log_ratio = log_ratio.where(informative, -misfits[..., :1])
+        return LeastSquares.of(precision.sqrt() * (target - self._prior) * informative)
+
+    def log_constant(self) -> Tensor:
+        constant = self.observation.log_constant(self.values, self.when)[..., 0]
+        return constant + self._log_ratio.sum((-2, -1))
+
+    def _directions(self, members: Tensor, mean: Tensor) -> Tensor:
+        """Each member's u `(*batch, k, M)`, by central differences at the mean."""
+        observation, additive = self.observation, isinstance(self.observation, AdditiveObservation)
+        offsets = (members - mean) * torch.finfo(members.dtype).eps ** 0.25
+        pairs = self.within_bounds(torch.cat([mean + offsets, mean - offsets], -2))
+        if additive:
+            signals = observation.expected_values(pairs, self.when)
+        else:
+            signals = observation.misfit_terms(pairs, self.values, self.when)
+        assert signals is not None
+        ahead, behind = signals.chunk(2, -2)
+        rows = _standardized(ahead - behind)
+        flat = (rows == 0).all(-1, keepdim=True)
+        missing = self.values.isnan().mT
+        # Beyond a threshold or a saturation there is no slope, but the members may still differ.
+        if (flat & ~missing).any():
+            predicted = observation.expected_values(members, self.when)
+            rows = rows if predicted is None else rows.where(~flat, _standardized(predicted))
+        return rows.masked_fill(missing, 0)
+
+    def _at_probes(self, mean: Tensor, anomalies: Tensor) -> Tensor:
+        """The misfit terms `(*batch, N, k)`."""
+        size = max(anomalies.shape[-2], AT_ONCE[device_kind(mean.device)] // mean.numel())
+        states = (mean + part @ anomalies for part in self._probes.to(mean.dtype).split(size))
+        terms = self.observation.misfit_terms
+        return torch.cat([terms(self.within_bounds(x), self.values, self.when) for x in states], -2)
+
+    def _carried_over(self, rows: Tensor, maps: LocalMaps) -> tuple[Tensor, Gaussians, Gaussians]:
+        """`rows` turned like the last ones, and the stand-ins and cavities in their units.
+
+        The cavity comes from the last linear problem, in which it is exact. Taken from the rerun
+        members themselves, it would amplify each of their small departures from that problem.
+        """
+        predicted = _through(LocalMaps.apply, maps, self._prior)
+        minimum = _through(LocalMaps.apply, maps.at_minima(), self._prior).mean(-1, keepdim=True)
+        deviation, mean = torch.std_mean(predicted, -1, keepdim=True)
+        precision, pull = self._stand_ins
+        old = Gaussians(precision * deviation.square(), (pull - precision * mean) * deviation)
+        taper = maps.problems.own_taper[:, None]
+        cavities = Gaussians(
+            precision=(1 - taper * old.precision).clamp_min(1e-12),
+            pull=(minimum - mean) / deviation.where(deviation > 0, 1) - taper * old.pull,
+        )
+        turned = (rows * predicted).sum(-1, keepdim=True) < 0
+        return rows.where(~turned, -rows), old, cavities
+
+
+def _standardized(signals: Tensor) -> Tensor:
+    """From `(*batch, M, k)` to rows `(*batch, k, M)` of mean 0 and sd 1, or else of zeros."""
+    rows = as_rows(signals[..., None, :, :])[..., 0, :]
+    deviation, mean = torch.std_mean(rows, -1, keepdim=True)
+    return ((rows - mean) / deviation).nan_to_num(0, 0, 0)
+
+
+def _matched(
+    nodes: Tensor, misfits: Tensor, cavities: Gaussians, informative: Tensor
+) -> tuple[Gaussians, Tensor]:
+    """The stand-ins, and the log of the likelihood's mean under the cavity `(*batch, k, 1)`.
+
+    The trapezoid rule works on the uneven `nodes` `(*batch, k, N)`, once they are sorted.
+    """
+    nodes, order = nodes.sort(-1)
+    padded = torch.cat([nodes[..., :1], nodes, nodes[..., -1:]], -1)
+    widths = (padded[..., 2:] - padded[..., :-2]) / 2
+    centre = cavities.pull / cavities.precision
+    log_weights = widths.log() - cavities.precision * (nodes - centre).square() / 2
+    log_weights = log_weights - misfits.nan_to_num(math.inf, math.inf).gather(-1, order)
+    log_total = log_weights.logsumexp(-1, keepdim=True)
+    weights = (log_weights - log_total).exp()
+    mean = (weights * nodes).sum(-1, keepdim=True)
+    # A likelihood that is sharper than the nodes are dense gets its width from their spacing.
+    variance = (weights * (nodes - mean).square()).sum(-1, keepdim=True)
+    variance = variance.maximum((weights * widths.square()).sum(-1, keepdim=True) / 4)
+    precision = (1 / variance).maximum(cavities.precision)
+    found = informative & log_total.isfinite()
+    stand_ins = precision - cavities.precision, mean * precision - cavities.pull
+    log_total = log_total + (cavities.precision / (2 * math.pi)).log() / 2
+    return Gaussians(*(each.where(found, 0) for each in stand_ins)), log_total

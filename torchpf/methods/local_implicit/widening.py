@@ -1,0 +1,91 @@
+"""The adaptive inflation of the local implicit filter. Each part fades as the ensemble grows.
+
+1. The prior's weight z falls where the minimum lies far out, as in the finite-size ensemble Kalman
+   filter (Bocquet 2011).
+2. The analysis is widened by a share that grows with what the values determined, for the sampling
+   errors that it took in with them.
+3. It is widened more where the minimum of F is implausibly high. That finds a lost truth again.
+
+No variable is widened beyond its ceiling, so inflation cannot feed on itself.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.local_implicit.local_maps import LocalMaps, Maps
+from torchpf.methods.local_implicit.local_problems import at_points
+from torchpf.statespace.space.neighbourhoods import Patches
+
+CONFIDENCE = 2.0  # in the prior's spread, where the finite-size theory has 1
+SAMPLING = 0.55  # times the root of the signal's degrees of freedom, over M
+PLAUSIBLE = 2.0  # standard deviations of the local misfit
+RECOVERY = 20.0  # over M: the share of variance that is added for each unit of excess misfit
+LARGEST_RECOVERY = 2.0
+NARROWING = 4  # the misfit is averaged under this power of the taper, which halves its width
+SHARE_OF_CLIMATE = 0.8
+
+
+class Climate(NamedTuple):
+    """How each variable has varied so far, `(*batch, d)` in float64."""
+
+    mean: Tensor  # of the analyses' means
+    squares: Tensor  # the sum of their squared departures from it
+    prior_variance: Tensor
+
+    def after(self, mean: Tensor, count: int) -> "Climate":
+        """With the `mean` of analysis number `count`, from 1, by Welford's update."""
+        new = self.mean + (mean - self.mean) / count
+        squares = self.squares + (mean - self.mean) * (mean - new)
+        return Climate(new, squares, self.prior_variance)
+
+    def ceiling(self, count: int, forecast: Tensor) -> Tensor:
+        """`(*batch, d, 1, 1)`: the larger of the climate's and the forecast's standard deviation."""
+        variance = SHARE_OF_CLIMATE**2 * (self.squares / max(count, 1)).maximum(self.prior_variance)
+        return variance[..., None, None].maximum(forecast.var(-1, keepdim=True)).sqrt()
+
+
+def prior_weight(centre: Tensor) -> Tensor:
+    """z `(..., 1, 1)`, at the w `(..., 1, M)` that the iterations have reached."""
+    members, distance = centre.shape[-1], centre.square().sum(-1, keepdim=True)
+    return (members / (members - 1 + distance / CONFIDENCE)).clamp_max(1).nan_to_num(1)
+
+
+def ensemble_misfits(misfits: Tensor) -> Tensor:
+    """From `standard_misfits` `(*batch, M, k)` to `(*batch, k)`, as if the members were a mixture.
+
+    Their plain mean would be high for too wide an ensemble as well as for one that is off.
+    """
+    best = misfits.double().nan_to_num(torch.inf, torch.inf).amin(-2, keepdim=True).clamp_max(1e30)
+    likelihoods = ((best - misfits) / 2).nan_to_num(-torch.inf).exp().mean(-2)
+    return best[..., 0, :] - 2 * likelihoods.clamp_min(1 / misfits.shape[-2]).log()
+
+
+def widening_factors(
+    maps: LocalMaps, misfits: Tensor, present: Tensor, spread: Tensor, ceiling: Tensor
+) -> Tensor:
+    """`(*batch, d, 1, 1)`, for an analysis with the standard deviations `spread`.
+
+    `misfits` and the mask `present` are `(*batch, k)`.
+    """
+    wanted = [
+        _wanted(part, patches, misfits, present)
+        for part, patches in zip(maps.parts, maps.problems.near.patches, strict=True)
+    ]
+    factors = maps.by_variable(wanted, torch.ones_like(spread))
+    return factors.minimum((ceiling / spread).nan_to_num(1).clamp_min(1))
+
+
+def _wanted(maps: Maps, patches: Patches, misfits: Tensor, present: Tensor) -> Tensor:
+    members, signal = maps.centre.shape[-1], maps.signal()[..., 0]
+    taper = patches.root_taper.square() * at_points(present, patches)
+    narrow = taper**NARROWING
+    count, narrow_count = (each.sum(-1, keepdim=True).clamp_min(1) for each in (taper, narrow))
+    # Each of the two terms has the mean zero if the spread is right.
+    excess = (narrow * (at_points(misfits, patches) - 1)).sum(-1, keepdim=True) / narrow_count
+    excess = excess + (maps.centre.square().sum(-1) - signal / 2) / count
+    scatter = (2 * narrow.square().sum(-1, keepdim=True).clamp_min(1)).sqrt() / narrow_count
+    recovery = 1 + RECOVERY / members * (excess - PLAUSIBLE * scatter).clamp_min(0)
+    sampling = 1 + SAMPLING * signal.sqrt() / members
+    return (sampling * recovery.sqrt().clamp_max(LARGEST_RECOVERY))[..., None]
