@@ -17,6 +17,7 @@ FILTERS = {
     "ImplicitFilter-noise": pf.ImplicitFilter(200, variables="noise", minimizer=pf.LBFGS()),
     "ImplicitFilter-random": pf.ImplicitFilter(200, map=pf.RandomMap()),
     "ImplicitFilter-simplified": pf.ImplicitFilter(400, simplified=True),
+    "ImplicitFilter-covariance": pf.ImplicitFilter(2, 8, carry_covariance=True),
     "EnKF": pf.EnKF(400),
     "ETKF": pf.ETKF(200),
     "LETKF": pf.LETKF(200, half_width=1e3),

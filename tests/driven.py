@@ -182,7 +182,7 @@ def assert_each_matches(model, record, method, solve, path=True, **options):
         warnings.simplefilter("ignore", pf.AssimilationWarning)
         keep = ("path",) if path else ()
         result = pf.assimilate(model, record, method, seed=0, keep=keep, **options)
-    bias = 4 / method.particles if hasattr(method, "particles") else 1e-5
+    bias = oracles.allowed_bias(method, 1e-5)
     for experiment in range(record.batch[1]):
         exact = solve(experiment, method.window)
         deviation, own = np.sqrt(exact.variance), (slice(None), experiment)

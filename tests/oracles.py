@@ -181,6 +181,12 @@ def assert_within(name, estimates, exact, scale, bias):
     assert np.all(distance <= tolerance + 1e-12), f"{name}: off by {distance}, allowed {tolerance}"
 
 
+def allowed_bias(method, if_exact):
+    """On a linear Gaussian model, in standard deviations."""
+    sampled = hasattr(method, "particles") and not getattr(method, "carry_covariance", False)
+    return 4 / method.particles if sampled else if_exact
+
+
 def assert_matches(case, method, replicas=24, model=None, bias=None, path=True):
     """Hold a method to a case's exact mean, variance, log-likelihood and path. Returns its result.
 
@@ -193,7 +199,7 @@ def assert_matches(case, method, replicas=24, model=None, bias=None, path=True):
         observations = replicated(case, replicas)
         result = pf.assimilate(model or case.model(), observations, method, seed=0, keep=keep)
     if bias is None:
-        bias = 4 / method.particles if hasattr(method, "particles") else 1e-6
+        bias = allowed_bias(method, 1e-6)
     deviation = np.sqrt(exact.variance)
     assert_within("mean", result.mean, exact.mean, deviation, bias)
     if result.variance is not None:

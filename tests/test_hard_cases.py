@@ -262,7 +262,9 @@ def test_a_seed_repeats_and_leaves_the_global_generator_alone(method):
     state = torch.get_rng_state()
     first, second, other = run(method), run(method), run(method, seed=1)
     assert torch.equal(first.mean, second.mean) and torch.equal(state, torch.get_rng_state())
-    assert torch.equal(first.mean, other.mean) != hasattr(method, "particles")
+    # With a carried covariance, the mean of a linear model is exact whatever the seed.
+    drawn = "particles" if getattr(method, "carry_covariance", False) else "mean"
+    assert torch.equal(vars(first)[drawn], vars(other)[drawn]) != hasattr(method, "particles")
 
 
 @each([name for name in PLAIN if hasattr(METHODS[name], "particles")])

@@ -69,7 +69,11 @@ class Method(abc.ABC):
     default_capabilities: ClassVar[Capabilities] = Capabilities()
     window: int | None  # the new observations in each call; None for the whole record
     overlap = 0  # for a window that slides: the analysed observations that it is given again
-    most_modes = 1.0  # of the posterior that it can be trusted with, if it counts them
+
+    @property
+    def most_modes(self) -> float:
+        """Of the posterior that it can be trusted with, if it counts them."""
+        return 1.0
 
     def capabilities(self) -> Capabilities:
         """Those of the class, unless a setting changes them."""

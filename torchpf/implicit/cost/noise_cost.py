@@ -81,16 +81,16 @@ class NoiseCost(WindowCost):
         for (start, stop), piece in zip(spans, pieces, strict=True):
             if self.segment:
                 reached[stop] = checkpoint(
-                    self._advance, reached[start], piece, start,
+                    self.advance, reached[start], piece, start,
                     use_reentrant=False, preserve_rng_state=False,
                 )  # fmt: skip
             else:
-                reached[stop] = self._advance(reached[start], piece, start)
+                reached[stop] = self.advance(reached[start], piece, start)
         states = torch.stack([reached[step] for step in self.steps], -2)
         path = torch.stack([reached[step] for step in stops], -2) if keep_path else None
         return states, path
 
-    def _advance(self, state: Tensor, whitened_increments: Tensor, start: int) -> Tensor:
+    def advance(self, state: Tensor, whitened_increments: Tensor, start: int) -> Tensor:
         """Take the steps of `whitened_increments` `(N, S, steps, p)`."""
         stop = start + whitened_increments.shape[-2]
         if self.noise_dim == 0:
@@ -164,7 +164,7 @@ class NoiseCost(WindowCost):
                 taken[:, 1] = both[:, 1]
                 taken[:, runs.shape[1] :, 0] += offsets[:width, :width]
                 runs = torch.cat([runs, runs[:, :1].expand(-1, width, -1)], 1)
-                runs = self._advance(runs, taken, step)
+                runs = self.advance(runs, taken, step)
             responses[:, : runs.shape[1] - 1, number] = (
                 runs[:, 1:] - runs[:, :1]
             ) / DIFFERENCE_STEP

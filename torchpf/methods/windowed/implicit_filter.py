@@ -8,6 +8,7 @@ For each observation:
 4. Weigh each path by its parent's weight times exp(-F), over the density that it was drawn from.
 
 `Sampler.sample` in `sampler.py` takes steps 2 to 4, by `Search.run` and `draw_samples`.
+With `carry_covariance`, the parents are Gaussians, and `gaussian_parents.py` has the steps.
 """
 
 import dataclasses
@@ -15,13 +16,14 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from torchpf.implicit.chord import Chord, suits_chord
 from torchpf.implicit.cost.path_cost import PathCost
 from torchpf.implicit.cost.start import Start
 from torchpf.implicit.cost.variables import check_variables, search_size, window_cost
 from torchpf.implicit.cost.window import WindowCost
 from torchpf.implicit.maps import Map, QuadraticMap, RandomMap
 from torchpf.implicit.search import Search
-from torchpf.methods.base import Capabilities, collapse_threshold
+from torchpf.methods.base import Capabilities, State, collapse_threshold
 from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.cycle import (
     Ensemble,
@@ -36,8 +38,11 @@ from torchpf.methods.particle.cycle import (
 from torchpf.methods.particle.kernel_smoothing import relaxed_by_kernel, shrunk_kernels
 from torchpf.methods.particle.lineage import Lineage
 from torchpf.methods.particle.paths import Choice, Stretch, path_mean
+from torchpf.methods.windowed import gaussian_parents
+from torchpf.methods.windowed.gaussian_mixture import GaussianMixture
 from torchpf.methods.windowed.sampler import (
     MOST_MODES,
+    ROUGH,
     SAMPLER_REMEDIES,
     Sampler,
     check_sampler,
@@ -56,7 +61,7 @@ class ImplicitFilter(ParticleFilter):
     """A particle filter that steers every step towards the coming observation.
 
     Pick it when observations are sharp or far apart, or particles dear. It needs the derivatives of
-    the model, and converges to the posterior unless `kernel` is used.
+    the model, and converges to the posterior unless `kernel` or `carry_covariance` is used.
 
     Args:
         particles: the number of parents, each with a minimisation of its own.
@@ -77,6 +82,9 @@ class ImplicitFilter(ParticleFilter):
         restarts: fresh guesses of the paths when the minimum of every parent is implausibly high.
         multigrid: first minimise a path of an `SDE` with steps up to this many times longer.
         resample_below, resampler: as for `SIR`. With `boost`, it resamples every time.
+        carry_covariance: make each parent a Gaussian, which hands on the covariance around its own
+            minimum. One parent then keeps the spread, and a few cover as many modes. The `boost`
+            samples, an even number from 8 up, correct its moments. This is an approximation.
     """
 
     particles: int
@@ -95,9 +103,9 @@ class ImplicitFilter(ParticleFilter):
     resample_below: float = 0.5
     resampler: str = "systematic"
     explore: bool = True
+    carry_covariance: bool = False
 
     default_capabilities = Capabilities(needs_derivatives=True, shardable=True)
-    most_modes = MOST_MODES
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -111,6 +119,16 @@ class ImplicitFilter(ParticleFilter):
         check_type("adapted", self.adapted, bool, "True or False")
         if self.simplified and self.kernel:
             raise ValueError("kernel moves the window's first state, so simplified must be False")
+        check_type("carry_covariance", self.carry_covariance, bool, "True or False")
+        if self.carry_covariance:
+            gaussian_parents.check_settings(self.boost, self.map, self.simplified, self.kernel)
+
+    @property
+    def most_modes(self) -> float:
+        return self.particles if self.carry_covariance else MOST_MODES
+
+    def capabilities(self) -> Capabilities:
+        return gaussian_parents.CAPABILITIES if self.carry_covariance else self.default_capabilities
 
     def check(self, model: StateSpaceModel) -> None:
         check_variables(self.variables, model)
@@ -123,21 +141,29 @@ class ImplicitFilter(ParticleFilter):
         return relaxed_by_kernel(super().fewest_particles() | parents, self.kernel)
 
     def remedies(self) -> dict[str, str]:
+        if self.carry_covariance:
+            return SAMPLER_REMEDIES | gaussian_parents.REMEDIES
         kernel = "a larger kernel" if self.kernel else "a kernel with a large boost"
         kernel = "simplified=False" if self.simplified else kernel
-        wider = f"more particles, {kernel}, or an ensemble Kalman filter"
+        wider = f"more particles, {kernel}, carry_covariance=True, or an ensemble Kalman filter"
         return SAMPLER_REMEDIES | {"collapse": wider, "ancestors": wider, "breakdown": wider}
 
     def working_size(self, model: StateSpaceModel, gap: int) -> int:
         steps = 1 if self.simplified else gap
-        return super().working_size(model, gap) + self.particles * search_size(model, steps)
+        each = search_size(model, steps)
+        each += gaussian_parents.carried_size(model, steps) if self.carry_covariance else 0
+        return super().working_size(model, gap) + self.particles * each
 
-    def start(self, context: Context) -> Ensemble:
+    def start(self, context: Context) -> State:  # type: ignore[override]
+        if self.carry_covariance:
+            return gaussian_parents.empty_mixture(context)
         return draw_prior(context, self.particles, self.boost)
 
     def update(
-        self, context: Context, state: Ensemble, reading: Reading
-    ) -> tuple[Ensemble, Analysis]:
+        self, context: Context, state: Ensemble | GaussianMixture, reading: Reading
+    ) -> tuple[State, Analysis]:
+        if isinstance(state, GaussianMixture):
+            return self._update_gaussians(context, state, reading)
         if reading.step == reading.start or not (self.kernel or context.model.dynamics.noise_dim):
             return self._unsteered(context, state, reading)
         parents, places = self._parents(context, state, reading)
@@ -172,6 +198,18 @@ class ImplicitFilter(ParticleFilter):
         elif (own := samples.path_mean(weighted.log_total)) is not None:
             analysis.path_mean = context.population.total(own)
         return state, analysis
+
+    def _update_gaussians(
+        self, context: Context, state: GaussianMixture, reading: Reading
+    ) -> tuple[GaussianMixture, Analysis]:
+        start, log_weights = gaussian_parents.parents_of(context, state, reading, self.particles)
+        cost, sampler = self._cost_and_sampler(context, start, reading, reading.start)
+        search = sampler.search
+        if self.minimizer is None and suits_chord(cost):
+            search = dataclasses.replace(search, minimizer=Chord(ROUGH))
+        return gaussian_parents.update(
+            context, cost, log_weights, search, self.explore, self.boost, reading.number
+        )
 
     def _parents(
         self, context: Context, state: Ensemble, reading: Reading
@@ -210,6 +248,7 @@ class ImplicitFilter(ParticleFilter):
             [reading],
             self.variables,
             curved,
+            precise=self.carry_covariance,
             first=first,
         )
         if curved:
