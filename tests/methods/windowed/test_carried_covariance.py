@@ -86,6 +86,16 @@ def test_a_wide_model_with_inputs_errors_and_times_of_its_own():
     torch.testing.assert_close(result.variance, exact.variance, rtol=0.01, atol=0)
 
 
+def test_the_rank_grows_as_far_as_the_model_needs():
+    noise = pf.Covariance.from_factor(np.random.default_rng(0).normal(size=(DIM, 10)))
+    dynamics = pf.Stepper(lambda x: x.roll(1, -1), DIM, noise)
+    observation = pf.GaussianObservation(0.01, SENSORS)
+    model = pf.StateSpaceModel(pf.Gaussian(np.zeros(DIM), noise), dynamics, observation)
+    record = pf.simulate(model, [9, 18], seed=1).observations
+    result, exact = (quietly(model, record, method) for method in (ONE, pf.KalmanFilter()))
+    torch.testing.assert_close(result.variance, exact.variance, rtol=0.005, atol=0)
+
+
 def test_a_checkpoint_changes_nothing_on_a_wide_model():
     model = wide_model(lambda x: x + 0.02 * x.sin())
     record = pf.simulate(model, STEPS, seed=1).observations
