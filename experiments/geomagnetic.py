@@ -1,8 +1,7 @@
-"""The twin experiments of Morzfeld & Chorin (2012): histograms, ESS, and error against size."""
+"""The twin experiments of Morzfeld & Chorin (2012): errors, with their spread, coverage, cost."""
 
 import functools
 import statistics
-import warnings
 
 import common
 import numpy as np
@@ -10,15 +9,36 @@ import numpy as np
 import torchpf as pf
 
 FIELDS = "u", "b"
+CARRIED = pf.ImplicitFilter(1, 16, carry_covariance=True)
+COLUMNS = [f"{field}{score}" for field in FIELDS for score in ("", " spread", " coverage")]
+
+
+def at_last_step(point, field):
+    """A field's truth, error and standard deviation, each `(twins, nodes)`."""
+    result = point.result
+    truth, mean, variance = (
+        each[:, -1].chunk(2, -1)[FIELDS.index(field)]
+        for each in (point.twin.truth, result.mean, result.variance)
+    )
+    return truth, mean - truth, variance.sqrt()
 
 
 def field_error(point, field):
     """The norm of a field's error at the last step over its mean norm, in percent."""
-    truth, mean = (
-        each[:, -1].chunk(2, -1)[FIELDS.index(field)]
-        for each in (point.twin.truth, point.result.mean)
-    )
-    return 100 * (mean - truth).norm(dim=-1) / truth.norm(dim=-1).mean()
+    truth, error, _ = at_last_step(point, field)
+    return 100 * error.norm(dim=-1) / truth.norm(dim=-1).mean()
+
+
+def field_spread(point, field):
+    """The same for its standard deviation: the error that the filter expects."""
+    truth, _, deviation = at_last_step(point, field)
+    return 100 * deviation.norm(dim=-1) / truth.norm(dim=-1).mean()
+
+
+def field_coverage(point, field):
+    """The share of the nodes that lie within the 90% interval of a Gaussian with that spread."""
+    _, error, deviation = at_last_step(point, field)
+    return (error.abs() <= statistics.NormalDist().inv_cdf(0.95) * deviation).double().mean(-1)
 
 
 def ess_share(point):
@@ -26,55 +46,106 @@ def ess_share(point):
 
 
 def scores(study):
-    errors = {field: functools.partial(field_error, field=field) for field in FIELDS}
-    table = study.score(**errors, ess=ess_share)
+    functions = [
+        functools.partial(function, field=field)
+        for field in FIELDS
+        for function in (field_error, field_spread, field_coverage)
+    ]
+    table = study.score(**dict(zip(COLUMNS, functions, strict=True)), ess=ess_share)
     for name in "problem.sensors", "twins.every", "method.particles":
         table[name.split(".")[1]] = [point.settings[name] for point in study]
+    table["CPU seconds a twin"] = [point.seconds / len(point.twin.truth) for point in study]
     return table
 
 
-def draw_histograms(study, args):
-    figure, axes = common.figure(2, 2, figsize=(8, 5), sharex="row")
+def report(study, columns):
+    table = scores(study)
+    common.print_table(table, [*columns, *COLUMNS, "CPU seconds a twin", "ess"])
     for point in study:
-        for field, row in zip(FIELDS, axes, strict=True):
+        for message in point.warnings:
+            print(f"{point.name} warns: {message}")
+    print()
+    return table
+
+
+def print_gains(study):
+    """The twins are the same, so the differences have a smaller error than the table suggests."""
+    points = {(point.settings["problem.sensors"], point.label): point for point in study}
+    for sensors in dict.fromkeys(sensors for sensors, _ in points):
+        ours, theirs = (points[sensors, label] for label in ("carried covariance", "ETKF"))
+        gain, error = common.mean_and_error(field_error(theirs, "u") - field_error(ours, "u"))
+        print(
+            f"{sensors} sensors: the carried covariance gains {gain:.2f} ± {error:.2f} points in u "
+            f"on the ETKF, in {ours.seconds / theirs.seconds:.2f} of its time"
+        )
+
+
+def draw_histograms(study, args):
+    figure, axes = common.figure(3, 2, figsize=(8, 7.5), sharex="row")
+    rows = {
+        "error in u (%)": (field_error, "u", "log"),
+        "coverage of u by the 90% intervals": (field_coverage, "u", "linear"),
+        "error in b (%)": (field_error, "b", "log"),
+    }
+    for point in study:
+        for (title, (score, field, scale)), row in zip(rows.items(), axes, strict=True):
             panel = row[int(point.settings["problem.sensors"] == 20)]
-            bins = np.geomspace(*{"u": (1, 100), "b": (0.003, 100)}[field], 41)
-            label = f"{point.label} {point.method.particles}"
-            panel.hist(field_error(point, field), bins, histtype="step", linewidth=1.4, label=label)
-            panel.set(xscale="log", xlabel=f"error in {field} (%)", ylabel="twins")
+            label = f"{point.label} ({point.method.particles})"
+            values = np.sort(score(point, field))
+            counts = range(len(values) + 1)
+            panel.step([values[0], *values], counts, where="post", linewidth=1.4, label=label)
+            panel.set(xscale=scale, xlabel=title, ylabel="twins at or below")
     for panel, sensors in zip(axes[0], (200, 20), strict=True):
         panel.set_title(f"{sensors} sensors")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+        panel.set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
+        panel.set_xticks([], minor=True)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     common.save(figure, args, "geomagnetic-histograms")
 
 
 def draw_sizes(table, args):
-    figure, axes = common.figure(4, 4, figsize=(10, 8), sharex=True, sharey="row")
+    networks, gaps = (list(dict.fromkeys(table[name])) for name in ("sensors", "every"))
+    options = {"sharex": True, "sharey": "row", "squeeze": False}
+    size = 10, 8.5 * len(networks)
+    figure, axes = common.figure(5 * len(networks), len(gaps), figsize=size, **options)
+    blocks = dict(zip(networks, np.split(axes, len(networks)), strict=True))
     for (sensors, every, method), rows in table.groupby(["sensors", "every", "method"], sort=False):
-        for offset, field in enumerate(FIELDS):
-            panel = axes[2 * (sensors == 20) + offset, [1, 2, 4, 10].index(every)]
-            panel.errorbar(
-                rows["particles"], rows[field], rows[f"{field}_se"], fmt="o-", label=method
-            )
-            panel.set(xscale="log", yscale="log")
-            axes[2 * (sensors == 20) + offset, 0].set_ylabel(f"{field} (%), {sensors} sensors")
-    for column, every in zip(axes.T, (1, 2, 4, 10), strict=True):
-        column[0].set_title(f"r = {every}")
-        column[-1].set_xlabel("particles")
-    figure.legend(*axes[0, -1].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+        panels, sizes = blocks[sensors][:, gaps.index(every)], rows["particles"]
+        for field, errors, covered in zip(FIELDS, panels[0:4:2], panels[1:4:2], strict=True):
+            bars = errors.errorbar(sizes, rows[field], rows[f"{field}_se"], fmt="o-", label=method)
+            color = bars.lines[0].get_color()
+            errors.plot(sizes, rows[f"{field} spread"], "x:", color=color)
+            errors.set(xscale="log", yscale="log", ylim=(0.1, 60) if field == "u" else (0.003, 30))
+            covered.plot(sizes, rows[f"{field} coverage"], "o-", color=color)
+            covered.set_ylim(-0.05, 1.05)
+        panels[4].loglog(sizes, rows["CPU seconds a twin"], "o-", color=color)
+        panels[0].set_title(f"{sensors} sensors, r = {every}")
+    labels = "u (%)", "coverage of u", "b (%)", "coverage of b", "CPU seconds"
+    for panel, label in zip(axes[:, 0], len(networks) * labels, strict=True):
+        panel.set_ylabel(label)
+    for block in blocks.values():
+        for panel in block[[1, 3]].flat:
+            panel.axhline(0.9, color="gray", linewidth=0.8)
+    for panel in axes[-1]:
+        panel.set_xlabel("particles")
+    figure.legend(*axes[0, -1].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     common.save(figure, args, "geomagnetic-particles")
 
 
-def time_one_twin(order, rounds):
+def time_one_twin(order, steps, rounds):
     for sensors in 200, 20:
         model = pf.problems.geomagnetic(sensors, order=order)
-        observations = pf.simulate(model, range(10, 10 * rounds**2 + 11, 10), seed=0).observations
-        times = {pf.ImplicitFilter(10): [], pf.EnKF(500): []}
-        for seed in range(rounds):
-            for method, seconds in times.items():
-                seconds.append(pf.assimilate(model, observations, method, seed=seed).seconds)
-        medians = [f"{type(key).__name__} {statistics.median(times[key]):.2f} s" for key in times]
-        print(f"One twin with {sensors} sensors:", ", ".join(medians))
+        observations = pf.simulate(model, range(10, steps + 1, 10), seed=0).observations
+        for compiled in (False, True) if rounds > 1 else (False,):
+            times = {CARRIED: [], pf.ETKF(400): []}
+            for seed in range(rounds):
+                for method, seconds in times.items():
+                    result = pf.assimilate(model, observations, method, seed=seed, compile=compiled)
+                    seconds.append(result.seconds)
+            medians = [
+                f"{type(key).__name__} {statistics.median(times[key]):.2f} s" for key in times
+            ]
+            print(f"One twin with {sensors} sensors, compile={compiled}:", ", ".join(medians))
 
 
 def main():
@@ -82,7 +153,6 @@ def main():
     parts = ["table", "particles", "timing"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     args = common.parse(parser)
-    warnings.simplefilter("ignore", pf.AssimilationWarning)
     quick = {
         "problem.order": 24,
         "problem.sensors": 200,
@@ -90,14 +160,14 @@ def main():
     }
     if "table" in args.parts:
         study = common.sweep(args, quick, file="geomagnetic.yaml")
-        common.print_table(scores(study), ["sensors", "method", "particles", "u", "b", "ess"])
+        report(study, ["sensors", "method", "particles"])
+        print_gains(study)
         draw_histograms(study, args)
     if "particles" in args.parts:
-        table = scores(common.sweep(args, quick, file="geomagnetic_particles.yaml"))
-        common.print_table(table, ["sensors", "every", "method", "particles", "u", "b"])
-        draw_sizes(table, args)
+        study = common.sweep(args, quick, file="geomagnetic_particles.yaml")
+        draw_sizes(report(study, ["sensors", "every", "method", "particles"]), args)
     if "timing" in args.parts:
-        time_one_twin(*((24, 1) if args.quick else (300, 3)))
+        time_one_twin(*((24, 10, 1) if args.quick else (300, 100, 5)))
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
 description: The geomagnetic twins of Morzfeld & Chorin (2012), observed every 10 steps
 problem: {name: geomagnetic, sensors: {grid: [200, 20]}}
-twins: {count: 100, every: 10, until: 100}
+twins: {count: 32, every: 10, until: 100}
 method:
   grid:
+    - {name: ImplicitFilter, particles: 1, boost: 16, carry_covariance: true, label: carried covariance}
+    - {name: ETKF, particles: 400}
     - {name: ImplicitFilter, particles: 10, label: implicit}
     - {name: ImplicitFilter, particles: 20, simplified: true, label: simplified}
     - {name: SIR, particles: 1000}

@@ -3,6 +3,7 @@ problem: {name: geomagnetic, sensors: {grid: [200, 20]}}
 twins: {count: 4, every: {grid: [1, 2, 4, 10]}, until: 100}
 method:
   grid:
+    - {name: ImplicitFilter, particles: 1, boost: 16, carry_covariance: true, label: carried covariance}
     - {name: ImplicitFilter, particles: {grid: [2, 4, 10]}, label: implicit}
     - {name: ImplicitFilter, particles: {grid: [4, 20]}, simplified: true, label: simplified}
     - {name: SIR, particles: {grid: [50, 500]}}
