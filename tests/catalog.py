@@ -21,6 +21,7 @@ FILTERS = {
     "EnKF": pf.EnKF(400),
     "ETKF": pf.ETKF(200),
     "LETKF": pf.LETKF(200, half_width=1e3),
+    "LocalImplicitFilter": pf.LocalImplicitFilter(200, lag=2),
     "KalmanFilter": pf.KalmanFilter(),
     "Var3D": pf.Var3D(),
 }
@@ -38,9 +39,11 @@ METHODS = EXACT | {
     "SIR-jitter": pf.SIR(100, resample_below=1, resampler="residual", jitter=1.0),
     "NudgingFilter-equal": pf.NudgingFilter(100, equal_weights=True),
     "HHPF": pf.HHPF(100),
+    "LETKF-adaptive": pf.LETKF(30, 1e3, "adaptive", relaxation=0.1),
+    "LocalImplicitFilter-local": pf.LocalImplicitFilter(30, half_width=1e3),
 }
 DERIVATIVE_FREE = ["SIR", "GuidedSIR", "OptimalProposal", "NudgingFilter", "EnKF", "ETKF", "LETKF"]
-DERIVATIVE_FREE += ["BootstrapSmoother"]
+DERIVATIVE_FREE += ["BootstrapSmoother", "LocalImplicitFilter"]
 WEIGHTED = ["SIR", "GuidedSIR", "OptimalProposal", "NudgingFilter", "ImplicitFilter"]
 WEIGHTED += ["ImplicitFilter-noise", "ImplicitFilter-random", "BootstrapSmoother"]
 

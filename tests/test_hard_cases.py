@@ -186,7 +186,7 @@ def test_singular_covariances(method, floor):
     assert_matches(LinearCase(noise_cov=cov, prior_cov=2 * cov), method, path=False)
 
 
-@each([name for name in PLAIN if name != "LETKF"])
+@each([name for name in PLAIN if getattr(METHODS[name], "half_width", None) is None])
 def test_a_hundred_thousand_observed_components(method):
     """A k x k matrix would take 80 GB."""
     width = 100_000

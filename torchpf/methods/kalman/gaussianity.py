@@ -50,6 +50,21 @@ def prior_nonlinearity(
     return error
 
 
+def is_weighable(forecast: Tensor, reading: Reading) -> bool:
+    return forecast.shape[-2] >= FEWEST_MEMBERS and reading.values.shape[-1] <= MOST_VALUES
+
+
+def departure_from_weights(
+    context: Context, reading: Reading, forecast: Tensor, analysis: Analysis, members: Tensor
+) -> Tensor:
+    """`(*batch)`: of the `analysis`, with its `members` before inflation, from weighing."""
+    observation, step = context.model.observation, context.moment(reading)
+    log_weights = observation.log_prob(forecast, reading.values, step)
+    weighted = weigh(forecast, log_weights - math.log(forecast.shape[-2]))
+    assert analysis.log_likelihood is not None
+    return departure(weighted, analysis.mean, members.var(-2), analysis.log_likelihood)
+
+
 def ensemble_nonlinearity(
     context: Context,
     reading: Reading,
@@ -63,19 +78,15 @@ def ensemble_nonlinearity(
     """
     observation, errors = context.model.observation, []
     assert isinstance(observation, GaussianObservation) and analysis.particles is not None
-    weighable = forecast.shape[-2] >= FEWEST_MEMBERS and reading.values.shape[-1] <= MOST_VALUES
+    weighable = is_weighable(forecast, reading)
     if observation.has_linear_residuals and not weighable:
         return None
-    step, innovation = context.moment(reading), analysis.diagnostics["innovation"]
+    innovation = analysis.diagnostics["innovation"]
     with torch.no_grad():
         members = analysis.mean[..., None, :].lerp(analysis.particles, 1 / inflation)
         members = context.model.dynamics.put_within_bounds(members)
         if weighable:
-            log_weights = observation.log_prob(forecast, reading.values, step)
-            weighted = weigh(forecast, log_weights - math.log(forecast.shape[-2]))
-            variance, log_total = members.var(-2), analysis.log_likelihood
-            assert log_total is not None
-            errors.append(departure(weighted, analysis.mean, variance, log_total))
+            errors.append(departure_from_weights(context, reading, forecast, analysis, members))
         if not observation.has_linear_residuals:
             # Under a linear operator, the residuals' mean square ends below 1 + innovation.
             observed = reading.observed_count()

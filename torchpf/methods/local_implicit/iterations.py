@@ -1,12 +1,12 @@
 """Gauss-Newton iterations on all the local problems at once, with the ensemble for derivatives.
 
 1. Run the members that the present maps give.
-2. Undo the maps on what comes out. That leaves the paths which the prior's members would have if the
-   model were linear about the present estimate.
+2. Undo the maps on what comes out. That leaves the paths that the prior's members would have if
+   the model were linear about the present estimate.
 3. Solve each local problem for those, and move its map part of the way to the minimum.
 
-The last maps go all the way, and are applied to the paths of step 2 without another run. So a single
-iteration is the analysis of the LETKF.
+The last maps go all the way, and are applied to the paths of step 2 without another run. So a
+single iteration is the analysis of the LETKF.
 """
 
 import math
@@ -18,7 +18,7 @@ from torch import Tensor
 from torchpf.methods.ensemble.analysis import STIFF
 from torchpf.methods.local_implicit.local_maps import LocalMaps
 from torchpf.methods.local_implicit.local_problems import LocalProblems
-from torchpf.methods.local_implicit.reruns import Window, as_ensembles
+from torchpf.methods.local_implicit.reruns import Window
 from torchpf.methods.local_implicit.stand_ins import LeastSquares, StandIns
 from torchpf.methods.local_implicit.widening import prior_weight
 
@@ -42,21 +42,20 @@ def iterate(
     iterations: int,
     adaptive: bool,
     ceiling: Tensor,
-    rotation: Tensor | None,
 ) -> Solution:
-    """`rotation` `(M, M)` mixes the members for a rerun; it is None if the window is linear."""
-    paths, members, mixing = window.prior, window.forecast, rotation
+    """`ceiling` `(*batch, d, 1, 1)` is the scale by which a rerun or a move is judged wild."""
+    paths = run = window.prior
+    members = window.forecast
     maps: LocalMaps | None = None
     batch, size = paths.shape[:-3], paths.shape[-1]
     centres = [paths.new_zeros(*batch, len(x.variables), 1, size) for x in problems.near.patches]
     for iteration in range(iterations):
         if maps is not None:
-            if mixing is None or rotation is None:
-                run = maps.apply_to_states(paths[..., -1:, :])
+            if window.is_linear:
+                run = maps.apply_to_states(paths)
             else:
-                mixing = mixing @ rotation
-                run, paths = _rerun(window, maps, paths, ceiling, mixing)
-            members = stand_ins.within_bounds(as_ensembles(run[..., -1:, :], members)[..., 0, :, :])
+                run, paths = _rerun(window, maps, paths, ceiling)
+            members = stand_ins.members_of(run)
         last = iteration == iterations - 1
         spread, innovation = least_squares = stand_ins.linearize(members, maps, last)
         stiffness = spread.square().sum(-1).amax(-1)
@@ -66,13 +65,14 @@ def iterate(
         steps = [part.minimum - w for part, w in zip(maps.parts, centres, strict=True)]
         if not last:
             share = RELAXATION if iteration else 1.0
-            radius = math.inf if rotation is None else TRUST_RADIUS
+            radius = math.inf if window.is_linear else TRUST_RADIUS
             centres = [w + _limited(share * x, radius) for w, x in zip(centres, steps, strict=True)]
             maps = maps.centred_at(centres)
     assert maps is not None
     paths = maps.apply_to_states(paths)
     lengths = [step.norm(dim=-1, keepdim=True) for step in steps]
-    paths = paths if mixing is None else paths @ mixing
+    if iterations > 1 and not window.is_linear:
+        paths = _kept_near(paths, run, ceiling)
     return Solution(paths, maps, least_squares, lengths, stiffness, stiff)
 
 
@@ -80,11 +80,20 @@ def _limited(step: Tensor, radius: float) -> Tensor:
     return step * (radius / step.norm(dim=-1, keepdim=True)).clamp_max(1)
 
 
+def _kept_near(paths: Tensor, run: Tensor, ceiling: Tensor) -> Tensor:
+    """Where the iterations have not converged, the last move could leave the model's range."""
+    spread, mean = torch.std_mean(paths, -1, keepdim=True)
+    spreads, last = torch.std_mean(run, -1, keepdim=True)
+    limit = ceiling.maximum(spreads)
+    shrinkage = (limit / spread).nan_to_num(1).clamp_max(1)
+    return mean.clamp(last - limit, last + limit) + shrinkage * (paths - mean)
+
+
 def _rerun(
-    window: Window, maps: LocalMaps, paths: Tensor, ceiling: Tensor, rotation: Tensor
+    window: Window, maps: LocalMaps, paths: Tensor, ceiling: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The rerun, and it with the maps undone. Where it blows up, the last `paths` stay in force."""
-    run = window.rerun(maps, rotation)
+    run = window.rerun(maps)
     if (wild := window.is_wild(run, ceiling)).any():
         run = run.where(~wild, maps.apply_to_states(paths))
     paths, located = maps.undo(run, maps.problems.variables), maps.problems.near.located

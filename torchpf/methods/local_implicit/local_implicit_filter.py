@@ -5,7 +5,7 @@ For each observation, with the members held from `lag` observations before it:
 1. Forecast the members, with their noise (`reruns.py`).
 2. Replace each value's likelihood by a Gaussian that stands in for it (`stand_ins.py`).
 3. At each point, minimise F over the combinations of the members' first states and noise, and place
-   the members around the minimum (`local_maps.py`). Rerun them, and repeat from 2 (`iterations.py`).
+   them around the minimum (`local_maps.py`). Rerun them, and repeat from 2 (`iterations.py`).
 4. Widen the members' spread (`widening.py`), and slide the window on.
 
 The minimisation is the localised iterative ensemble Kalman smoother (Bocquet & Sakov 2014;
@@ -25,6 +25,7 @@ from torchpf.methods.context import Analysis, Context
 from torchpf.methods.ensemble.analysis import rounding_error
 from torchpf.methods.ensemble.inflation import ADAPTIVE, check_inflation
 from torchpf.methods.ensemble.localization import Localizer, boxed_evidence
+from torchpf.methods.kalman.gaussianity import departure_from_weights, is_weighable
 from torchpf.methods.local_implicit.iterations import Solution, iterate
 from torchpf.methods.local_implicit.local_problems import (
     LocalProblems,
@@ -39,7 +40,7 @@ from torchpf.methods.local_implicit.stand_ins import (
     are_exact,
     probe_weights,
 )
-from torchpf.methods.local_implicit.widening import Climate, ensemble_misfits, widening_factors
+from torchpf.methods.local_implicit.widening import Climate, widening_factors
 from torchpf.methods.particle.cycle import check_ensemble_fits, draw_prior, evenly_spaced
 from torchpf.numerics.linalg import ensemble_updates, stiff_updates
 from torchpf.numerics.linalg.ensemble_updates import mean_preserving_rotations
@@ -49,11 +50,13 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.space.half_widths import HalfWidth, as_half_width
 from torchpf.support.checks import check_integer
 
+WORST_MISFIT = 1e6  # stands for that of a member under which a value is impossible
 CONVERGED = 1.0  # the longest last step of a problem that has, in standard deviations of the prior
 
 
 class LaggedMembers(NamedTuple):
     ensembles: Tensor  # (*batch, L, M, d): at the latest L <= lag observations, given all so far
+    increments: Tensor  # (*batch, L - 1, M, d): of the noise between those, if there is any
     climate_mean: Tensor  # the fields of a `Climate`
     climate_squares: Tensor
     prior_variance: Tensor
@@ -149,53 +152,61 @@ class LocalImplicitFilter(EnsembleMethod):
     def start(self, context: Context) -> LaggedMembers:
         members = draw_prior(context, self.particles).particles
         variance, mean = torch.var_mean(members.double(), -2)
-        return LaggedMembers(members[..., None, :, :], mean, torch.zeros_like(mean), variance)
+        ensembles = members[..., None, :, :]
+        return LaggedMembers(ensembles, ensembles[..., :0, :, :], mean, 0 * mean, variance)
 
     def update_window(
         self, context: Context[Workspace], state: LaggedMembers, readings: Sequence[Reading]
     ) -> tuple[LaggedMembers, list[Analysis]]:
-        reading, climate = readings[-1], Climate(*state[1:])
-        window = Window(context, state.ensembles, readings)
+        reading, climate = readings[-1], Climate(*state[2:])
+        window = Window(context, state.ensembles, state.increments, readings)
         ceiling = climate.ceiling(reading.number, window.prior[..., -1:, :])
         solution, stand_ins, iterations = self._minimize(context, window, reading, ceiling)
-        paths, diagnostics = self._inflate(stand_ins, solution, ceiling, context.like)
+        factors, diagnostics = self._inflation(stand_ins, solution, ceiling, context.like)
+        kept = window.increments[..., max(0, len(readings) + 1 - self.lag) :, :]
+        rows = [solution.paths, solution.maps.apply_to_states(kept) if kept.numel() else kept]
+        paths, increments = (each.mean(-1, keepdim=True).lerp(each, factors) for each in rows)
+        if not window.is_linear:  # or the spread would gather in a few outlying members
+            rotation = _rotation(context, reading, self.particles)
+            paths, increments = paths @ rotation, increments @ rotation
         ensembles = context.model.dynamics.put_within_bounds(as_ensembles(paths, context.like))
 
         analysis = _summarize(context, readings, ensembles, solution, stand_ins)
         analysis.diagnostics |= diagnostics | {"lost": window.lost.sum((-2, -1))}
         analysis.diagnostics["iterations"] = torch.full_like(analysis.mean[..., 0], iterations)
-        analysis.diagnostics["converged"] = _converged(solution, iterations).to(paths.dtype)
+        analysis.diagnostics["converged"] = _converged(solution, iterations).to(context.like.dtype)
+        if is_weighable(window.forecast, reading):
+            members = stand_ins.members_of(solution.paths)
+            error = departure_from_weights(context, reading, window.forecast, analysis, members)
+            analysis.diagnostics["nonlinearity"] = error.clamp_min(0)
         if context.keep_path:
             earlier = window.path_mean(solution.maps, ensembles[..., -2, :, :])
             analysis.path_mean = torch.cat([earlier, analysis.mean[..., None, :]], -2)
         climate = climate.after(analysis.mean.double(), reading.number + 1)
-        return LaggedMembers(ensembles[..., -self.lag :, :, :], *climate), [analysis]
+        lagged = ensembles[..., -self.lag :, :, :], as_ensembles(increments, context.like)
+        return LaggedMembers(*lagged, *climate), [analysis]
 
     def _minimize(
         self, context: Context[Workspace], window: Window, reading: Reading, ceiling: Tensor
     ) -> tuple[Solution, StandIns, int]:
-        workspace, exact, rotation = context.workspace, are_exact(context), None
+        workspace, exact = context.workspace, are_exact(context)
         stand_ins: StandIns = (
             ExactStandIns(context, reading)
             if exact
             else MatchedStandIns(context, reading, workspace.probes)
         )
-        if not window.is_linear:
-            shape = self.particles - 1, self.particles - 1
-            normals = context.stream.child("rotations").normal(reading.number, shape)
-            rotation = mean_preserving_rotations(normals.double())
         iterations = 1 if exact and window.is_linear else self.iterations
         problems, adaptive = workspace.problems(reading), self.inflation == ADAPTIVE
-        solution = iterate(window, problems, stand_ins, iterations, adaptive, ceiling, rotation)
+        solution = iterate(window, problems, stand_ins, iterations, adaptive, ceiling)
         return solution, stand_ins, iterations
 
-    def _inflate(
+    def _inflation(
         self, stand_ins: StandIns, solution: Solution, ceiling: Tensor, like: Tensor
     ) -> tuple[Tensor, dict[str, Tensor]]:
         paths, present = solution.paths, ~stand_ins.values[..., 0, :].isnan()
-        members = stand_ins.within_bounds(as_ensembles(paths[..., -1:, :], like)[..., 0, :, :])
+        members = stand_ins.members_of(paths)
         misfits = stand_ins.observation.standard_misfits(members, stand_ins.values, stand_ins.when)
-        misfits = ensemble_misfits(misfits)
+        misfits = misfits.double().nan_to_num(WORST_MISFIT).clamp_max(WORST_MISFIT).mean(-2)
         diagnostics = {"misfit": (misfits.sum(-1) / present.sum(-1).clamp_min(1)).to(like.dtype)}
         if isinstance(self.inflation, str):
             spread = paths[..., -1:, :].std(-1, keepdim=True)
@@ -204,7 +215,12 @@ class LocalImplicitFilter(EnsembleMethod):
         else:
             factors = torch.where(present.any(-1), self.inflation, paths.new_ones(()))
             factors = factors[..., None, None, None]
-        return paths.mean(-1, keepdim=True).lerp(paths, factors), diagnostics
+        return factors, diagnostics
+
+
+def _rotation(context: Context, reading: Reading, members: int) -> Tensor:
+    normals = context.stream.child("rotations").normal(reading.number, (members - 1, members - 1))
+    return mean_preserving_rotations(normals.double())
 
 
 def _summarize(

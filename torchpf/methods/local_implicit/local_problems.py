@@ -47,7 +47,9 @@ def whole_domain(variables: int, values: int, device: torch.device) -> Neighbour
     every_variable, every_value = (torch.arange(n, device=device) for n in (variables, values))
     taper = torch.ones(1, values, dtype=torch.float64, device=device)
     patches = [Patches(every_variable[None], every_value[None], taper)]
-    return Neighbourhoods(patches, every_variable, patches, variables, every_value[:0], taper[0, :0])
+    return Neighbourhoods(
+        patches, every_variable, patches, variables, every_value[:0], taper[0, :0]
+    )
 
 
 def local_problems(near: Neighbourhoods, values: int) -> LocalProblems:

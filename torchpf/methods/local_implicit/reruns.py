@@ -1,9 +1,12 @@
 """The members' paths over a window, and the same paths run again from recombined members.
 
-Over each interval between two observations, a member's increment is where it is at the end less
-where the model would have taken it without noise. A rerun takes the model's steps without noise,
-and adds the increments, recombined as the members are. That needs no knowledge of how the noise
-enters, or of where its components lie.
+Over each interval between two observations, a member's increment is where its noise takes it, less
+where the model takes it without noise. A rerun takes the model's steps without noise, and adds the
+increments, recombined as the members are. That needs no knowledge of how the noise enters, or of
+where its components lie.
+
+A window of several intervals is run from its start. Where that run no longer passes through the
+earlier analyses, the model is too nonlinear for so long a window, and it restarts from them.
 """
 
 from collections.abc import Sequence
@@ -18,6 +21,9 @@ from torchpf.numerics.weights import overflowed
 from torchpf.statespace.data.readings import Reading
 
 WILD = 10.0  # ceilings from the forecast's mean, beyond which a rerun has blown up
+STRAYED = (
+    0.5  # the mean square, in variances, from which a run is drawn back to an earlier analysis
+)
 
 
 def as_rows(ensembles: Tensor) -> Tensor:
@@ -30,56 +36,68 @@ def as_ensembles(rows: Tensor, like: Tensor) -> Tensor:
 
 
 class Window:
-    """Forecasts the `ensembles` `(*batch, L, M, d)`, which stand where the L `readings` start.
+    """The prior paths of the members over L readings, of which the last is new.
+
+    Args:
+        ensembles: `(*batch, L, M, d)`, the analyses at the steps where the readings start.
+        increments: `(*batch, L - 1, M, d)` between those, or none for a model without noise.
 
     Attributes:
         forecast: `(*batch, M, d)`, at the last reading.
         lost: `(*batch, M, 1)`, the members that overflowed on the way, and were replaced.
-        prior: rows of the `ensembles` and the forecast, `(*batch, d, L + 1, M)`.
+        prior: the paths as rows, `(*batch, d, L + 1, M)`.
+        increments: as rows, `(*batch, d, L, M)` or none.
         is_linear: whether reruns can teach nothing.
     """
 
-    def __init__(self, context: Context, ensembles: Tensor, readings: Sequence[Reading]) -> None:
-        self._context, self._readings, self._ensembles = context, readings, ensembles
-        dynamics, starts = context.model.dynamics, ensembles.unbind(-3)
-        noisy = dynamics.noise_dim > 0 or dynamics.random
-        forecast = context.advance(starts[-1], readings[-1]) if noisy else None
-        # A step with draws of its own cannot be run without noise.
-        free, self.is_linear = [], True
-        if not dynamics.random:
-            free, gaps = map(list, zip(*map(self._free_run, starts, readings), strict=True))
-            self.is_linear = not torch.stack(gaps).any()
-        forecast = free[-1] if forecast is None else forecast
+    def __init__(
+        self, context: Context, ensembles: Tensor, increments: Tensor, readings: Sequence[Reading]
+    ) -> None:
+        self._context, self._readings, self.is_linear = context, readings, True
+        dynamics, path = context.model.dynamics, list(ensembles.unbind(-3))
+        self._restarts: list[Tensor] = []  # (*batch, 1, d): how far each analysis takes over
+        # A step with draws of its own cannot be run without noise, so it is never run again.
+        for index, reading in enumerate(() if dynamics.random else readings[:-1]):
+            run = self._free_run(path[index], reading)
+            run = run + increments[..., index, :, :] if increments.shape[-3] else run
+            self._restarts.append(_strayed(run, path[index + 1]))
+            if not self.is_linear:
+                run = _restarted(run, path[index + 1], self._restarts[-1])
+                path[index + 1] = dynamics.put_within_bounds(run)
+        self._start = path[-1]
+        free = None if dynamics.random else self._free_run(path[-1], readings[-1])
+        noisy = free is None or dynamics.noise_dim > 0
+        forecast = context.advance(path[-1], readings[-1]) if noisy or free is None else free
         self.lost = overflowed(forecast)[..., None]
         if self.lost.any():
             forecast = dynamics.put_within_bounds(replace_lost(forecast, self.lost))
-        self.forecast = forecast
-        self.prior = as_rows(torch.cat([ensembles, forecast[..., None, :, :]], -3))
-        self._unknowns = self.prior[..., :1, :]  # the first state, and then the increments
-        if not self.is_linear and (noisy or len(readings) > 1):
-            increments = self.prior[..., 1:, :] - as_rows(torch.stack(free, -3))
-            self._unknowns = torch.cat([self._unknowns, increments], -2)
+        if noisy and free is not None:
+            new = (forecast - free).masked_fill(self.lost | overflowed(free)[..., None], 0)
+            increments = torch.cat([increments, new[..., None, :, :]], -3)
+        self.forecast, self.increments = forecast, as_rows(increments)
+        self.prior = as_rows(torch.stack([*path, forecast], -3))
 
-    def _free_run(self, members: Tensor, reading: Reading) -> tuple[Tensor, Tensor]:
-        """The members without noise, and whether their mean parts from the mean's own run."""
+    def _free_run(self, members: Tensor, reading: Reading) -> Tensor:
+        """Without noise. Their mean runs along, to tell whether the model is linear."""
         both = torch.cat([members, members.mean(-2, keepdim=True)], -2)
         moved = self._context.advance(both, reading, noisy=False)
-        return moved[..., :-1, :], is_curved(moved, both[..., -1, :].isfinite().all(-1))
+        broken = overflowed(moved).any(-1)  # such an experiment must not decide for the others
+        self.is_linear = self.is_linear and bool((_commutes_with_mean(moved) | broken).all())
+        return moved[..., :-1, :]
 
-    def rerun(self, maps: LocalMaps, rotation: Tensor) -> Tensor:
-        """Rows like `prior`, of the members that the maps make of the first state and the noise.
-
-        They run mixed by the `rotation` `(M, M)`. With a new one each time, no member's own way
-        through the nonlinear model steers all the iterations.
-        """
-        context = self._context
-        unknowns = maps.apply_to_states(self._unknowns) @ rotation
-        first, *increments = as_ensembles(unknowns, context.like).unbind(-3)
-        within_bounds, path = context.model.dynamics.put_within_bounds, [first]
+    def rerun(self, maps: LocalMaps) -> Tensor:
+        """Rows like `prior`, of the members that the maps make of the first state and the noise."""
+        context, count = self._context, len(self._readings)
+        mapped = maps.apply_to_states(torch.cat([self.prior[..., :-1, :], self.increments], -2))
+        parts = as_ensembles(mapped, context.like).unbind(-3)
+        analyses, increments, path = parts[1:count], parts[count:], [parts[0]]
         for index, reading in enumerate(self._readings):
-            moved = context.advance(within_bounds(path[-1]), reading, noisy=False)
-            path.append(moved + increments[index] if increments else moved)
-        return as_rows(torch.stack(path, -3)) @ rotation.mT
+            start = context.model.dynamics.put_within_bounds(path[-1])
+            run = context.advance(start, reading, noisy=False)
+            run = run + increments[index] if increments else run
+            inside = index < len(analyses)
+            path.append(_restarted(run, analyses[index], self._restarts[index]) if inside else run)
+        return as_rows(torch.stack(path, -3))
 
     def is_wild(self, rows: Tensor, ceiling: Tensor) -> Tensor:
         """`(*batch, d, 1, 1)`: the variables at which a rerun has blown up, or nearly."""
@@ -89,7 +107,7 @@ class Window:
     def path_mean(self, maps: LocalMaps, start: Tensor) -> Tensor:
         """`(*batch, steps, d)`, from the last reading's start, where the members are `start`."""
         context, reading = self._context, self._readings[-1]
-        noisy = free = self._ensembles[..., -1, :, :]
+        noisy = free = self._start
         moved, means = start, [start.mean(-2)]
         for step in range(reading.start, reading.step - 1):
             noisy = context.advance(noisy, reading, step, step + 1)
@@ -104,13 +122,18 @@ class Window:
         return torch.stack(means, -2)[..., : reading.step - reading.start, :]
 
 
-def is_curved(images: Tensor, healthy: Tensor) -> Tensor:
-    """Whether a function is not linear, by the `images` `(*batch, M + 1, N)` of members and mean.
+def _strayed(run: Tensor, analysis: Tensor) -> Tensor:
+    """`(*batch, 1, d)`: 0 where the members `run` are near the `analysis`, rising to 1."""
+    departure = (run - analysis).square().mean(-2, keepdim=True) / analysis.var(-2, keepdim=True)
+    return (departure / STRAYED - 1).nan_to_num(1).clamp(0, 1)
 
-    Only the `healthy` `(*batch)` experiments count.
-    """
-    members, centre = images[..., :-1, :], images[..., -1, :]
-    variance, mean = torch.var_mean(members, -2)
-    size = images.abs().amax((-2, -1))[..., None]
-    slack = 1e-6 * variance.sqrt() + 30 * torch.finfo(images.dtype).eps * size
-    return (~((mean - centre).abs() <= slack).all(-1) & healthy).any()
+
+def _restarted(run: Tensor, analysis: Tensor, share: Tensor) -> Tensor:
+    return run.lerp(analysis, share).where(share < 1, analysis)  # the run may be NaN
+
+
+def _commutes_with_mean(images: Tensor) -> Tensor:
+    """`(*batch)`: whether the last of the `images` `(*batch, M + 1, d)` is the others' mean."""
+    deviation, mean = torch.std_mean(images[..., :-1, :], -2)
+    rounding = 30 * torch.finfo(images.dtype).eps * images.abs().amax(-2)
+    return ((mean - images[..., -1, :]).abs() <= 1e-6 * deviation + rounding).all(-1)

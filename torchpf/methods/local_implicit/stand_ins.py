@@ -1,7 +1,7 @@
 """A Gaussian that stands in for each value's likelihood, so that a local problem is least squares.
 
 Gaussian errors on a linear operator are their own stand-in. Any other likelihood gets one by
-expectation propagation (Minka 2001), along the direction in the ensemble in which the value changes:
+expectation propagation (Minka 2001), along the ensemble's direction in which the value changes:
 
 1. Divide the present stand-in out of the members' law along that direction, leaving the cavity.
 2. Multiply by the true likelihood, and find the mean and variance by quadrature.
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from torchpf.methods.context import Context
 from torchpf.methods.local_implicit.local_maps import LocalMaps
-from torchpf.methods.local_implicit.reruns import as_rows
+from torchpf.methods.local_implicit.reruns import as_ensembles, as_rows
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.additive import AdditiveObservation
@@ -52,7 +52,12 @@ class StandIns(abc.ABC):
 
     def __init__(self, context: Context, reading: Reading) -> None:
         self.observation, self.values = context.model.observation, reading.values
-        self.when, self.within_bounds = context.moment(reading), context.model.dynamics.put_within_bounds
+        self.when = context.moment(reading)
+        self._within_bounds = context.model.dynamics.put_within_bounds
+
+    def members_of(self, paths: Tensor) -> Tensor:
+        """The states `(*batch, M, d)` that the sensors see, at the end of these rows."""
+        return self._within_bounds(as_ensembles(paths[..., -1:, :], self.values)[..., 0, :, :])
 
     @abc.abstractmethod
     def linearize(self, members: Tensor, maps: LocalMaps | None, last: bool) -> LeastSquares:
@@ -104,7 +109,9 @@ class Gaussians(NamedTuple):
 def probe_weights(stream: RandomStream, members: int) -> Tensor:
     """Float64 `(N, M)`: the weights of the anomalies that make the quadrature's probes."""
     normals = stream.normal(0, (sum(PROBES.values()), members)).double()
-    parts = [scale * part for scale, part in zip(PROBES, normals.split([*PROBES.values()]), strict=True)]
+    parts = [
+        scale * part for scale, part in zip(PROBES, normals.split([*PROBES.values()]), strict=True)
+    ]
     return torch.cat([*parts, -torch.cat(parts)]) / math.sqrt(members - 1)
 
 
@@ -149,7 +156,7 @@ class MatchedStandIns(StandIns):
         """Each member's u `(*batch, k, M)`, by central differences at the mean."""
         observation, additive = self.observation, isinstance(self.observation, AdditiveObservation)
         offsets = (members - mean) * torch.finfo(members.dtype).eps ** 0.25
-        pairs = self.within_bounds(torch.cat([mean + offsets, mean - offsets], -2))
+        pairs = self._within_bounds(torch.cat([mean + offsets, mean - offsets], -2))
         if additive:
             signals = observation.expected_values(pairs, self.when)
         else:
@@ -170,7 +177,9 @@ class MatchedStandIns(StandIns):
         size = max(anomalies.shape[-2], AT_ONCE[device_kind(mean.device)] // mean.numel())
         states = (mean + part @ anomalies for part in self._probes.to(mean.dtype).split(size))
         terms = self.observation.misfit_terms
-        return torch.cat([terms(self.within_bounds(x), self.values, self.when) for x in states], -2)
+        return torch.cat(
+            [terms(self._within_bounds(x), self.values, self.when) for x in states], -2
+        )
 
     def _carried_over(self, rows: Tensor, maps: LocalMaps) -> tuple[Tensor, Gaussians, Gaussians]:
         """`rows` turned like the last ones, and the stand-ins and cavities in their units.

@@ -18,12 +18,12 @@ from torchpf.methods.local_implicit.local_maps import LocalMaps, Maps
 from torchpf.methods.local_implicit.local_problems import at_points
 from torchpf.statespace.space.neighbourhoods import Patches
 
-CONFIDENCE = 2.0  # in the prior's spread, where the finite-size theory has 1
-SAMPLING = 0.55  # times the root of the signal's degrees of freedom, over M
-PLAUSIBLE = 2.0  # standard deviations of the local misfit
-RECOVERY = 20.0  # over M: the share of variance that is added for each unit of excess misfit
+FEW_MEMBERS = 20  # with more, the spread is trusted more than the figures below say
+SAMPLING = 0.5  # times the root of the signal's degrees of freedom, over M
+PLAUSIBLE = 1.75  # standard deviations of the local misfit
+RECOVERY = 2.0  # the share of variance that is added for each unit of excess misfit
 LARGEST_RECOVERY = 2.0
-NARROWING = 4  # the misfit is averaged under this power of the taper, which halves its width
+NARROWING = 6  # the misfit is averaged under this power of the taper, which is 0.4 times as wide
 SHARE_OF_CLIMATE = 0.8
 
 
@@ -41,25 +41,19 @@ class Climate(NamedTuple):
         return Climate(new, squares, self.prior_variance)
 
     def ceiling(self, count: int, forecast: Tensor) -> Tensor:
-        """`(*batch, d, 1, 1)`: the larger of the climate's and the forecast's standard deviation."""
+        """`(*batch, d, 1, 1)`: the climate's standard deviation, or the forecast's if larger."""
         variance = SHARE_OF_CLIMATE**2 * (self.squares / max(count, 1)).maximum(self.prior_variance)
         return variance[..., None, None].maximum(forecast.var(-1, keepdim=True)).sqrt()
+
+
+def _confidence(members: int) -> float:
+    return max(1.0, members / FEW_MEMBERS)
 
 
 def prior_weight(centre: Tensor) -> Tensor:
     """z `(..., 1, 1)`, at the w `(..., 1, M)` that the iterations have reached."""
     members, distance = centre.shape[-1], centre.square().sum(-1, keepdim=True)
-    return (members / (members - 1 + distance / CONFIDENCE)).clamp_max(1).nan_to_num(1)
-
-
-def ensemble_misfits(misfits: Tensor) -> Tensor:
-    """From `standard_misfits` `(*batch, M, k)` to `(*batch, k)`, as if the members were a mixture.
-
-    Their plain mean would be high for too wide an ensemble as well as for one that is off.
-    """
-    best = misfits.double().nan_to_num(torch.inf, torch.inf).amin(-2, keepdim=True).clamp_max(1e30)
-    likelihoods = ((best - misfits) / 2).nan_to_num(-torch.inf).exp().mean(-2)
-    return best[..., 0, :] - 2 * likelihoods.clamp_min(1 / misfits.shape[-2]).log()
+    return (members / (members - 1 + distance / _confidence(members))).clamp_max(1).nan_to_num(1)
 
 
 def widening_factors(
@@ -84,8 +78,10 @@ def _wanted(maps: Maps, patches: Patches, misfits: Tensor, present: Tensor) -> T
     count, narrow_count = (each.sum(-1, keepdim=True).clamp_min(1) for each in (taper, narrow))
     # Each of the two terms has the mean zero if the spread is right.
     excess = (narrow * (at_points(misfits, patches) - 1)).sum(-1, keepdim=True) / narrow_count
-    excess = excess + (maps.centre.square().sum(-1) - signal / 2) / count
+    excess = excess + (maps.centre.square().sum(-1) - signal) / count
     scatter = (2 * narrow.square().sum(-1, keepdim=True).clamp_min(1)).sqrt() / narrow_count
-    recovery = 1 + RECOVERY / members * (excess - PLAUSIBLE * scatter).clamp_min(0)
+    recovery = 1 + RECOVERY * (
+        excess / _confidence(members) ** 0.5 - PLAUSIBLE * scatter
+    ).clamp_min(0)
     sampling = 1 + SAMPLING * signal.sqrt() / members
     return (sampling * recovery.sqrt().clamp_max(LARGEST_RECOVERY))[..., None]
