@@ -1,8 +1,11 @@
 """What the experiment scripts share: their options, their tables and the look of their plots."""
 
 import argparse
+import contextlib
+import math
 import sys
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +69,30 @@ def print_table(table: Any, columns: Sequence[str] | None = None) -> None:
 def mean_and_error(values: Any) -> tuple[float, float]:
     figures = scoring.statistics("values", values)
     return figures["values"], figures["values_se"]
+
+
+def twin_scores(result: pf.Result, truth: Any, where: Any = ...) -> tuple[Any, Any, Any]:
+    """Each twin's RMS error, coverage by the 90% intervals and spread, as means over time.
+
+    `where` indexes the times and components of `(*batch, T, d)` that count.
+    """
+    errors, variance = (result.mean - truth)[where], result.variance[where]
+    inside = (
+        (errors.abs() <= 1.645 * variance.sqrt()).double().masked_fill(errors.isnan(), math.nan)
+    )
+    series = errors.square().mean(-1).sqrt(), inside.mean(-1), variance.mean(-1).sqrt()
+    return series[0].mean(-1), series[1].mean(-1), series[2].mean(-1)
+
+
+@contextlib.contextmanager
+def noting_warnings(label: str) -> Iterator[list[str]]:
+    """Print the warnings of a block under its label, and fill the list with their first words."""
+    summaries: list[str] = []
+    with warnings.catch_warnings(record=True, action="always") as said:
+        yield summaries
+    for each in said:
+        print(f"{label}: {each.message}", file=sys.stderr, flush=True)
+        summaries.append(str(each.message).split(": ", 1)[-1].split(", first at")[0])
 
 
 def figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Any, Any]:

@@ -1,5 +1,10 @@
-"""The time and memory of LETKF(20) on Lorenz-96, from 1,000 to 100,000 variables."""
+"""The time and memory of the local filters on Lorenz-96, from 1,000 to 100,000 variables.
 
+The standard network observes every variable at every step, and the sparse one every other variable
+every 8 steps.
+"""
+
+import itertools
 import multiprocessing
 import resource
 import sys
@@ -10,7 +15,11 @@ import numpy as np
 
 import torchpf as pf
 
-METHOD = pf.LETKF(20, half_width=7.28, inflation=1.04)
+METHODS = {
+    "LETKF": pf.LETKF(20, half_width=7.28, inflation=1.04),
+    "LocalImplicitFilter": pf.LocalImplicitFilter(20, half_width=7.28),
+}
+NETWORKS = {"standard": (1, 1, 1.0), "sparse": (8, 2, 0.5)}  # steps, stride, error variance
 
 
 def peak_megabytes():
@@ -18,50 +27,57 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
-def run(dim, cycles):
-    model = pf.problems.lorenz96(dim)
+def run(name, network, dim, cycles):
+    model, (every, stride, variance) = pf.problems.lorenz96(dim), NETWORKS[network]
+    model.observation = pf.GaussianObservation(variance, indices=range(0, dim, stride))
     # The benchmark's own start is flat, and takes a time in proportion to the ring to turn chaotic.
     model.prior = pf.Gaussian(np.random.default_rng(0).normal(2.3, 3.6, dim), 0.1)
-    twin = pf.simulate(model, range(1, cycles + 1), seed=0, compile=False)
+    twin = pf.simulate(model, range(every, every * cycles + 1, every), seed=0, compile=False)
     settings = {"seed": 0, "truth": twin.truth, "compile": False}
-    return pf.assimilate(model, twin.observations, METHOD, **settings)
+    return pf.assimilate(model, twin.observations, METHODS[name], **settings), twin.truth
 
 
-def measure(dim, cycles):
+def measure(name, network, dim, cycles):
     """The times include the search for neighbours. A first tiny run loads all the code."""
-    run(40, 2)
-    before, result = peak_megabytes(), run(dim, cycles)
+    run(name, network, 40, 2)
+    before, (result, truth) = peak_megabytes(), run(name, network, dim, cycles)
     megabytes = peak_megabytes() - before
     return {
+        "network": network,
+        "method": name,
         "variables": dim,
         "seconds": result.seconds,
         "megabytes": megabytes,
         "microseconds a variable and cycle": result.seconds / dim / cycles * 1e6,
         "kilobytes a variable": megabytes / dim * 1e3,
         "last RMSE": float(result.error[-1]),
+        "its spread": float(result.variance[-1].mean().sqrt()),
+        "its coverage": float(common.twin_scores(result, truth, (slice(-1, None),))[1]),
     }
 
 
-def measure_alone(dim, cycles):
+def measure_alone(*settings):
     """In a new process, because a process's peak memory never falls."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, dim, cycles).result()
+        return pool.submit(measure, *settings).result()
 
 
 def main():
     args = common.arguments(__doc__)
-    if args.quick:
-        rows = [measure(dim, 2) for dim in (100, 1000)]
-    else:
-        rows = [measure_alone(dim, 10) for dim in (1000, 3000, 10_000, 30_000, 100_000)]
+    sizes = (100, 200) if args.quick else (1000, 10_000, 100_000)
+    take, cycles = (measure, 2) if args.quick else (measure_alone, 4)
+    grid = itertools.product(NETWORKS, METHODS, sizes)
+    rows = [take(name, network, dim, cycles) for network, name, dim in grid]
     common.print_table(rows)
     figure, axes = common.figure(1, 2)
-    sizes = np.array([row["variables"] for row in rows])
     labels = {"seconds": "CPU seconds", "megabytes": "added peak memory, MB"}
-    for panel, (name, label) in zip(axes, labels.items(), strict=True):
-        values = np.maximum([row[name] for row in rows], 1e-3)
-        panel.loglog(sizes, values, "o-", label="LETKF(20)")
-        panel.loglog(sizes, values[-1] * sizes / sizes[-1], ":", color="0.4", label="proportional")
+    for panel, (column, label) in zip(axes, labels.items(), strict=True):
+        for name in METHODS:
+            own = [row for row in rows if (row["method"], row["network"]) == (name, "sparse")]
+            sizes, values = np.maximum([(row["variables"], row[column]) for row in own], 1e-3).T
+            panel.loglog(sizes, values, "o-", label=name)
+            (line,) = panel.loglog(sizes, values[-1] * sizes / sizes[-1], ":", color="0.4")
+        line.set_label("proportional")
         panel.set(xlabel="variables", ylabel=label)
     axes[0].legend()
     common.save(figure, args, "letkf-scaling")

@@ -72,7 +72,7 @@ def iterate(
     paths = maps.apply_to_states(paths)
     lengths = [step.norm(dim=-1, keepdim=True) for step in steps]
     if iterations > 1 and not window.is_linear:
-        paths = _kept_near(paths, run, ceiling)
+        paths = _kept_near(paths, run, ceiling.maximum(window.prior.std(-1, keepdim=True)))
     return Solution(paths, maps, least_squares, lengths, stiffness, stiff)
 
 
@@ -80,11 +80,10 @@ def _limited(step: Tensor, radius: float) -> Tensor:
     return step * (radius / step.norm(dim=-1, keepdim=True)).clamp_max(1)
 
 
-def _kept_near(paths: Tensor, run: Tensor, ceiling: Tensor) -> Tensor:
+def _kept_near(paths: Tensor, run: Tensor, limit: Tensor) -> Tensor:
     """Where the iterations have not converged, the last move could leave the model's range."""
     spread, mean = torch.std_mean(paths, -1, keepdim=True)
-    spreads, last = torch.std_mean(run, -1, keepdim=True)
-    limit = ceiling.maximum(spreads)
+    last = run.mean(-1, keepdim=True)
     shrinkage = (limit / spread).nan_to_num(1).clamp_max(1)
     return mean.clamp(last - limit, last + limit) + shrinkage * (paths - mean)
 
@@ -92,10 +91,10 @@ def _kept_near(paths: Tensor, run: Tensor, ceiling: Tensor) -> Tensor:
 def _rerun(
     window: Window, maps: LocalMaps, paths: Tensor, ceiling: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The rerun, and it with the maps undone. Where it blows up, the last `paths` stay in force."""
+    """The rerun, and it with the maps undone. Where it is of no use, the last `paths` remain."""
     run = window.rerun(maps)
-    if (wild := window.is_wild(run, ceiling)).any():
-        run = run.where(~wild, maps.apply_to_states(paths))
+    if (unusable := window.unusable(run, ceiling)).any():
+        run = run.where(~unusable, maps.apply_to_states(paths))
     paths, located = maps.undo(run, maps.problems.variables), maps.problems.near.located
     paths[..., located:, :, :] = window.prior[..., located:, :, :]  # no one map made these
     return run, paths

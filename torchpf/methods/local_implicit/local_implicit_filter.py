@@ -35,12 +35,11 @@ from torchpf.methods.local_implicit.local_problems import (
 from torchpf.methods.local_implicit.reruns import Window, as_ensembles
 from torchpf.methods.local_implicit.stand_ins import (
     ExactStandIns,
-    MatchedStandIns,
     StandIns,
-    are_exact,
     probe_weights,
+    stand_ins_for,
 )
-from torchpf.methods.local_implicit.widening import Climate, widening_factors
+from torchpf.methods.local_implicit.widening import Climate, ensemble_misfits, widening_factors
 from torchpf.methods.particle.cycle import check_ensemble_fits, draw_prior, evenly_spaced
 from torchpf.numerics.linalg import ensemble_updates, stiff_updates
 from torchpf.numerics.linalg.ensemble_updates import mean_preserving_rotations
@@ -50,7 +49,6 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.space.half_widths import HalfWidth, as_half_width
 from torchpf.support.checks import check_integer
 
-WORST_MISFIT = 1e6  # stands for that of a member under which a value is impossible
 CONVERGED = 1.0  # the longest last step of a problem that has, in standard deviations of the prior
 
 
@@ -189,12 +187,9 @@ class LocalImplicitFilter(EnsembleMethod):
     def _minimize(
         self, context: Context[Workspace], window: Window, reading: Reading, ceiling: Tensor
     ) -> tuple[Solution, StandIns, int]:
-        workspace, exact = context.workspace, are_exact(context)
-        stand_ins: StandIns = (
-            ExactStandIns(context, reading)
-            if exact
-            else MatchedStandIns(context, reading, workspace.probes)
-        )
+        workspace = context.workspace
+        stand_ins = stand_ins_for(context, reading, window.forecast, workspace.probes)
+        exact = isinstance(stand_ins, ExactStandIns)
         iterations = 1 if exact and window.is_linear else self.iterations
         problems, adaptive = workspace.problems(reading), self.inflation == ADAPTIVE
         solution = iterate(window, problems, stand_ins, iterations, adaptive, ceiling)
@@ -206,7 +201,7 @@ class LocalImplicitFilter(EnsembleMethod):
         paths, present = solution.paths, ~stand_ins.values[..., 0, :].isnan()
         members = stand_ins.members_of(paths)
         misfits = stand_ins.observation.standard_misfits(members, stand_ins.values, stand_ins.when)
-        misfits = misfits.double().nan_to_num(WORST_MISFIT).clamp_max(WORST_MISFIT).mean(-2)
+        misfits = ensemble_misfits(misfits)
         diagnostics = {"misfit": (misfits.sum(-1) / present.sum(-1).clamp_min(1)).to(like.dtype)}
         if isinstance(self.inflation, str):
             spread = paths[..., -1:, :].std(-1, keepdim=True)

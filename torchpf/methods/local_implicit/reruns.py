@@ -71,18 +71,18 @@ class Window:
         self.lost = overflowed(forecast)[..., None]
         if self.lost.any():
             forecast = dynamics.put_within_bounds(replace_lost(forecast, self.lost))
+        self._scrambled = torch.zeros_like(forecast[..., 0, :], dtype=torch.bool)
         if noisy and free is not None:
             new = (forecast - free).masked_fill(self.lost | overflowed(free)[..., None], 0)
+            self._scrambled = _scrambled(free, new, forecast)
             increments = torch.cat([increments, new[..., None, :, :]], -3)
         self.forecast, self.increments = forecast, as_rows(increments)
         self.prior = as_rows(torch.stack([*path, forecast], -3))
 
     def _free_run(self, members: Tensor, reading: Reading) -> Tensor:
         """Without noise. Their mean runs along, to tell whether the model is linear."""
-        both = torch.cat([members, members.mean(-2, keepdim=True)], -2)
-        moved = self._context.advance(both, reading, noisy=False)
-        broken = overflowed(moved).any(-1)  # such an experiment must not decide for the others
-        self.is_linear = self.is_linear and bool((_commutes_with_mean(moved) | broken).all())
+        moved = self._context.advance(with_mean(members), reading, noisy=False)
+        self.is_linear = self.is_linear and commutes_with_mean(moved)
         return moved[..., :-1, :]
 
     def rerun(self, maps: LocalMaps) -> Tensor:
@@ -99,10 +99,10 @@ class Window:
             path.append(_restarted(run, analyses[index], self._restarts[index]) if inside else run)
         return as_rows(torch.stack(path, -3))
 
-    def is_wild(self, rows: Tensor, ceiling: Tensor) -> Tensor:
-        """`(*batch, d, 1, 1)`: the variables at which a rerun has blown up, or nearly."""
+    def unusable(self, rows: Tensor, ceiling: Tensor) -> Tensor:
+        """`(*batch, d, 1, 1)`: the variables at which a rerun has blown up, or means nothing."""
         distances = (rows - self.prior.mean(-1, keepdim=True)).abs().amax((-2, -1), keepdim=True)
-        return ~(distances <= WILD * ceiling)
+        return ~(distances <= WILD * ceiling) | self._scrambled[..., None, None]
 
     def path_mean(self, maps: LocalMaps, start: Tensor) -> Tensor:
         """`(*batch, steps, d)`, from the last reading's start, where the members are `start`."""
@@ -122,6 +122,16 @@ class Window:
         return torch.stack(means, -2)[..., : reading.step - reading.start, :]
 
 
+def _scrambled(free: Tensor, increments: Tensor, forecast: Tensor) -> Tensor:
+    """`(*batch, d)`: the variables whose increment mostly cancels the run without noise.
+
+    That marks chaos on a time scale far shorter than the interval. Added to any other run, such an
+    increment would triple the variance.
+    """
+    anomalies = free - free.mean(-2, keepdim=True)
+    return -(anomalies * increments).mean(-2) > forecast.var(-2) / 2
+
+
 def _strayed(run: Tensor, analysis: Tensor) -> Tensor:
     """`(*batch, 1, d)`: 0 where the members `run` are near the `analysis`, rising to 1."""
     departure = (run - analysis).square().mean(-2, keepdim=True) / analysis.var(-2, keepdim=True)
@@ -132,8 +142,14 @@ def _restarted(run: Tensor, analysis: Tensor, share: Tensor) -> Tensor:
     return run.lerp(analysis, share).where(share < 1, analysis)  # the run may be NaN
 
 
-def _commutes_with_mean(images: Tensor) -> Tensor:
-    """`(*batch)`: whether the last of the `images` `(*batch, M + 1, d)` is the others' mean."""
+def with_mean(members: Tensor) -> Tensor:
+    return torch.cat([members, members.mean(-2, keepdim=True)], -2)
+
+
+def commutes_with_mean(images: Tensor) -> bool:
+    """Whether a function is linear to rounding, by its `images` of `with_mean(members)`."""
     deviation, mean = torch.std_mean(images[..., :-1, :], -2)
     rounding = 30 * torch.finfo(images.dtype).eps * images.abs().amax(-2)
-    return ((mean - images[..., -1, :]).abs() <= 1e-6 * deviation + rounding).all(-1)
+    linear = ((mean - images[..., -1, :]).abs() <= 1e-6 * deviation + rounding).all(-1)
+    broken = overflowed(images).any(-1)  # such an experiment must not decide for the others
+    return bool((linear | broken).all())

@@ -20,7 +20,12 @@ from torch import Tensor
 
 from torchpf.methods.context import Context
 from torchpf.methods.local_implicit.local_maps import LocalMaps
-from torchpf.methods.local_implicit.reruns import as_ensembles, as_rows
+from torchpf.methods.local_implicit.reruns import (
+    as_ensembles,
+    as_rows,
+    commutes_with_mean,
+    with_mean,
+)
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.additive import AdditiveObservation
@@ -68,11 +73,16 @@ class StandIns(abc.ABC):
         """`(*batch)`: the log-likelihood, less the terms of the latest answer's `Evidence`."""
 
 
-def are_exact(context: Context) -> bool:
+def stand_ins_for(context: Context, reading: Reading, forecast: Tensor, probes: Tensor) -> StandIns:
+    """A function that proves linear on the `forecast` `(*batch, M, d)` counts as a matrix does."""
     observation = context.model.observation
-    if not isinstance(observation, GaussianObservation):
-        return False
-    return observation.operator.linear and not observation.errors_follow_prediction
+    if isinstance(observation, GaussianObservation) and not observation.errors_follow_prediction:
+        if observation.operator.linear:
+            return ExactStandIns(context, reading)
+        predicted = observation.expected_values(with_mean(forecast), context.moment(reading))
+        if predicted.isfinite().all((-2, -1)).any() and commutes_with_mean(predicted):
+            return ExactStandIns(context, reading)
+    return MatchedStandIns(context, reading, probes)
 
 
 def _through(step: Callable[..., Tensor], maps: LocalMaps, rows: Tensor) -> Tensor:
@@ -154,14 +164,15 @@ class MatchedStandIns(StandIns):
 
     def _directions(self, members: Tensor, mean: Tensor) -> Tensor:
         """Each member's u `(*batch, k, M)`, by central differences at the mean."""
-        observation, additive = self.observation, isinstance(self.observation, AdditiveObservation)
+        observation = self.observation
         offsets = (members - mean) * torch.finfo(members.dtype).eps ** 0.25
         pairs = self._within_bounds(torch.cat([mean + offsets, mean - offsets], -2))
-        if additive:
+        if isinstance(observation, GaussianObservation):
+            signals = observation.curvature_terms(pairs, self.values, self.when)
+        elif isinstance(observation, AdditiveObservation):
             signals = observation.expected_values(pairs, self.when)
         else:
             signals = observation.misfit_terms(pairs, self.values, self.when)
-        assert signals is not None
         ahead, behind = signals.chunk(2, -2)
         rows = _standardized(ahead - behind)
         flat = (rows == 0).all(-1, keepdim=True)
@@ -213,22 +224,30 @@ def _matched(
 ) -> tuple[Gaussians, Tensor]:
     """The stand-ins, and the log of the likelihood's mean under the cavity `(*batch, k, 1)`.
 
-    The trapezoid rule works on the uneven `nodes` `(*batch, k, N)`, once they are sorted.
+    The trapezoid rule works on the uneven `nodes` `(*batch, k, N)`, once they are sorted. Its error
+    on the members' own law is taken out, since the iterations make that the law in question.
     """
     nodes, order = nodes.sort(-1)
     padded = torch.cat([nodes[..., :1], nodes, nodes[..., -1:]], -1)
     widths = (padded[..., 2:] - padded[..., :-2]) / 2
-    centre = cavities.pull / cavities.precision
-    log_weights = widths.log() - cavities.precision * (nodes - centre).square() / 2
+    log_widths, centre = widths.log(), cavities.pull / cavities.precision
+    log_weights = log_widths - cavities.precision * (nodes - centre).square() / 2
     log_weights = log_weights - misfits.nan_to_num(math.inf, math.inf).gather(-1, order)
+    log_total, mean, variance, weights = _moments(nodes, log_weights)
+    # The nodes are symmetric, so the rule has the mean of the members' law right.
+    log_reference, _, reference, _ = _moments(nodes, log_widths - nodes.square() / 2)
+    # A likelihood that is sharper than the nodes are dense gets its width from their spacing.
+    least = (weights * widths.square()).sum(-1, keepdim=True) / 4
+    precision = (reference / variance.maximum(least)).maximum(cavities.precision)
+    found = informative & log_total.isfinite()
+    stand_ins = precision - cavities.precision, mean * precision - cavities.pull
+    log_total = log_total - log_reference + cavities.precision.log() / 2
+    return Gaussians(*(each.where(found, 0) for each in stand_ins)), log_total
+
+
+def _moments(nodes: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The log of the total, the mean and the variance, each `(..., 1)`; the normalised weights."""
     log_total = log_weights.logsumexp(-1, keepdim=True)
     weights = (log_weights - log_total).exp()
     mean = (weights * nodes).sum(-1, keepdim=True)
-    # A likelihood that is sharper than the nodes are dense gets its width from their spacing.
-    variance = (weights * (nodes - mean).square()).sum(-1, keepdim=True)
-    variance = variance.maximum((weights * widths.square()).sum(-1, keepdim=True) / 4)
-    precision = (1 / variance).maximum(cavities.precision)
-    found = informative & log_total.isfinite()
-    stand_ins = precision - cavities.precision, mean * precision - cavities.pull
-    log_total = log_total + (cavities.precision / (2 * math.pi)).log() / 2
-    return Gaussians(*(each.where(found, 0) for each in stand_ins)), log_total
+    return log_total, mean, (weights * (nodes - mean).square()).sum(-1, keepdim=True), weights

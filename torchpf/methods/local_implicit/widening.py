@@ -9,6 +9,7 @@
 No variable is widened beyond its ceiling, so inflation cannot feed on itself.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,8 @@ PLAUSIBLE = 1.75  # standard deviations of the local misfit
 RECOVERY = 2.0  # the share of variance that is added for each unit of excess misfit
 LARGEST_RECOVERY = 2.0
 NARROWING = 6  # the misfit is averaged under this power of the taper, which is 0.4 times as wide
+MISFIT_OF_SPREAD = 2.0
+WORST_MISFIT = 1e6  # stands for that of a member under which a value is impossible
 SHARE_OF_CLIMATE = 0.8
 
 
@@ -54,6 +57,17 @@ def prior_weight(centre: Tensor) -> Tensor:
     """z `(..., 1, 1)`, at the w `(..., 1, M)` that the iterations have reached."""
     members, distance = centre.shape[-1], centre.square().sum(-1, keepdim=True)
     return (members / (members - 1 + distance / _confidence(members))).clamp_max(1).nan_to_num(1)
+
+
+def ensemble_misfits(misfits: Tensor) -> Tensor:
+    """From the members' `standard_misfits` `(*batch, M, k)` to their mean `(*batch, k)`.
+
+    Too wide an ensemble has a high mean too, and would be widened again and again. So the mean may
+    exceed that of the members as a mixture, which its best ones decide, by only so much.
+    """
+    misfits = misfits.double().nan_to_num(WORST_MISFIT).clamp_max(WORST_MISFIT)
+    mixture = 2 * (math.log(misfits.shape[-2]) - (-misfits / 2).logsumexp(-2))
+    return misfits.mean(-2).minimum(mixture + MISFIT_OF_SPREAD)
 
 
 def widening_factors(

@@ -1,0 +1,203 @@
+"""LocalImplicitFilter beside a tuned LETKF, on six strongly nonlinear cases of Lorenz-96.
+
+The parts are "cases" (a quarter of an hour for each three), "large", "lag" and "weights".
+"""
+
+import dataclasses
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import common
+import torch
+
+import torchpf as pf
+from torchpf.methods.local_implicit.local_problems import at_points
+from torchpf.methods.local_implicit.reruns import as_rows
+from torchpf.models.lorenz96 import lorenz96_drift
+
+DT, BURN_IN, MEMBERS = 0.05, 30, 20
+
+
+class Case(NamedTuple):
+    every: int  # steps
+    stride: int  # between the observed variables
+    error: float  # a variance, or the scale of Cauchy errors
+    half_width: float
+    target: float
+    sensor: Any = None
+    noise: float = 0.0  # the standard deviation for each step
+    cauchy: bool = False
+
+
+CASES = {
+    "sparse": Case(8, 2, 0.5, 11, 0.50),
+    "noise": Case(8, 2, 0.5, 11, 0.66, noise=0.05),
+    "long": Case(12, 1, 1.0, 11, 0.47),
+    "square": Case(4, 2, 0.25, 9, 0.38, lambda x: x[..., ::2].square() / 10),
+    "Cauchy": Case(4, 1, 0.5, 11, 0.29, cauchy=True),
+    "logarithm": Case(1, 1, 1.0, 11, 0.30, lambda x: x.abs().log()),
+}
+
+
+def twins(case, dim, count, observations, seed):
+    """A model whose prior has variance 1 around each spun-up truth, and those twins."""
+    sites, ring = list(range(0, dim, case.stride)), pf.Locations(range(dim), period=dim)
+    dynamics = pf.SDE(lorenz96_drift, dim, DT, noise_cov=case.noise**2 / DT, locations=ring)
+    if case.cauchy:
+        observation = pf.CauchyObservation(case.error, indices=sites)
+    elif case.sensor is None:
+        observation = pf.GaussianObservation(case.error, indices=sites)
+    else:
+        observation = pf.GaussianObservation(case.error, case.sensor, locations=sites)
+
+    def model(mean, variance):
+        return pf.StateSpaceModel(pf.Gaussian(mean, variance), dynamics, observation)
+
+    settings = {"batch": count, "compile": False}
+    start = pf.simulate(model([8.0] * dim, 1.0), [400], seed=seed, **settings).truth[:, 0]
+    steps = range(case.every, case.every * observations + 1, case.every)
+    return model(start, 1.0), pf.simulate(model(start, 0.0), steps, seed=seed + 1, **settings)
+
+
+@dataclasses.dataclass(frozen=True)
+class ScreenedLETKF(pf.LETKF):
+    """Drops the values over three standard deviations from its forecast."""
+
+    def update(self, context, state, reading):
+        observation, when = context.model.observation, context.moment(reading)
+        forecast = context.advance(state.particles, reading)
+        residuals = observation.curvature_terms(forecast, reading.values, when)
+        variance, mean = torch.var_mean(residuals, -2, keepdim=True)
+        values = reading.values.masked_fill(mean.square() > 9 * (1 + variance), math.nan)
+        return super().update(context, state, reading._replace(values=values))
+
+
+@dataclasses.dataclass(frozen=True)
+class Rerun(pf.LocalImplicitFilter):
+    """Its members are true runs from the last maps, which importance weights need."""
+
+    weigh: bool = False
+
+    def _minimize(self, context, window, reading, ceiling):
+        solution, stand_ins, iterations = super()._minimize(context, window, reading, ceiling)
+        maps, run = solution.maps, window.rerun(solution.maps)
+        run = run.where(~window.unusable(run, ceiling), solution.paths)
+        if self.weigh:
+            spread, innovation = solution.least_squares
+            prior = innovation.mT - spread * math.sqrt(self.particles - 1)
+            residuals = maps.apply(prior[..., None, :], maps.problems.values)
+            members, observation = stand_ins.members_of(run), context.model.observation
+            misfits = observation.misfit_terms(members, reading.values, stand_ins.when)
+            log_ratios = residuals.square() / 2 - as_rows(misfits[..., None, :, :])
+            run = transformed(run, log_ratios[..., 0, :].movedim(-1, -2), maps.problems)
+        return solution._replace(paths=run), stand_ins, iterations
+
+
+def transformed(rows, log_ratios, problems):
+    """Members with the mean and covariance that each point's weights give them.
+
+    `log_ratios` `(*batch, M, k)` are of the likelihood to its stand-in. Each point tapers them, and
+    tempers them so that half of the members stay effective.
+    """
+    parts, members = [], rows.shape[-1]
+    powers = 0.5 ** torch.arange(12.0, dtype=rows.dtype)[:, None]
+    for index, patches in enumerate(problems.near.patches):
+        local = (at_points(log_ratios, patches) * patches.root_taper.square()).sum(-1).mT
+        tempered = (powers * local.nan_to_num(0)[..., None, :]).softmax(-1)
+        even = (tempered.square().sum(-1, keepdim=True) <= 2 / members).byte()
+        even[..., -1, :] = 1
+        weights = tempered.take_along_dim(even.argmax(-2, keepdim=True), -2)
+        covariance = weights[..., 0, :].diag_embed() - weights.mT * weights
+        scale = (members - 1) / (1 - weights.square().sum(-1, keepdim=True)).clamp_min(1e-6)
+        sizes, axes = torch.linalg.eigh(scale * covariance)
+        root = (axes * sizes.clamp_min(0).sqrt()[..., None, :]) @ axes.mT
+        parts.append(problems.variables.gather(rows, index) @ (weights.mT + root))
+    return problems.variables.scatter(rows, parts)
+
+
+class Experiment:
+    def __init__(self, args):
+        self.quick, self.seed = args.quick, args.seed
+        self.count, self.observations = (2, 4) if args.quick else (args.twins, 300)
+
+    def twins(self, case, dim=40, count=None):
+        return twins(case, dim, count or self.count, self.observations, self.seed)
+
+    def row(self, name, case, model, twin, method):
+        settings = {"seed": self.seed, "compile": False, "on_failure": "mask", "progress": False}
+        with common.noting_warnings(f"{name}, {method}") as said:
+            result = pf.assimilate(model, twin.observations, method, **settings)
+        later = (..., slice(0 if self.quick else BURN_IN, None), slice(None))
+        errors, coverage, spread = common.twin_scores(result, twin.truth, later)
+        smoothed = None
+        if result.smoothed_mean is not None:
+            distances = (result.smoothed_mean - twin.truth)[later].square().mean(-1).sqrt()
+            smoothed = float(distances.mean(-1).nanquantile(0.5))
+        errors = errors.nan_to_num(1e3)  # a twin that broke down counts as the worst
+        return {
+            "case": name,
+            "method": label(method),
+            "median": float(errors.quantile(0.5)),
+            "worst": float(errors.max()),
+            "over 1.6 targets": int((errors > 1.6 * case.target).sum()),
+            "coverage": float(coverage.nanquantile(0.5)),
+            "spread": float(spread.nanquantile(0.5)),
+            "smoothed": smoothed,
+            "seconds": result.seconds / len(errors),
+            "warnings": "; ".join(said),
+        }
+
+    def letkf_rows(self, name, case, model, twin, half_widths, inflations):
+        kind = pf.LETKF
+        if case.cauchy:  # the errors that pass the screen have about this variance
+            errors = pf.GaussianObservation(3 * case.error**2, model.observation.operator)
+            kind, model = ScreenedLETKF, pf.StateSpaceModel(model.prior, model.dynamics, errors)
+        grid = list(itertools.product(half_widths, inflations))[: 1 if self.quick else None]
+        return [self.row(name, case, model, twin, kind(MEMBERS, *each, True)) for each in grid]
+
+    def cases(self, names):
+        for name in names:
+            case = CASES[name]
+            setup = name, case, *self.twins(case)
+            rows = self.letkf_rows(*setup, (3, 5, 8), (1.04, 1.1, 1.3, "adaptive"))
+            yield min(rows, key=lambda row: row["median"])
+            yield self.row(*setup, pf.LocalImplicitFilter(MEMBERS, case.half_width))
+
+    def large(self, names):
+        case = CASES["sparse"]._replace(target=0.60)
+        setup = "sparse, large", case, *self.twins(case, 60 if self.quick else 1000, 4)
+        yield from self.letkf_rows(*setup, (3,), (1.1,))
+        yield self.row(*setup, pf.LocalImplicitFilter(MEMBERS, 9))
+
+    def lag(self, names):
+        case = CASES["sparse"]._replace(target=0.43)
+        setup = "sparse", case, *self.twins(case)
+        yield self.row(*setup, pf.LocalImplicitFilter(2 * MEMBERS, 24, lag=2))
+
+    def weights(self, names):
+        for name, weigh in itertools.product(names, (False, True)):
+            case = CASES[name]
+            method = Rerun(MEMBERS, case.half_width, weigh=weigh)
+            yield self.row(name, case, *self.twins(case), method)
+
+
+def label(method):
+    names = "particles", "half_width", "inflation", "lag", "weigh"
+    settings = (f"{name}={getattr(method, name)}" for name in names if hasattr(method, name))
+    return f"{type(method).__name__}({', '.join(settings)})"
+
+
+def main():
+    options, parts = common.parser(__doc__), ["cases", "large", "lag", "weights"]
+    options.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    options.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    options.add_argument("--twins", type=int, default=16)
+    options.add_argument("--seed", type=int, default=0)
+    args = common.parse(options)
+    for part in args.parts:
+        common.print_table(list(getattr(Experiment(args), part)(args.cases)))
+
+
+if __name__ == "__main__":
+    main()
