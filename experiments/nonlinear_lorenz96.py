@@ -80,9 +80,10 @@ class Rerun(pf.LocalImplicitFilter):
     weigh: bool = False
 
     def _minimize(self, context, window, reading, ceiling):
-        solution, stand_ins, iterations = super()._minimize(context, window, reading, ceiling)
+        solution = super()._minimize(context, window, reading, ceiling)
+        stand_ins = solution.stand_ins
         maps, run = solution.maps, window.rerun(solution.maps)
-        run = run.where(~window.unusable(run, ceiling), solution.paths)
+        run = run.where(~(window.is_wild(run, ceiling) | window.scrambled), solution.paths)
         if self.weigh:
             spread, innovation = solution.least_squares
             prior = innovation.mT - spread * math.sqrt(self.particles - 1)
@@ -91,7 +92,7 @@ class Rerun(pf.LocalImplicitFilter):
             misfits = observation.misfit_terms(members, reading.values, stand_ins.when)
             log_ratios = residuals.square() / 2 - as_rows(misfits[..., None, :, :])
             run = transformed(run, log_ratios[..., 0, :].movedim(-1, -2), maps.problems)
-        return solution._replace(paths=run), stand_ins, iterations
+        return solution._replace(paths=run)
 
 
 def transformed(rows, log_ratios, problems):

@@ -19,7 +19,11 @@ Column = tuple[str, np.ndarray]  # a heading, and values that broadcast to (*bat
 
 
 def result_table(result: "Result") -> pd.DataFrame:
-    columns = _state_columns(result, {})
+    smoothed = {
+        "smoothed_mean": _array(result.smoothed_mean),
+        "smoothed_sd": _deviation(result.smoothed_variance),
+    }
+    columns = _state_columns(result, smoothed)
     readings = {
         "observed": _array(result.observed),
         "predicted": predictions(result),
@@ -64,10 +68,12 @@ def score_columns(result: "Result") -> list[Column]:
     return [(name, each.numpy(force=True)) for name, each in series.items() if each is not None]
 
 
-def _state_columns(result: "Result | Forecast", further: dict[str, np.ndarray]) -> list[Column]:
+def _state_columns(
+    result: "Result | Forecast", further: Mapping[str, np.ndarray | None]
+) -> list[Column]:
     names = names_or_numbers(result.state_names, "x", result.mean.shape[-1])
     moments = {"mean": _array(result.mean), "sd": _deviation(result.variance)}
-    return component_columns(names, moments | further)
+    return component_columns(names, {**moments, **further})
 
 
 def _table(result: "Result | Forecast", columns: list[Column]) -> pd.DataFrame:

@@ -3,7 +3,8 @@
 1. Run the members that the present maps give.
 2. Undo the maps on what comes out. That leaves the paths that the prior's members would have if
    the model were linear about the present estimate.
-3. Solve each local problem for those, and move its map part of the way to the minimum.
+3. Solve each local problem for those, and move its map part of the way to the minimum. Where the
+   run blew up, move it back instead.
 
 The last maps go all the way, and are applied to the paths of step 2 without another run. So a
 single iteration is the analysis of the LETKF.
@@ -29,7 +30,9 @@ TRUST_RADIUS = 3.0  # the longest move before a rerun, in standard deviations of
 class Solution(NamedTuple):
     paths: Tensor  # the posterior's members, as rows `(*batch, d, L + 1, M)`
     maps: LocalMaps
+    stand_ins: StandIns
     least_squares: LeastSquares
+    iterations: int
     last_steps: list[Tensor]  # (*batch, G, 1, 1): the length of each problem's last move
     stiffness: Tensor  # (*batch): the largest ratio of a predicted variance to its error's
     stiff: bool
@@ -49,12 +52,14 @@ def iterate(
     maps: LocalMaps | None = None
     batch, size = paths.shape[:-3], paths.shape[-1]
     centres = [paths.new_zeros(*batch, len(x.variables), 1, size) for x in problems.near.patches]
+    safe = centres  # those of each problem's latest run that did not blow up
+    blown = [torch.zeros_like(w[..., :1], dtype=torch.bool) for w in centres]
     for iteration in range(iterations):
         if maps is not None:
             if window.is_linear:
                 run = maps.apply_to_states(paths)
             else:
-                run, paths = _rerun(window, maps, paths, ceiling)
+                run, paths, blown = _rerun(window, maps, paths, ceiling)
             members = stand_ins.members_of(run)
         last = iteration == iterations - 1
         spread, innovation = least_squares = stand_ins.linearize(members, maps, last)
@@ -66,14 +71,22 @@ def iterate(
         if not last:
             share = RELAXATION if iteration else 1.0
             radius = math.inf if window.is_linear else TRUST_RADIUS
-            centres = [w + _limited(share * x, radius) for w, x in zip(centres, steps, strict=True)]
+            onward = [w + _limited(share * x, radius) for w, x in zip(centres, steps, strict=True)]
+            back = [(w + old) / 2 for w, old in zip(centres, safe, strict=True)]
+            safe, centres = (
+                list(map(torch.where, blown, safe, centres)),
+                list(map(torch.where, blown, back, onward)),
+            )
             maps = maps.centred_at(centres)
     assert maps is not None
     paths = maps.apply_to_states(paths)
-    lengths = [step.norm(dim=-1, keepdim=True) for step in steps]
+    lengths = [
+        x.norm(dim=-1, keepdim=True).masked_fill(mask, math.inf)
+        for x, mask in zip(steps, blown, strict=True)
+    ]
     if iterations > 1 and not window.is_linear:
         paths = _kept_near(paths, run, ceiling.maximum(window.prior.std(-1, keepdim=True)))
-    return Solution(paths, maps, least_squares, lengths, stiffness, stiff)
+    return Solution(paths, maps, stand_ins, least_squares, iterations, lengths, stiffness, stiff)
 
 
 def _limited(step: Tensor, radius: float) -> Tensor:
@@ -90,11 +103,16 @@ def _kept_near(paths: Tensor, run: Tensor, limit: Tensor) -> Tensor:
 
 def _rerun(
     window: Window, maps: LocalMaps, paths: Tensor, ceiling: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The rerun, and it with the maps undone. Where it is of no use, the last `paths` remain."""
-    run = window.rerun(maps)
-    if (unusable := window.unusable(run, ceiling)).any():
+) -> tuple[Tensor, Tensor, list[Tensor]]:
+    """The rerun, it with the maps undone, and masks `(*batch, G, 1, 1)` of where it blew up.
+
+    Where it is of no use, the last `paths` remain.
+    """
+    run, variables = window.rerun(maps), maps.problems.variables
+    wild = window.is_wild(run, ceiling)
+    if (unusable := wild | window.scrambled).any():
         run = run.where(~unusable, maps.apply_to_states(paths))
-    paths, located = maps.undo(run, maps.problems.variables), maps.problems.near.located
+    paths, located = maps.undo(run, variables), maps.problems.near.located
     paths[..., located:, :, :] = window.prior[..., located:, :, :]  # no one map made these
-    return run, paths
+    blown = [variables.gather(wild, part).any(-2, keepdim=True) for part in range(len(maps.parts))]
+    return run, paths, blown

@@ -13,7 +13,6 @@ Bocquet 2016).
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
@@ -22,10 +21,8 @@ from torch import Tensor
 
 from torchpf.methods.base import CHECK_VALUES, Capabilities, EnsembleMethod
 from torchpf.methods.context import Analysis, Context
-from torchpf.methods.ensemble.analysis import rounding_error
 from torchpf.methods.ensemble.inflation import ADAPTIVE, check_inflation
-from torchpf.methods.ensemble.localization import Localizer, boxed_evidence
-from torchpf.methods.kalman.gaussianity import departure_from_weights, is_weighable
+from torchpf.methods.ensemble.localization import Localizer
 from torchpf.methods.local_implicit.iterations import Solution, iterate
 from torchpf.methods.local_implicit.local_problems import (
     LocalProblems,
@@ -35,21 +32,18 @@ from torchpf.methods.local_implicit.local_problems import (
 from torchpf.methods.local_implicit.reruns import Window, as_ensembles
 from torchpf.methods.local_implicit.stand_ins import (
     ExactStandIns,
-    StandIns,
     probe_weights,
     stand_ins_for,
 )
+from torchpf.methods.local_implicit.summary import summarize
 from torchpf.methods.local_implicit.widening import Climate, ensemble_misfits, widening_factors
 from torchpf.methods.particle.cycle import check_ensemble_fits, draw_prior, evenly_spaced
-from torchpf.numerics.linalg import ensemble_updates, stiff_updates
 from torchpf.numerics.linalg.ensemble_updates import mean_preserving_rotations
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.space.half_widths import HalfWidth, as_half_width
 from torchpf.support.checks import check_integer
-
-CONVERGED = 1.0  # the longest last step of a problem that has, in standard deviations of the prior
 
 
 class LaggedMembers(NamedTuple):
@@ -159,8 +153,8 @@ class LocalImplicitFilter(EnsembleMethod):
         reading, climate = readings[-1], Climate(*state[2:])
         window = Window(context, state.ensembles, state.increments, readings)
         ceiling = climate.ceiling(reading.number, window.prior[..., -1:, :])
-        solution, stand_ins, iterations = self._minimize(context, window, reading, ceiling)
-        factors, diagnostics = self._inflation(stand_ins, solution, ceiling, context.like)
+        solution = self._minimize(context, window, reading, ceiling)
+        factors, diagnostics = self._inflation(solution, ceiling, context.like)
         kept = window.increments[..., max(0, len(readings) + 1 - self.lag) :, :]
         rows = [solution.paths, solution.maps.apply_to_states(kept) if kept.numel() else kept]
         paths, increments = (each.mean(-1, keepdim=True).lerp(each, factors) for each in rows)
@@ -169,36 +163,28 @@ class LocalImplicitFilter(EnsembleMethod):
             paths, increments = paths @ rotation, increments @ rotation
         ensembles = context.model.dynamics.put_within_bounds(as_ensembles(paths, context.like))
 
-        analysis = _summarize(context, readings, ensembles, solution, stand_ins)
-        analysis.diagnostics |= diagnostics | {"lost": window.lost.sum((-2, -1))}
-        analysis.diagnostics["iterations"] = torch.full_like(analysis.mean[..., 0], iterations)
-        analysis.diagnostics["converged"] = _converged(solution, iterations).to(context.like.dtype)
-        if is_weighable(window.forecast, reading):
-            members = stand_ins.members_of(solution.paths)
-            error = departure_from_weights(context, reading, window.forecast, analysis, members)
-            analysis.diagnostics["nonlinearity"] = error.clamp_min(0)
-        if context.keep_path:
-            earlier = window.path_mean(solution.maps, ensembles[..., -2, :, :])
-            analysis.path_mean = torch.cat([earlier, analysis.mean[..., None, :]], -2)
+        analysis = summarize(context, readings, window, solution, ensembles)
+        analysis.diagnostics |= diagnostics
         climate = climate.after(analysis.mean.double(), reading.number + 1)
         lagged = ensembles[..., -self.lag :, :, :], as_ensembles(increments, context.like)
         return LaggedMembers(*lagged, *climate), [analysis]
 
     def _minimize(
         self, context: Context[Workspace], window: Window, reading: Reading, ceiling: Tensor
-    ) -> tuple[Solution, StandIns, int]:
+    ) -> Solution:
         workspace = context.workspace
         stand_ins = stand_ins_for(context, reading, window.forecast, workspace.probes)
         exact = isinstance(stand_ins, ExactStandIns)
         iterations = 1 if exact and window.is_linear else self.iterations
         problems, adaptive = workspace.problems(reading), self.inflation == ADAPTIVE
-        solution = iterate(window, problems, stand_ins, iterations, adaptive, ceiling)
-        return solution, stand_ins, iterations
+        return iterate(window, problems, stand_ins, iterations, adaptive, ceiling)
 
     def _inflation(
-        self, stand_ins: StandIns, solution: Solution, ceiling: Tensor, like: Tensor
+        self, solution: Solution, ceiling: Tensor, like: Tensor
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        paths, present = solution.paths, ~stand_ins.values[..., 0, :].isnan()
+        """The factors on the anomalies, `(*batch, d or 1, 1, 1)`, and their diagnostics."""
+        paths, stand_ins = solution.paths, solution.stand_ins
+        present = ~stand_ins.values[..., 0, :].isnan()
         members = stand_ins.members_of(paths)
         misfits = stand_ins.observation.standard_misfits(members, stand_ins.values, stand_ins.when)
         misfits = ensemble_misfits(misfits)
@@ -216,39 +202,3 @@ class LocalImplicitFilter(EnsembleMethod):
 def _rotation(context: Context, reading: Reading, members: int) -> Tensor:
     normals = context.stream.child("rotations").normal(reading.number, (members - 1, members - 1))
     return mean_preserving_rotations(normals.double())
-
-
-def _summarize(
-    context: Context,
-    readings: Sequence[Reading],
-    ensembles: Tensor,
-    solution: Solution,
-    stand_ins: StandIns,
-) -> Analysis:
-    reading, members, dtype = readings[-1], ensembles[..., -1, :, :], ensembles.dtype
-    # The first window starts at the prior, where there is no observation.
-    variances, means = torch.var_mean(ensembles[..., readings[0].number == 0 :, :, :], -2)
-    algebra = stiff_updates if solution.stiff else ensemble_updates
-    fit = boxed_evidence(solution.maps.problems.near, *solution.least_squares, algebra.evidence)
-    log_likelihood = stand_ins.log_constant() - fit.half_log_det - fit.squared_distance / 2
-    rounding = rounding_error(solution.stiffness, dtype, solution.stiff)
-    diagnostics = {"rounding": rounding.to(dtype)}
-    if isinstance(stand_ins, ExactStandIns):
-        diagnostics["innovation"] = (fit.squared_distance / reading.observed_count()).to(dtype)
-    return Analysis(
-        mean=means[..., -1, :].clone(),
-        variance=variances[..., -1, :].clone(),
-        log_likelihood=log_likelihood.to(dtype),
-        particles=members,
-        log_weights=torch.full_like(members[..., 0], -math.log(members.shape[-2])),
-        smoothed_mean=means,
-        smoothed_variance=variances,
-        diagnostics=diagnostics,
-    )
-
-
-def _converged(solution: Solution, iterations: int) -> Tensor:
-    """`(*batch)`: the share of the variables whose problem has. One iteration cannot tell."""
-    zeros = torch.zeros_like(solution.paths[..., :1, :1])
-    steps = zeros if iterations == 1 else solution.maps.by_variable(solution.last_steps, zeros)
-    return (steps <= CONVERGED).double().mean((-3, -2, -1))

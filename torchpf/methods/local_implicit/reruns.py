@@ -3,7 +3,8 @@
 Over each interval between two observations, a member's increment is where its noise takes it, less
 where the model takes it without noise. A rerun takes the model's steps without noise, and adds the
 increments, recombined as the members are. That needs no knowledge of how the noise enters, or of
-where its components lie.
+where its components lie. A step that draws for itself cannot run without noise. It repeats its
+draws instead, less what they do to the members' mean.
 
 A window of several intervals is run from its start. Where that run no longer passes through the
 earlier analyses, the model is too nonlinear for so long a window, and it restarts from them.
@@ -44,6 +45,7 @@ class Window:
 
     Attributes:
         forecast: `(*batch, M, d)`, at the last reading.
+        scrambled: `(*batch, d, 1, 1)`, the variables at which a rerun means nothing.
         lost: `(*batch, M, 1)`, the members that overflowed on the way, and were replaced.
         prior: the paths as rows, `(*batch, d, L + 1, M)`.
         increments: as rows, `(*batch, d, L, M)` or none.
@@ -56,34 +58,48 @@ class Window:
         self._context, self._readings, self.is_linear = context, readings, True
         dynamics, path = context.model.dynamics, list(ensembles.unbind(-3))
         self._restarts: list[Tensor] = []  # (*batch, 1, d): how far each analysis takes over
-        # A step with draws of its own cannot be run without noise, so it is never run again.
-        for index, reading in enumerate(() if dynamics.random else readings[:-1]):
-            run = self._free_run(path[index], reading)
+        self._own_draws: dict[int, Tensor] = {}  # their effect (*batch, M, d), by reading
+        # A step that does not repeat its answers is never run again.
+        for index, reading in enumerate(readings[:-1] if dynamics.repeatable else ()):
+            run = self._first_free_run(path[index], reading)
             run = run + increments[..., index, :, :] if increments.shape[-3] else run
             self._restarts.append(_strayed(run, path[index + 1]))
             if not self.is_linear:
                 run = _restarted(run, path[index + 1], self._restarts[-1])
                 path[index + 1] = dynamics.put_within_bounds(run)
         self._start = path[-1]
-        free = None if dynamics.random else self._free_run(path[-1], readings[-1])
-        noisy = free is None or dynamics.noise_dim > 0
+        free = self._first_free_run(path[-1], readings[-1]) if dynamics.repeatable else None
+        noisy = dynamics.random or dynamics.noise_dim > 0
         forecast = context.advance(path[-1], readings[-1]) if noisy or free is None else free
         self.lost = overflowed(forecast)[..., None]
         if self.lost.any():
             forecast = dynamics.put_within_bounds(replace_lost(forecast, self.lost))
-        self._scrambled = torch.zeros_like(forecast[..., 0, :], dtype=torch.bool)
+        scrambled = torch.zeros_like(forecast[..., 0, :], dtype=torch.bool)
         if noisy and free is not None:
             new = (forecast - free).masked_fill(self.lost | overflowed(free)[..., None], 0)
-            self._scrambled = _scrambled(free, new, forecast)
+            scrambled = _scrambled(free, new, forecast)
             increments = torch.cat([increments, new[..., None, :, :]], -3)
+        self.scrambled = scrambled[..., None, None]
         self.forecast, self.increments = forecast, as_rows(increments)
         self.prior = as_rows(torch.stack([*path, forecast], -3))
 
-    def _free_run(self, members: Tensor, reading: Reading) -> Tensor:
-        """Without noise. Their mean runs along, to tell whether the model is linear."""
-        moved = self._context.advance(with_mean(members), reading, noisy=False)
+    def _first_free_run(self, members: Tensor, reading: Reading) -> Tensor:
+        """`_free_run`, with a run of the members' mean that tells whether the model is linear."""
+        context = self._context
+        if context.model.dynamics.random:
+            drawn = context.advance(members.mean(-2, keepdim=True).expand_as(members), reading)
+            centre = drawn.nanmean(-2, keepdim=True)
+            self._own_draws[reading.number] = drawn - centre
+            moved = torch.cat([self._free_run(members, reading), centre], -2)
+        else:
+            moved = self._free_run(with_mean(members), reading)
         self.is_linear = self.is_linear and commutes_with_mean(moved)
         return moved[..., :-1, :]
+
+    def _free_run(self, members: Tensor, reading: Reading) -> Tensor:
+        if (own_draws := self._own_draws.get(reading.number)) is None:
+            return self._context.advance(members, reading, noisy=False)
+        return self._context.advance(members, reading) - own_draws
 
     def rerun(self, maps: LocalMaps) -> Tensor:
         """Rows like `prior`, of the members that the maps make of the first state and the noise."""
@@ -92,33 +108,33 @@ class Window:
         parts = as_ensembles(mapped, context.like).unbind(-3)
         analyses, increments, path = parts[1:count], parts[count:], [parts[0]]
         for index, reading in enumerate(self._readings):
-            start = context.model.dynamics.put_within_bounds(path[-1])
-            run = context.advance(start, reading, noisy=False)
+            run = self._free_run(context.model.dynamics.put_within_bounds(path[-1]), reading)
             run = run + increments[index] if increments else run
             inside = index < len(analyses)
             path.append(_restarted(run, analyses[index], self._restarts[index]) if inside else run)
         return as_rows(torch.stack(path, -3))
 
-    def unusable(self, rows: Tensor, ceiling: Tensor) -> Tensor:
-        """`(*batch, d, 1, 1)`: the variables at which a rerun has blown up, or means nothing."""
+    def is_wild(self, rows: Tensor, ceiling: Tensor) -> Tensor:
+        """`(*batch, d, 1, 1)`: the variables at which a rerun has blown up, or nearly."""
         distances = (rows - self.prior.mean(-1, keepdim=True)).abs().amax((-2, -1), keepdim=True)
-        return ~(distances <= WILD * ceiling) | self._scrambled[..., None, None]
+        return ~(distances <= WILD * ceiling) & ~self.scrambled
 
     def path_mean(self, maps: LocalMaps, start: Tensor) -> Tensor:
         """`(*batch, steps, d)`, from the last reading's start, where the members are `start`."""
         context, reading = self._context, self._readings[-1]
         noisy = free = self._start
         moved, means = start, [start.mean(-2)]
+        linear = self.is_linear or context.model.dynamics.random
         for step in range(reading.start, reading.step - 1):
             noisy = context.advance(noisy, reading, step, step + 1)
             unknown = replace_lost(noisy, self.lost)
-            if not self.is_linear:
+            if not linear:
                 free = context.advance(free, reading, step, step + 1, noisy=False)
                 moved = context.advance(moved, reading, step, step + 1, noisy=False)
                 unknown = replace_lost(noisy - free, self.lost)
             mapped = maps.apply_to_states(as_rows(unknown[..., None, :, :]))
             mean = mapped[..., 0, :].mean(-1).to(start.dtype)
-            means.append(mean if self.is_linear else mean + moved.mean(-2))
+            means.append(mean if linear else mean + moved.mean(-2))
         return torch.stack(means, -2)[..., : reading.step - reading.start, :]
 
 

@@ -1,7 +1,7 @@
 """A Gaussian that stands in for each value's likelihood, so that a local problem is least squares.
 
 Gaussian errors on a linear operator are their own stand-in. Any other likelihood gets one by
-expectation propagation (Minka 2001), along the ensemble's direction in which the value changes:
+expectation propagation, along the ensemble's direction in which the value changes:
 
 1. Divide the present stand-in out of the members' law along that direction, leaving the cavity.
 2. Multiply by the true likelihood, and find the mean and variance by quadrature.
@@ -145,7 +145,7 @@ class MatchedStandIns(StandIns):
             rows, old, cavities = self._carried_over(rows, maps)
         nodes = rows @ self._probes.mT
         misfits = self._at_probes(mean, anomalies).double().mT
-        informative = (rows != 0).any(-1, keepdim=True)
+        informative = ~_is_flat(rows)
         new, log_total = _matched(nodes, misfits, cavities, informative)
         if maps is not None:
             new = Gaussians(*(a.lerp(b, DAMPING) for a, b in zip(old, new, strict=True)))
@@ -163,10 +163,26 @@ class MatchedStandIns(StandIns):
         return constant + self._log_ratio.sum((-2, -1))
 
     def _directions(self, members: Tensor, mean: Tensor) -> Tensor:
-        """Each member's u `(*batch, k, M)`, by central differences at the mean."""
-        observation = self.observation
-        offsets = (members - mean) * torch.finfo(members.dtype).eps ** 0.25
-        pairs = self._within_bounds(torch.cat([mean + offsets, mean - offsets], -2))
+        """Each member's u `(*batch, k, M)`: its anomaly along the value's slope at the mean.
+
+        Beyond a threshold or a saturation there is no slope, so it is sought to either side. If
+        there is none at all, as for a step, u is the predicted value itself.
+        """
+        anomalies, missing = members - mean, self.values.isnan().mT
+        rows = self._slopes(mean, anomalies)
+        if not (_is_flat(rows) & ~missing).any():
+            return rows.masked_fill(missing, 0)
+        for side in 1.5, -1.5, 3.0, -3.0:
+            beside = self._slopes(mean + side * members.std(-2, keepdim=True), anomalies)
+            rows = beside.where(_is_flat(rows), rows)
+        if (predicted := self.observation.expected_values(members, self.when)) is not None:
+            rows = _standardized(predicted).where(_is_flat(rows), rows)
+        return rows.masked_fill(missing, 0)
+
+    def _slopes(self, state: Tensor, anomalies: Tensor) -> Tensor:
+        """Standardised central differences, of what changes most plainly with each value."""
+        observation, offsets = self.observation, anomalies * torch.finfo(state.dtype).eps ** 0.25
+        pairs = self._within_bounds(torch.cat([state + offsets, state - offsets], -2))
         if isinstance(observation, GaussianObservation):
             signals = observation.curvature_terms(pairs, self.values, self.when)
         elif isinstance(observation, AdditiveObservation):
@@ -174,14 +190,7 @@ class MatchedStandIns(StandIns):
         else:
             signals = observation.misfit_terms(pairs, self.values, self.when)
         ahead, behind = signals.chunk(2, -2)
-        rows = _standardized(ahead - behind)
-        flat = (rows == 0).all(-1, keepdim=True)
-        missing = self.values.isnan().mT
-        # Beyond a threshold or a saturation there is no slope, but the members may still differ.
-        if (flat & ~missing).any():
-            predicted = observation.expected_values(members, self.when)
-            rows = rows if predicted is None else rows.where(~flat, _standardized(predicted))
-        return rows.masked_fill(missing, 0)
+        return _standardized(ahead - behind)
 
     def _at_probes(self, mean: Tensor, anomalies: Tensor) -> Tensor:
         """The misfit terms `(*batch, N, k)`."""
@@ -210,6 +219,10 @@ class MatchedStandIns(StandIns):
         )
         turned = (rows * predicted).sum(-1, keepdim=True) < 0
         return rows.where(~turned, -rows), old, cavities
+
+
+def _is_flat(rows: Tensor) -> Tensor:
+    return (rows == 0).all(-1, keepdim=True)
 
 
 def _standardized(signals: Tensor) -> Tensor:

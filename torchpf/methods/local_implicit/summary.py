@@ -1,0 +1,70 @@
+"""What the local implicit filter reports of one observation."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchpf.methods.context import Analysis, Context
+from torchpf.methods.ensemble.analysis import rounding_error
+from torchpf.methods.ensemble.localization import boxed_evidence
+from torchpf.methods.kalman.gaussianity import departure_from_weights, is_weighable
+from torchpf.methods.local_implicit.iterations import Solution
+from torchpf.methods.local_implicit.reruns import Window
+from torchpf.methods.local_implicit.stand_ins import ExactStandIns
+from torchpf.numerics.linalg import ensemble_updates, stiff_updates
+from torchpf.statespace.data.readings import Reading
+
+CONVERGED = 1.0  # the longest last step of a problem that has, in standard deviations of the prior
+
+
+def summarize(
+    context: Context,
+    readings: Sequence[Reading],
+    window: Window,
+    solution: Solution,
+    ensembles: Tensor,
+) -> Analysis:
+    """`ensembles` `(*batch, L + 1, M, d)` are the solution's paths after inflation."""
+    reading, members, dtype = readings[-1], ensembles[..., -1, :, :], ensembles.dtype
+    # The first window starts at the prior, where there is no observation.
+    first = int(readings[0].number == 0)
+    variances, means = torch.var_mean(ensembles[..., first:, :, :], -2)
+    stand_ins, algebra = solution.stand_ins, stiff_updates if solution.stiff else ensemble_updates
+    fit = boxed_evidence(solution.maps.problems.near, *solution.least_squares, algebra.evidence)
+    log_likelihood = stand_ins.log_constant() - fit.half_log_det - fit.squared_distance / 2
+    analysis = Analysis(
+        mean=means[..., -1, :].clone(),
+        variance=variances[..., -1, :].clone(),
+        log_likelihood=log_likelihood.to(dtype),
+        particles=members,
+        log_weights=torch.full_like(members[..., 0], -math.log(members.shape[-2])),
+        smoothed_mean=means,
+        smoothed_variance=variances,
+        diagnostics={
+            "iterations": torch.full_like(log_likelihood, solution.iterations, dtype=dtype),
+            "converged": _converged(solution).to(dtype),
+            "lost": window.lost.sum((-2, -1)),
+            "rounding": rounding_error(solution.stiffness, dtype, solution.stiff).to(dtype),
+        },
+    )
+    if isinstance(stand_ins, ExactStandIns):
+        innovation = fit.squared_distance / reading.observed_count()
+        analysis.diagnostics["innovation"] = innovation.to(dtype)
+    if is_weighable(window.forecast, reading):
+        uninflated = stand_ins.members_of(solution.paths)
+        error = departure_from_weights(context, reading, window.forecast, analysis, uninflated)
+        analysis.diagnostics["nonlinearity"] = error.clamp_min(0)
+    if context.keep_path:
+        earlier = window.path_mean(solution.maps, ensembles[..., -2, :, :])
+        analysis.path_mean = torch.cat([earlier, analysis.mean[..., None, :]], -2)
+    return analysis
+
+
+def _converged(solution: Solution) -> Tensor:
+    """`(*batch)`: the share of the variables whose problem has. One iteration cannot tell."""
+    steps = torch.zeros_like(solution.paths[..., :1, :1])
+    if solution.iterations > 1:
+        steps = solution.maps.by_variable(solution.last_steps, steps)
+    return (steps <= CONVERGED).double().mean((-3, -2, -1))
