@@ -99,9 +99,10 @@ class Result:
     def to_dataframe(self) -> "pandas.DataFrame":
         """A table indexed by time, or by step if there are no times, and by experiment in a batch.
 
-        Each component of the state has the columns NAME_mean and NAME_sd, and each observed one
-        NAME_observed, NAME_predicted and NAME_predicted_sd. Then come ess, error, log_likelihood
-        (each observation's term) and the diagnostics. What the result lacks has no column.
+        Each component of the state has the columns NAME_mean, NAME_sd, NAME_smoothed_mean and
+        NAME_smoothed_sd, and each observed one NAME_observed, NAME_predicted and NAME_predicted_sd.
+        Then come ess, error, log_likelihood (each observation's term) and the diagnostics. What the
+        result lacks has no column.
 
         Example:
             result.to_dataframe().to_csv("estimates.csv")

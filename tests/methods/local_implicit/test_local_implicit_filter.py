@@ -110,6 +110,14 @@ def counts(state):
     return distributions.Poisson(state.exp())
 
 
+def box(state):
+    return distributions.Uniform(state - 0.5, state + 0.5)
+
+
+def returns(state):
+    return distributions.Normal(0 * state, (state / 2).exp())
+
+
 LIKELIHOODS = {
     "student": (pf.StudentTObservation(4, 0.5), 1.9, lambda x: stats.t(4, x, 0.5).pdf(1.9)),
     "sharp": (pf.StudentTObservation(30, 0.01), 0.4, lambda x: stats.t(30, x, 0.01).pdf(0.4)),
@@ -122,6 +130,12 @@ LIKELIHOODS = {
         pf.GaussianObservation(0.1, lambda x: (x - 1.2).relu()),
         0.0,
         lambda x: stats.norm((x - 1.2).clip(0), 0.1**0.5).pdf(0.0),
+    ),
+    "uniform": (pf.DistributionObservation(box), 1.6, lambda x: abs(x - 1.6) < 0.5),
+    "volatility": (
+        pf.DistributionObservation(returns),
+        4.0,
+        lambda x: stats.norm(0, np.exp(x / 2)).pdf(4.0),
     ),
     "poisson": (pf.DistributionObservation(counts), 7.0, lambda x: stats.poisson(np.exp(x)).pmf(7)),
     "own variance": (
@@ -182,6 +196,48 @@ def test_an_outlier_hardly_moves_it():
     )
     result = pf.assimilate(model, pf.Observations([1000.0]), pf.LocalImplicitFilter(20), seed=0)
     assert result.mean.item() == pytest.approx(2 / 1000, abs=1e-3)  # the likelihood's log-slope
+
+
+def unmoved(prior, observation, values, method, twins=1):
+    dynamics = pf.Stepper(torch.nn.Identity(), len(prior.mean))
+    model = pf.StateSpaceModel(prior, dynamics, observation)
+    record = pf.Observations(torch.tensor([values]).expand(twins, 1, -1))
+    return pf.assimilate(model, record, method, seed=0)
+
+
+@quiet
+@pytest.mark.parametrize("error, iterations", [(1e-3, 5), (1e-7, 5), (1e-13, 2)])
+def test_a_sharp_value_is_found_or_else_reported(error, iterations):
+    observation = pf.DistributionObservation(lambda x: distributions.Normal(x, error))
+    method = pf.LocalImplicitFilter(20, inflation=1.0, iterations=iterations)
+    result = unmoved(pf.Gaussian([0.0], 1.0), observation, [1.0], method, 64)
+    settled = result.diagnostics["converged"][:, 0] == 1
+    assert settled.float().mean() > 0.9 if iterations == 5 else not settled.any()
+    assert ((result.mean[settled] - 1).abs() < 0.5 * error).all()
+    assert ((result.variance[settled].sqrt() / error - 1).abs() < 0.3).all()
+
+
+@quiet
+def test_float32_far_from_zero():
+    prior = pf.Gaussian(torch.tensor([1e5]), 1.0)
+    observation = pf.StudentTObservation(1000, 0.1)
+    result = unmoved(prior, observation, [1e5 + 0.5], pf.LocalImplicitFilter(20, inflation=1.0), 8)
+    assert result.variance.sqrt().median().item() == pytest.approx(0.1, rel=0.15)
+
+
+def test_a_ring_of_solutions_gets_a_warning():
+    speed = pf.GaussianObservation(0.01, lambda x: x.norm(dim=-1, keepdim=True))
+    with pytest.warns(pf.AssimilationWarning) as said:
+        unmoved(pf.Gaussian([0.0, 0.0], 4.0), speed, [5.0], pf.LocalImplicitFilter(20))
+    assert any("far from the Gaussian" in str(each.message) for each in said)
+
+
+def test_a_constant_keeps_no_spread():
+    dynamics = pf.Stepper(lambda x: torch.stack([x[..., 0].sin(), x[..., 1]], -1), 2, [0.1, 0.0])
+    observation = pf.GaussianObservation(1.0, indices=[0])
+    model = pf.StateSpaceModel(pf.Gaussian([0.0, 9.81], [0.1, 0.0]), dynamics, observation)
+    result = pf.assimilate(model, pf.Observations([0.1, 0.2]), pf.LocalImplicitFilter(20), seed=0)
+    assert (result.variance[:, 1] == 0).all()
 
 
 def growth(state):

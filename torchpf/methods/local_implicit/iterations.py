@@ -24,7 +24,9 @@ from torchpf.methods.local_implicit.stand_ins import LeastSquares, StandIns
 from torchpf.methods.local_implicit.widening import prior_weight
 
 RELAXATION = 0.6  # the share of the way that a map moves, after the first iteration
+EXTENSION = 3  # times the iterations, for likelihoods far sharper than the forecast
 TRUST_RADIUS = 3.0  # the longest move before a rerun, in standard deviations of the prior
+SHORT_STEP = 0.15  # likewise
 
 
 class Solution(NamedTuple):
@@ -54,30 +56,30 @@ def iterate(
     centres = [paths.new_zeros(*batch, len(x.variables), 1, size) for x in problems.near.patches]
     safe = centres  # those of each problem's latest run that did not blow up
     blown = [torch.zeros_like(w[..., :1], dtype=torch.bool) for w in centres]
-    for iteration in range(iterations):
+    most = 1 if iterations == 1 else EXTENSION * iterations
+    for iteration in range(most):
         if maps is not None:
             if window.is_linear:
                 run = maps.apply_to_states(paths)
             else:
                 run, paths, blown = _rerun(window, maps, paths, ceiling)
             members = stand_ins.members_of(run)
-        last = iteration == iterations - 1
+        last = iteration >= iterations - 1
         spread, innovation = least_squares = stand_ins.linearize(members, maps, last)
         stiffness = spread.square().sum(-1).amax(-1)
         stiff = bool((stiffness >= STIFF).any())
         weights = [prior_weight(w) if adaptive else torch.ones_like(w[..., :1]) for w in centres]
         maps = LocalMaps.solving(problems, spread.contiguous(), innovation, weights, stiff)
         steps = [part.minimum - w for part, w in zip(maps.parts, centres, strict=True)]
-        if not last:
-            share = RELAXATION if iteration else 1.0
-            radius = math.inf if window.is_linear else TRUST_RADIUS
-            onward = [w + _limited(share * x, radius) for w, x in zip(centres, steps, strict=True)]
-            back = [(w + old) / 2 for w, old in zip(centres, safe, strict=True)]
-            safe, centres = (
-                list(map(torch.where, blown, safe, centres)),
-                list(map(torch.where, blown, back, onward)),
-            )
-            maps = maps.centred_at(centres)
+        if last and (iteration == most - 1 or stand_ins.have_settled()):
+            break
+        share = RELAXATION if iteration else 1.0
+        radius = math.inf if window.is_linear else TRUST_RADIUS
+        onward = [w + _damped(x, share, radius) for w, x in zip(centres, steps, strict=True)]
+        back = [(w + old) / 2 for w, old in zip(centres, safe, strict=True)]
+        safe = list(map(torch.where, blown, safe, centres))
+        centres = list(map(torch.where, blown, back, onward))
+        maps = maps.centred_at(centres)
     assert maps is not None
     paths = maps.apply_to_states(paths)
     lengths = [
@@ -86,11 +88,13 @@ def iterate(
     ]
     if iterations > 1 and not window.is_linear:
         paths = _kept_near(paths, run, ceiling.maximum(window.prior.std(-1, keepdim=True)))
-    return Solution(paths, maps, stand_ins, least_squares, iterations, lengths, stiffness, stiff)
+    return Solution(paths, maps, stand_ins, least_squares, iteration + 1, lengths, stiffness, stiff)
 
 
-def _limited(step: Tensor, radius: float) -> Tensor:
-    return step * (radius / step.norm(dim=-1, keepdim=True)).clamp_max(1)
+def _damped(step: Tensor, share: float, radius: float) -> Tensor:
+    """A short step is taken whole: after a sharp value, even the rest of it is many spreads."""
+    length = step.norm(dim=-1, keepdim=True)
+    return step * (radius / length).clamp_max(share).where(length > SHORT_STEP, 1)
 
 
 def _kept_near(paths: Tensor, run: Tensor, limit: Tensor) -> Tensor:

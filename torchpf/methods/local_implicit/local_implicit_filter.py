@@ -36,7 +36,7 @@ from torchpf.methods.local_implicit.stand_ins import (
     stand_ins_for,
 )
 from torchpf.methods.local_implicit.summary import summarize
-from torchpf.methods.local_implicit.widening import Climate, ensemble_misfits, widening_factors
+from torchpf.methods.local_implicit.widening import Climate, Misfits, widening_factors
 from torchpf.methods.particle.cycle import check_ensemble_fits, draw_prior, evenly_spaced
 from torchpf.numerics.linalg.ensemble_updates import mean_preserving_rotations
 from torchpf.numerics.random import RandomStream
@@ -154,17 +154,18 @@ class LocalImplicitFilter(EnsembleMethod):
         window = Window(context, state.ensembles, state.increments, readings)
         ceiling = climate.ceiling(reading.number, window.prior[..., -1:, :])
         solution = self._minimize(context, window, reading, ceiling)
-        factors, diagnostics = self._inflation(solution, ceiling, context.like)
+        misfits = Misfits.of(solution.stand_ins.standard_misfits(solution.paths))
+        factors = self._inflation(solution, misfits, reading, ceiling)
         kept = window.increments[..., max(0, len(readings) + 1 - self.lag) :, :]
         rows = [solution.paths, solution.maps.apply_to_states(kept) if kept.numel() else kept]
-        paths, increments = (each.mean(-1, keepdim=True).lerp(each, factors) for each in rows)
-        if not window.is_linear:  # or the spread would gather in a few outlying members
-            rotation = _rotation(context, reading, self.particles)
-            paths, increments = paths @ rotation, increments @ rotation
+        # Without a rotation, a nonlinear model would gather the spread in a few outlying members.
+        rotation = None if window.is_linear else _rotation(context, reading, self.particles)
+        paths, increments = (_widened(each, factors, rotation) for each in rows)
         ensembles = context.model.dynamics.put_within_bounds(as_ensembles(paths, context.like))
 
-        analysis = summarize(context, readings, window, solution, ensembles)
-        analysis.diagnostics |= diagnostics
+        analysis = summarize(context, readings, window, solution, misfits, ensembles)
+        if self.inflation == ADAPTIVE:
+            analysis.diagnostics["inflation"] = factors.mean((-3, -2, -1)).to(ensembles.dtype)
         climate = climate.after(analysis.mean.double(), reading.number + 1)
         lagged = ensembles[..., -self.lag :, :, :], as_ensembles(increments, context.like)
         return LaggedMembers(*lagged, *climate), [analysis]
@@ -180,23 +181,21 @@ class LocalImplicitFilter(EnsembleMethod):
         return iterate(window, problems, stand_ins, iterations, adaptive, ceiling)
 
     def _inflation(
-        self, solution: Solution, ceiling: Tensor, like: Tensor
-    ) -> tuple[Tensor, dict[str, Tensor]]:
-        """The factors on the anomalies, `(*batch, d or 1, 1, 1)`, and their diagnostics."""
-        paths, stand_ins = solution.paths, solution.stand_ins
-        present = ~stand_ins.values[..., 0, :].isnan()
-        members = stand_ins.members_of(paths)
-        misfits = stand_ins.observation.standard_misfits(members, stand_ins.values, stand_ins.when)
-        misfits = ensemble_misfits(misfits)
-        diagnostics = {"misfit": (misfits.sum(-1) / present.sum(-1).clamp_min(1)).to(like.dtype)}
+        self, solution: Solution, misfits: Misfits, reading: Reading, ceiling: Tensor
+    ) -> Tensor:
+        """The factors on the anomalies, `(*batch, d or 1, 1, 1)`."""
+        paths, present = solution.paths, ~reading.values[..., 0, :].isnan()
         if isinstance(self.inflation, str):
             spread = paths[..., -1:, :].std(-1, keepdim=True)
-            factors = widening_factors(solution.maps, misfits, present, spread, ceiling)
-            diagnostics["inflation"] = factors.mean((-3, -2, -1)).to(like.dtype)
-        else:
-            factors = torch.where(present.any(-1), self.inflation, paths.new_ones(()))
-            factors = factors[..., None, None, None]
-        return factors, diagnostics
+            return widening_factors(solution.maps, misfits, present, spread, ceiling)
+        factors = torch.where(present.any(-1), self.inflation, paths.new_ones(()))
+        return factors[..., None, None, None]
+
+
+def _widened(rows: Tensor, factors: Tensor, rotation: Tensor | None) -> Tensor:
+    mean = rows.mean(-1, keepdim=True)
+    anomalies = factors * (rows - mean)
+    return mean + (anomalies if rotation is None else anomalies @ rotation)
 
 
 def _rotation(context: Context, reading: Reading, members: int) -> Tensor:

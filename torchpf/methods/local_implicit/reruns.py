@@ -22,9 +22,7 @@ from torchpf.numerics.weights import overflowed
 from torchpf.statespace.data.readings import Reading
 
 WILD = 10.0  # ceilings from the forecast's mean, beyond which a rerun has blown up
-STRAYED = (
-    0.5  # the mean square, in variances, from which a run is drawn back to an earlier analysis
-)
+STRAYED = 0.5  # the mean square, in variances, from which a run is drawn back to an analysis
 
 
 def as_rows(ensembles: Tensor) -> Tensor:

@@ -19,16 +19,15 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.context import Context
+from torchpf.methods.local_implicit.directions import directions, is_flat
 from torchpf.methods.local_implicit.local_maps import LocalMaps
 from torchpf.methods.local_implicit.reruns import (
     as_ensembles,
-    as_rows,
     commutes_with_mean,
     with_mean,
 )
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.readings import Reading
-from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 from torchpf.support.memory import device_kind
 
@@ -36,6 +35,8 @@ PROBES = {1.3: 40, 4.0: 24}  # pairs of opposite probes, by their spread over th
 AT_ONCE = {"cpu": 2**22, "cuda": 2**27}  # numbers in one call of the observation model
 DAMPING = 0.7  # the share of the way that a stand-in moves, after the first iteration
 LEAST_PRECISION = 1e-4  # of a stand-in, over its cavity's. A negative one would not be convex
+SETTLED = 1.5  # a stand-in has not, if it would move or narrow the members by more than this
+SETTLED_SHARE = 0.75
 DOUBT = 0.3  # the share of the last linearisation's squared error that is added to the next's
 
 
@@ -58,11 +59,20 @@ class StandIns(abc.ABC):
     def __init__(self, context: Context, reading: Reading) -> None:
         self.observation, self.values = context.model.observation, reading.values
         self.when = context.moment(reading)
+        self._count = reading.observed_count().double()
+        self.settled = torch.ones_like(self._count)  # the share of the latest that is near final
         self._within_bounds = context.model.dynamics.put_within_bounds
 
     def members_of(self, paths: Tensor) -> Tensor:
         """The states `(*batch, M, d)` that the sensors see, at the end of these rows."""
         return self._within_bounds(as_ensembles(paths[..., -1:, :], self.values)[..., 0, :, :])
+
+    def have_settled(self) -> bool:
+        return True
+
+    def standard_misfits(self, paths: Tensor) -> Tensor:
+        """`(*batch, M, k)`, of the members at the end of these rows."""
+        return self.observation.standard_misfits(self.members_of(paths), self.values, self.when)
 
     @abc.abstractmethod
     def linearize(self, members: Tensor, maps: LocalMaps | None, last: bool) -> LeastSquares:
@@ -138,15 +148,16 @@ class MatchedStandIns(StandIns):
 
     def linearize(self, members: Tensor, maps: LocalMaps | None, last: bool) -> LeastSquares:
         mean = members.mean(-2, keepdim=True)
-        anomalies, rows = members - mean, self._directions(members, mean)
+        rows = directions(self.observation, members, self.values, self.when, self._within_bounds)
         zero = torch.zeros_like(rows[..., :1])
         old, cavities = Gaussians(zero, zero), Gaussians(zero + 1, zero)
         if maps is not None:
             rows, old, cavities = self._carried_over(rows, maps)
         nodes = rows @ self._probes.mT
-        misfits = self._at_probes(mean, anomalies).double().mT
-        informative = ~_is_flat(rows)
-        new, log_total = _matched(nodes, misfits, cavities, informative)
+        misfits = self._at_probes(mean, members - mean).double().mT
+        informative = ~is_flat(rows)
+        new, log_total, settled = _matched(nodes, misfits, cavities, informative)
+        self.settled = 1 - (~settled).sum((-2, -1)) / self._count
         if maps is not None:
             new = Gaussians(*(a.lerp(b, DAMPING) for a, b in zip(old, new, strict=True)))
         precision = new.precision.maximum(LEAST_PRECISION * cavities.precision)
@@ -162,35 +173,8 @@ class MatchedStandIns(StandIns):
         constant = self.observation.log_constant(self.values, self.when)[..., 0]
         return constant + self._log_ratio.sum((-2, -1))
 
-    def _directions(self, members: Tensor, mean: Tensor) -> Tensor:
-        """Each member's u `(*batch, k, M)`: its anomaly along the value's slope at the mean.
-
-        Beyond a threshold or a saturation there is no slope, so it is sought to either side. If
-        there is none at all, as for a step, u is the predicted value itself.
-        """
-        anomalies, missing = members - mean, self.values.isnan().mT
-        rows = self._slopes(mean, anomalies)
-        if not (_is_flat(rows) & ~missing).any():
-            return rows.masked_fill(missing, 0)
-        for side in 1.5, -1.5, 3.0, -3.0:
-            beside = self._slopes(mean + side * members.std(-2, keepdim=True), anomalies)
-            rows = beside.where(_is_flat(rows), rows)
-        if (predicted := self.observation.expected_values(members, self.when)) is not None:
-            rows = _standardized(predicted).where(_is_flat(rows), rows)
-        return rows.masked_fill(missing, 0)
-
-    def _slopes(self, state: Tensor, anomalies: Tensor) -> Tensor:
-        """Standardised central differences, of what changes most plainly with each value."""
-        observation, offsets = self.observation, anomalies * torch.finfo(state.dtype).eps ** 0.25
-        pairs = self._within_bounds(torch.cat([state + offsets, state - offsets], -2))
-        if isinstance(observation, GaussianObservation):
-            signals = observation.curvature_terms(pairs, self.values, self.when)
-        elif isinstance(observation, AdditiveObservation):
-            signals = observation.expected_values(pairs, self.when)
-        else:
-            signals = observation.misfit_terms(pairs, self.values, self.when)
-        ahead, behind = signals.chunk(2, -2)
-        return _standardized(ahead - behind)
+    def have_settled(self) -> bool:
+        return bool((self.settled >= SETTLED_SHARE).all())
 
     def _at_probes(self, mean: Tensor, anomalies: Tensor) -> Tensor:
         """The misfit terms `(*batch, N, k)`."""
@@ -221,21 +205,10 @@ class MatchedStandIns(StandIns):
         return rows.where(~turned, -rows), old, cavities
 
 
-def _is_flat(rows: Tensor) -> Tensor:
-    return (rows == 0).all(-1, keepdim=True)
-
-
-def _standardized(signals: Tensor) -> Tensor:
-    """From `(*batch, M, k)` to rows `(*batch, k, M)` of mean 0 and sd 1, or else of zeros."""
-    rows = as_rows(signals[..., None, :, :])[..., 0, :]
-    deviation, mean = torch.std_mean(rows, -1, keepdim=True)
-    return ((rows - mean) / deviation).nan_to_num(0, 0, 0)
-
-
 def _matched(
     nodes: Tensor, misfits: Tensor, cavities: Gaussians, informative: Tensor
-) -> tuple[Gaussians, Tensor]:
-    """The stand-ins, and the log of the likelihood's mean under the cavity `(*batch, k, 1)`.
+) -> tuple[Gaussians, Tensor, Tensor]:
+    """The stand-ins, the log of the likelihood's mean under the cavity, and a mask of the settled.
 
     The trapezoid rule works on the uneven `nodes` `(*batch, k, N)`, once they are sorted. Its error
     on the members' own law is taken out, since the iterations make that the law in question.
@@ -251,11 +224,15 @@ def _matched(
     log_reference, _, reference, _ = _moments(nodes, log_widths - nodes.square() / 2)
     # A likelihood that is sharper than the nodes are dense gets its width from their spacing.
     least = (weights * widths.square()).sum(-1, keepdim=True) / 4
+    # One that peaks beyond the last node must not narrow the members before they get there.
+    least = least.maximum(weights[..., :1] + weights[..., -1:])
     precision = (reference / variance.maximum(least)).maximum(cavities.precision)
     found = informative & log_total.isfinite()
     stand_ins = precision - cavities.precision, mean * precision - cavities.pull
     log_total = log_total - log_reference + cavities.precision.log() / 2
-    return Gaussians(*(each.where(found, 0) for each in stand_ins)), log_total
+    at_rest = (mean.abs() < SETTLED) & (precision < SETTLED**2) & (variance >= least)
+    settled = at_rest | ~informative
+    return Gaussians(*(each.where(found, 0) for each in stand_ins)), log_total, settled
 
 
 def _moments(nodes: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

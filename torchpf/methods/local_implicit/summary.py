@@ -13,9 +13,11 @@ from torchpf.methods.kalman.gaussianity import departure_from_weights, is_weigha
 from torchpf.methods.local_implicit.iterations import Solution
 from torchpf.methods.local_implicit.reruns import Window
 from torchpf.methods.local_implicit.stand_ins import ExactStandIns
+from torchpf.methods.local_implicit.widening import Misfits
 from torchpf.numerics.linalg import ensemble_updates, stiff_updates
 from torchpf.statespace.data.readings import Reading
 
+GAUSSIAN_RATIO = 2.5  # a Gaussian posterior's members have at most this times a mixture's misfit
 CONVERGED = 1.0  # the longest last step of a problem that has, in standard deviations of the prior
 
 
@@ -24,6 +26,7 @@ def summarize(
     readings: Sequence[Reading],
     window: Window,
     solution: Solution,
+    misfits: Misfits,
     ensembles: Tensor,
 ) -> Analysis:
     """`ensembles` `(*batch, L + 1, M, d)` are the solution's paths after inflation."""
@@ -45,17 +48,23 @@ def summarize(
         diagnostics={
             "iterations": torch.full_like(log_likelihood, solution.iterations, dtype=dtype),
             "converged": _converged(solution).to(dtype),
+            "misfit": (misfits.bounded().sum(-1) / reading.observed_count()).to(dtype),
             "lost": window.lost.sum((-2, -1)),
             "rounding": rounding_error(solution.stiffness, dtype, solution.stiff).to(dtype),
         },
     )
+    # Where many members fit far worse than the best, one Gaussian does not describe the posterior.
+    ratio = misfits.mean.sum(-1) / (reading.observed_count() + misfits.mixture.sum(-1))
+    error = ((ratio / GAUSSIAN_RATIO).log() / 2).clamp_min(0).to(dtype)
     if isinstance(stand_ins, ExactStandIns):
         innovation = fit.squared_distance / reading.observed_count()
         analysis.diagnostics["innovation"] = innovation.to(dtype)
     if is_weighable(window.forecast, reading):
-        uninflated = stand_ins.members_of(solution.paths)
-        error = departure_from_weights(context, reading, window.forecast, analysis, uninflated)
-        analysis.diagnostics["nonlinearity"] = error.clamp_min(0)
+        members = stand_ins.members_of(solution.paths)
+        error = error.maximum(
+            departure_from_weights(context, reading, window.forecast, analysis, members)
+        )
+    analysis.diagnostics["nonlinearity"] = error
     if context.keep_path:
         earlier = window.path_mean(solution.maps, ensembles[..., -2, :, :])
         analysis.path_mean = torch.cat([earlier, analysis.mean[..., None, :]], -2)
@@ -63,8 +72,12 @@ def summarize(
 
 
 def _converged(solution: Solution) -> Tensor:
-    """`(*batch)`: the share of the variables whose problem has. One iteration cannot tell."""
+    """`(*batch)`: the lesser share, of the variables and of the stand-ins, that has come to rest.
+
+    One iteration cannot tell.
+    """
     steps = torch.zeros_like(solution.paths[..., :1, :1])
-    if solution.iterations > 1:
-        steps = solution.maps.by_variable(solution.last_steps, steps)
-    return (steps <= CONVERGED).double().mean((-3, -2, -1))
+    if solution.iterations == 1:
+        return 1 - steps[..., 0, 0, 0]
+    steps = solution.maps.by_variable(solution.last_steps, steps)
+    return (steps <= CONVERGED).double().mean((-3, -2, -1)).minimum(solution.stand_ins.settled)

@@ -59,26 +59,32 @@ def prior_weight(centre: Tensor) -> Tensor:
     return (members / (members - 1 + distance / _confidence(members))).clamp_max(1).nan_to_num(1)
 
 
-def ensemble_misfits(misfits: Tensor) -> Tensor:
-    """From the members' `standard_misfits` `(*batch, M, k)` to their mean `(*batch, k)`.
+class Misfits(NamedTuple):
+    """Of the members' `standard_misfits`, `(*batch, k)`."""
 
-    Too wide an ensemble has a high mean too, and would be widened again and again. So the mean may
-    exceed that of the members as a mixture, which its best ones decide, by only so much.
-    """
-    misfits = misfits.double().nan_to_num(WORST_MISFIT).clamp_max(WORST_MISFIT)
-    mixture = 2 * (math.log(misfits.shape[-2]) - (-misfits / 2).logsumexp(-2))
-    return misfits.mean(-2).minimum(mixture + MISFIT_OF_SPREAD)
+    mean: Tensor
+    mixture: Tensor  # of the members as a mixture, which its best ones decide
+
+    @staticmethod
+    def of(misfits: Tensor) -> "Misfits":
+        misfits = misfits.double().nan_to_num(WORST_MISFIT).clamp_max(WORST_MISFIT)
+        mixture = 2 * (math.log(misfits.shape[-2]) - (-misfits / 2).logsumexp(-2))
+        return Misfits(misfits.mean(-2), mixture)
+
+    def bounded(self) -> Tensor:
+        """Too wide an ensemble has a high mean too, and would be widened again and again."""
+        return self.mean.minimum(self.mixture + MISFIT_OF_SPREAD)
 
 
 def widening_factors(
-    maps: LocalMaps, misfits: Tensor, present: Tensor, spread: Tensor, ceiling: Tensor
+    maps: LocalMaps, misfits: Misfits, present: Tensor, spread: Tensor, ceiling: Tensor
 ) -> Tensor:
     """`(*batch, d, 1, 1)`, for an analysis with the standard deviations `spread`.
 
-    `misfits` and the mask `present` are `(*batch, k)`.
+    `present` `(*batch, k)` marks the values that are not missing.
     """
     wanted = [
-        _wanted(part, patches, misfits, present)
+        _wanted(part, patches, misfits.bounded(), present)
         for part, patches in zip(maps.parts, maps.problems.near.patches, strict=True)
     ]
     factors = maps.by_variable(wanted, torch.ones_like(spread))

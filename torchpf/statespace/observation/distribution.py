@@ -73,7 +73,7 @@ class DistributionObservation(ObservationModel):
         self.placed = None if locations is None else Selection(None, locations)
 
     def sensors(self) -> Operator | None:
-        return self.placed
+        return getattr(self, "placed", None)  # a model pickled by an earlier release lacks it
 
     def factors_over_values(self) -> bool:
         return type(self).misfit is DistributionObservation.misfit
@@ -162,7 +162,8 @@ class DistributionObservation(ObservationModel):
     def width(self, state: Tensor, step: When) -> int:
         law = self._law(state, step)
         width = (law.batch_shape + law.event_shape)[-1]
-        as_locations(None if self.placed is None else self.placed.locations, width)
+        if (sensors := self.sensors()) is not None:
+            as_locations(sensors.locations, width)
         return width
 
     def assumed_dt(self) -> float | None:

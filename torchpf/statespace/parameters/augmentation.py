@@ -235,7 +235,7 @@ class _Extension:
             probe.read or (probe.unsure and inner.with_time and probe.plain.aliases)
         ):
             leading = extended.OfLeading(inner.fn, self.dim, probe.plain)
-            places = None if inner.placed is None else inner.placed.locations
+            places = None if (sensors := inner.sensors()) is None else sensors.locations
             return DistributionObservation(
                 leading, with_time=inner.with_time, with_inputs=inner.with_inputs, locations=places
             )
