@@ -46,6 +46,16 @@ def test_it_finds_a_truth_that_it_has_lost(lag):
     )  # the climate's is 3.6
 
 
+def test_it_comes_to_believe_outliers_that_agree():
+    """Under Cauchy errors each value alone is ignored, so only their misfit widens the spread."""
+    dynamics = pf.Stepper(torch.nn.Identity(), 1, 1e-6)
+    observation = pf.CauchyObservation(0.1, [[1.0]] * 4)
+    model = pf.StateSpaceModel(pf.Gaussian([0.0], 4.0), dynamics, observation)
+    values = torch.cat([torch.zeros(20, 4), torch.full((20, 4), 3.0)])
+    result = pf.assimilate(model, pf.Observations(values), pf.LocalImplicitFilter(20), seed=0)
+    assert abs(result.mean[19]) < 0.1 and abs(result.mean[-1] - 3) < 0.1
+
+
 def test_inflation_leaves_an_unobserved_constant_within_its_prior():
     """The constant shares a point with an observed variable, so it gets the same factors."""
     dynamics = pf.Stepper(torch.nn.Identity(), 2, [1.0, 0.0], locations=[0.0, 0.0])

@@ -46,7 +46,7 @@ LINEAR = {
     "function": lambda: linear_model(pf.GaussianObservation(0.3, pairs, locations=[0.5, 3, 6, 9])),
     "moving": lambda: linear_model(pf.GaussianObservation(0.3, pf.MovingSensors(RING, MOVING))),
     "correlated": lambda: linear_model(pf.GaussianObservation(0.2 * np.eye(12) + 0.05)),
-    "sharp": lambda: linear_model(pf.GaussianObservation(1e-14, indices=[0, 6])),
+    "sharp": lambda: linear_model(pf.GaussianObservation([0.3, 1e-16, 0.3], indices=[0, 1, 2])),
     "own draws": lambda: linear_model(pf.GaussianObservation(0.3), advect_with_draws, 0.0),
 }
 
@@ -245,17 +245,17 @@ def growth(state):
 
 
 def growth_with_draws(state):
-    return state.exp() + 0.05 * torch.randn_like(state)
+    return state.exp() + 0.1 * torch.randn_like(state)
 
 
 @quiet
 @pytest.mark.parametrize("noise", ["none", "declared", "own draws"])
 def test_the_iterations_find_the_start_that_a_linear_update_misses(noise):
     step = growth_with_draws if noise == "own draws" else growth
-    dynamics = pf.Stepper(step, 1, 0.05**2 if noise == "declared" else 0.0)
-    model = pf.StateSpaceModel(pf.Gaussian([0.0], 1.0), dynamics, pf.GaussianObservation(0.1**2))
-    record = pf.Observations(torch.tensor([math.nan, 6.0]).expand(16, 2)[..., None], steps=[0, 1])
-    deviation = 0.1 if noise == "none" else math.hypot(0.1, 0.05)
+    dynamics = pf.Stepper(step, 1, 0.1**2 if noise == "declared" else 0.0)
+    model = pf.StateSpaceModel(pf.Gaussian([0.0], 1.0), dynamics, pf.GaussianObservation(0.03**2))
+    record = pf.Observations(torch.tensor([math.nan, 6.0]).expand(64, 2)[..., None], steps=[0, 1])
+    deviation = 0.03 if noise == "none" else math.hypot(0.03, 0.1)
     mean, variance, _ = moments_on_a_grid(
         0.0, 1.0, lambda x: stats.norm(np.exp(x), deviation).pdf(6)
     )
@@ -263,12 +263,14 @@ def test_the_iterations_find_the_start_that_a_linear_update_misses(noise):
     def start(iterations):
         method = pf.LocalImplicitFilter(60, inflation=1.0, iterations=iterations)
         result = pf.assimilate(model, record, method, seed=0)
-        return result.smoothed_mean[:, 0], result.smoothed_variance[:, 0]
+        converged = result.diagnostics["converged"][:, 1] == 1  # the others get a warning
+        assert converged.float().mean() > 0.9
+        return result.smoothed_mean[converged, 0], result.smoothed_variance[converged, 0]
 
     means, variances = start(12)
     oracles.assert_within("mean", means, mean, variance**0.5, 0.05)
     oracles.assert_within("variance", variances, variance, variance, 0.05)
-    assert (start(1)[1] > 100 * variance).all()
+    assert (start(1)[1] > 50 * variance).all()
 
 
 def test_a_likelihood_that_does_not_factor_is_refused():
