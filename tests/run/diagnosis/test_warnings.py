@@ -33,6 +33,8 @@ def messages(method, name, values):
 
 def limits(written):
     """Pairs of a method and its limit."""
+    if written == "`particles`":
+        return [(pf.ImplicitFilter(n, 16, carry_covariance=True), n) for n in (1, 3)]
     if "too few" not in written:
         return [(pf.ImplicitFilter(10), float(written))]
     rule = re.search(r"under (\d+)% of the particles, but never under (\d+) or over (\d+)", PAGE)
