@@ -45,8 +45,9 @@ def draw_samples(args):
 def main():
     args = common.arguments(__doc__)
     study = common.sweep(args, quick={"twins.count": 4})
-    table = study.score(error=initial_error)
-    common.print_table(table, ["method", "particles", "error", "error_sd", "seconds"])
+    table = common.score(study, error=initial_error)
+    columns = ["method", "particles", "error", "error_sd", "rmse"]
+    common.print_table(table, [*columns, *common.BESIDE_ERRORS])
     prior = initial_error(study[0], study[0].model.prior.mean)
     print(f"The prior's mean alone: {prior.mean():.4f}, sd {prior.std():.4f}")
     draw_samples(args)

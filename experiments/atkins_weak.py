@@ -59,10 +59,10 @@ def main():
     ]
     twins = {"count": 3, "every": 100, "until": 200}
     study = common.sweep(args, quick={"twins": twins, "method": {"grid": few}})
-    table = study.score(error=path_error, ess=ess_share, one_parent=ess_of_one_parent)
+    table = common.score(study, error=path_error, ess=ess_share, one_parent=ess_of_one_parent)
     table["every"] = [point.settings["twins.every"] for point in study]
     columns = ["every", "method", "particles", "error", "error_sd", "error_median", "ess"]
-    common.print_table(table, [*columns, "one_parent"])
+    common.print_table(table, [*columns, "one_parent", "rmse", *common.BESIDE_ERRORS])
     last = {(point.label, getattr(point.method, "particles", 0)): point for point in study}
     draw_paths([last["implicit", 10], last["SIR", 20], last["4D-Var", 0]], args)
 

@@ -97,10 +97,10 @@ def fit_open_loop(basin, record, epochs, seed):
 
 
 def daily_scores(checked, first):
-    """The CRPS, the error of the mean and the hits of the interval, each `(basins, days)`."""
+    """The CRPS, the error of the mean, the interval's hits and its width, each `(basins, days)`."""
     inside = (checked.low <= checked.observed) & (checked.observed <= checked.high)
     terms = checked.crps_terms, checked.mean - checked.observed, inside.double()
-    return [each[0, :, first:, 0] for each in terms]
+    return [each[0, :, first:, 0] for each in (*terms, checked.high - checked.low)]
 
 
 def persistence_scores(values, first):
@@ -111,12 +111,14 @@ def persistence_scores(values, first):
     factors = ratios.nanquantile(levels, 1).movedim(0, 1)
     dressed = pf.scores.Particles(yesterday[:, :, None] * factors[:, None])
     error = (yesterday - today)[..., 0]
+    low, high = pf.scores.quantiles(dressed, [0.05, 0.95])[..., 0]
     return {
-        "persistence": [error.abs(), error, error * math.nan],
+        "persistence": [error.abs(), error, error * math.nan, error * math.nan],
         "persistence, dressed": [
             pf.scores.crps(dressed, today)[..., 0],
             (dressed.mean - today)[..., 0],
             pf.scores.coverage(dressed, today),
+            high - low,
         ],
     }
 
@@ -133,7 +135,7 @@ def score_rows(names, runs):
     """The first seed's scores, and the range of the CRPS over all seeds."""
     for index, name in enumerate(names):
         for forecast, terms in runs[0].items():
-            crps, error, inside = (each[index] for each in terms)
+            crps, error, inside, width = (each[index] for each in terms)
             row = {"basin": name, "forecast": forecast, "CRPS": float(crps.nanmean())}
             if forecast in (FILTER, OPEN_LOOP, REFITTED):
                 means = [float(run[forecast][0][index].nanmean()) for run in runs]
@@ -142,6 +144,7 @@ def score_rows(names, runs):
                 excess = crps - runs[0][FILTER][0][index]
                 row |= {"excess": float(excess.nanmean()), "excess_se": bootstrap_error(excess)}
             row["RMSE"] = float(error.square().nanmean().sqrt())
+            row["width"] = float(width.nanmean())
             yield row | {"coverage": float(inside[~crps.isnan()].mean())}
 
 
@@ -204,6 +207,7 @@ def main():
             name: pf.verify(pf.by_experiment(basin, own), record, method, withhold=held, **options)
             for name, (own, held) in cases.items()
         }
+        print(*(f"{name}: {x.result.seconds:.0f} s." for name, x in checked.items()), end="\n\n")
         runs.append({name: daily_scores(each, first) for name, each in checked.items()})
         runs[-1] |= persistence_scores(record.values, first)
         common.print_table(health_rows(names, checked, record))
@@ -214,7 +218,7 @@ def main():
         )
         if seed == 0:
             plot(names, checked, record, first, args)
-    columns = ["basin", "forecast", "CRPS", "over seeds", "excess", "RMSE", "coverage"]
+    columns = ["basin", "forecast", "CRPS", "over seeds", "excess", "RMSE", "width", "coverage"]
     common.print_table(score_rows(names, runs), columns)
 
 

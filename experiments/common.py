@@ -14,6 +14,7 @@ from torchpf.experiment.output import scoring, tables
 from torchpf.experiment.study import Study
 
 HERE = Path(__file__).parent
+BESIDE_ERRORS = ("spread", "coverage", "seconds a twin", "warnings")
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -55,9 +56,34 @@ def sweep(
         overwrite=not args.resume,
         progress=not args.quick,
     )
+    for point in study:
+        for message in point.warnings:
+            print(f"{point.name} warns: {message}", file=sys.stderr, flush=True)
     if study.failed:
         sys.exit("\n".join(f"{point.name}: {point.failure}" for point in study.failed))
     return study
+
+
+def score(study: Study, **functions: Any) -> Any:
+    """`Study.score`, with the error, spread and coverage at the observations, and the warnings."""
+    table = study.score(**functions)
+    for name in "rmse", "spread", "coverage":
+        if name not in functions:
+            table[name] = [point.scores.get(name, math.nan) for point in study]
+    table["seconds a twin"] = [point.seconds / len(point.twin.truth) for point in study]
+    table["warnings"] = ["; ".join(map(gist, point.warnings)) for point in study]
+    return table
+
+
+def calibration(result: pf.Result, truth: Any, start: int = 0) -> dict[str, float]:
+    """The RMS error, spread and 90% coverage, as means over twins and the times from `start`."""
+    if result.variance is None:
+        return {
+            "rmse": float((result.mean - truth)[..., start:, :].square().mean(-1).sqrt().mean())
+        }
+    spread, error = pf.scores.spread_and_error(result, truth)
+    series = {"rmse": error, "spread": spread, "coverage": pf.scores.coverage(result, truth)}
+    return {name: float(each[..., start:].mean()) for name, each in series.items()}
 
 
 def print_table(table: Any, columns: Sequence[str] | None = None) -> None:
@@ -91,8 +117,12 @@ def noting_warnings(label: str) -> Iterator[list[str]]:
     with warnings.catch_warnings(record=True, action="always") as said:
         yield summaries
     for each in said:
-        print(f"{label}: {each.message}", file=sys.stderr, flush=True)
-        summaries.append(str(each.message).split(": ", 1)[-1].split(", first at")[0])
+        print(f"{label} warns: {each.message}", file=sys.stderr, flush=True)
+        summaries.append(gist(str(each.message)))
+
+
+def gist(warning: str) -> str:
+    return warning.split(": ", 1)[-1].split(", first at")[0]
 
 
 def figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Any, Any]:

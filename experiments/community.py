@@ -21,8 +21,8 @@ def errors(point):
 def main():
     args = common.arguments(__doc__)
     study = common.sweep(args, quick={"twins.count": 2, "twins.until": 50, "burn_in": 0})
-    rows = []
-    for point in study:
+    rows, others = [], common.score(study)[list(common.BESIDE_ERRORS)].to_dict("records")
+    for point, beside in zip(study, others, strict=True):
         published, scores = PUBLISHED[point.label, point.method.particles], errors(point)
         median, (mean, error) = float(scores.quantile(0.5)), common.mean_and_error(scores)
         rows.append(
@@ -36,6 +36,7 @@ def main():
                 "mean": mean,
                 "mean_se": error,
                 "diverged": int((scores > 2 * published).sum()),
+                **beside,
             }
         )
     common.print_table(rows)

@@ -4,6 +4,7 @@ The penalty on the correction's weights is chosen on 1986 to 1995. The later yea
 """
 
 import math
+import time
 
 import common
 import torch
@@ -90,6 +91,7 @@ def score(ensemble, hybrid, truth):
         columns["RMSE excess"] = (squares - hybrid_squares) / (rmse + hybrid_rmse)
         columns["CRPS excess"] = crps - hybrid_crps
     row = {"coverage": float(pf.scores.coverage(ensemble, truth).mean())}
+    row["spread"] = float(ensemble.variance.mean().sqrt())
     for name, years in columns.items():
         row[name], row[f"{name}_se"] = common.mean_and_error(years)
     return row
@@ -107,10 +109,11 @@ def main():
         "oscillator": pf.problems.el_nino(),
     }
     pf.learn.save(models[HYBRID], args.out / "model.pt")
-    forecasts = {
-        name: model_forecasts(model, values[first:last], method, FITTED - first)
-        for name, model in models.items()
-    }
+    forecasts = {}
+    for name, model in models.items():
+        began = time.process_time()
+        forecasts[name] = model_forecasts(model, values[first:last], method, FITTED - first)
+        print(f"The forecasts of the {name} took {time.process_time() - began:.0f} CPU seconds\n")
 
     anomalies = values - values[:FITTED].view(-1, 12, 1).mean(0).repeat(len(values) // 12, 1)
     truth, rows = anomalies[FITTED:last], []
@@ -120,7 +123,7 @@ def main():
         for name, ensemble in ensembles.items():
             scores = score(ensemble, ensembles[HYBRID], truth)
             rows.append({"months ahead": lead, "forecast": name, **scores})
-    columns = ["RMSE", "CRPS", "RMSE excess", "CRPS excess", "coverage"]
+    columns = ["RMSE", "CRPS", "RMSE excess", "CRPS excess", "spread", "coverage"]
     common.print_table(rows, ["months ahead", "forecast", *columns])
 
     figure, axes = common.figure(figsize=(8, 3.2))

@@ -61,10 +61,6 @@ def scores(study):
 def report(study, columns):
     table = scores(study)
     common.print_table(table, [*columns, *COLUMNS, "CPU seconds a twin", "ess"])
-    for point in study:
-        for message in point.warnings:
-            print(f"{point.name} warns: {message}")
-    print()
     return table
 
 

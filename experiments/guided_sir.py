@@ -12,8 +12,9 @@ def main():
     args = common.arguments(__doc__)
     study = common.sweep(args, quick={"twins.count": 4, "twins.until": 800})
     plain = errors(study[0])
-    table = study.score(rmse=errors, gain=lambda point: plain - errors(point))
-    common.print_table(table, ["method", "particles", "rmse", "rmse_median", "gain", "seconds"])
+    table = common.score(study, rmse=errors, gain=lambda point: plain - errors(point))
+    columns = ["method", "particles", "rmse", "rmse_median", "gain"]
+    common.print_table(table, [*columns, *common.BESIDE_ERRORS])
     figure, axes = common.figure()
     for point in study:
         axes.ecdf(errors(point), label=f"{point.label}, {point.method.particles}")

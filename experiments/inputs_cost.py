@@ -5,7 +5,6 @@ quartiles of those ratios, after one run of each to compile.
 """
 
 import time
-import warnings
 from typing import NamedTuple
 
 import common
@@ -88,7 +87,6 @@ def measure(work, pairs, compile):
 
 def main():
     quick = common.arguments(__doc__).quick
-    warnings.simplefilter("ignore", pf.AssimilationWarning)
     rows = [
         {"workload": name} | measure(work._replace(count=2), 1, compile=False)
         if quick

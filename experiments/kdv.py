@@ -69,6 +69,9 @@ def main():
             "t": step // 100,
             "lowest value of any member": float(result.particle_history[number].min()),
             "RMS error": float(result.error[number]),
+            "spread": float(result.variance[number].mean().sqrt()),
+            "coverage": float(pf.scores.coverage(result, twin.truth)[number]),
+            "seconds": result.seconds,
         }
         for label, result in results.items()
         for number, step in enumerate(steps)

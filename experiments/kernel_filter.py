@@ -3,12 +3,16 @@
 import common
 
 
+def errors(point):
+    return point.result.error[:, point.config["burn_in"] :].mean(-1)
+
+
 def main():
     args = common.arguments(__doc__)
     study = common.sweep(args, quick={"twins.count": 2, "twins.until": 200, "burn_in": 2})
-    common.print_table(study.table, ["method", "rmse", "spread", "ess", "seconds"])
-    errors = study[0].result.error[:, study[0].config["burn_in"] :].mean(-1)
-    print(f"The twins' errors run from {errors.min():.3f} to {errors.max():.3f}")
+    table = common.score(study, rmse=errors)
+    common.print_table(table, ["method", "rmse", *common.BESIDE_ERRORS])
+    print(f"The worst twin has the error {errors(study[0]).max():.3f}")
 
 
 if __name__ == "__main__":

@@ -69,14 +69,15 @@ def main():
         result, seconds[name] = timed(model, observations, method, not args.quick)
         errors[name] = (result.mean - twin.truth).norm(dim=-1)
         scores = {"error": errors[name], "coverage": pf.scores.coverage(result, twin.truth)}
+        scores["spread"] = result.variance.sum(-1).sqrt()
         if model is not full:
             scores["minus HHPF"] = errors[name] - errors["HHPF"]
         row = {"filter": name, "seconds a twin": seconds[name] / len(twin.truth)}
         for key, values in scores.items():
             row[key], row[f"{key}_se"] = common.mean_and_error(values.mean(-1))
         rows.append(row | {"times quicker": seconds["HHPF"] / seconds[name]})
-    columns = ["filter", "error", "minus HHPF", "coverage", "seconds a twin", "times quicker"]
-    common.print_table(rows, columns)
+    columns = ["filter", "error", "minus HHPF", "spread", "coverage", "seconds a twin"]
+    common.print_table(rows, [*columns, "times quicker"])
 
     network = next(each for each in inflated.modules() if isinstance(each, pf.learn.PeriodicConv))
     shown = ("HHPF", "closure, adapted OptimalProposal", "closure, ETKF")

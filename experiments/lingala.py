@@ -20,6 +20,11 @@ def error(point):
     return misses(point).norm(dim=-1).mean(-1)
 
 
+def coverage(point):
+    truth = point.twin.truth[..., : point.result.mean.shape[-1]]
+    return common.twin_scores(point.result, truth, (..., slice(SLOW)))[1]
+
+
 def observed(point):
     return point.config["problem"].get("observed", "all")
 
@@ -38,16 +43,18 @@ def run(args, file):
             scratch = argparse.Namespace(**vars(args) | {"out": Path(folder)})
             common.sweep(scratch, overrides={"twins.until": 128}, file=file)
     study = common.sweep(args, quick=QUICK, file=file)
-    table = study.score(
+    table = common.score(
+        study,
         error=error,
+        spread=lambda point: point.result.variance[..., :SLOW].sum(-1).sqrt().mean(-1),
+        coverage=coverage,
         error_at_sensors=lambda point: misses(point)[..., sensors(point)].norm(dim=-1).mean(-1),
         observations=lambda point: sensor_misses(point).norm(dim=-1).mean(-1),
     )
     table["observed"] = [observed(point) for point in study]
     table["particles"] = [point.method.particles for point in study]
-    table["seconds"] /= study[0].config["twins"]["count"]
     columns = ["observed", "method", "particles", "error", "error_at_sensors", "observations"]
-    common.print_table(table, [*columns, "seconds"])
+    common.print_table(table, [*columns, *common.BESIDE_ERRORS])
     return study, table
 
 
@@ -78,6 +85,7 @@ def plot_errors(study, args):
 
 def plot_cost(table, args):
     figure, axes = common.figure(figsize=(7, 4))
+    table = table.assign(seconds=table["seconds a twin"])
     for label, rows in table.groupby("method", sort=False):
         line, *_ = axes.errorbar(
             rows["seconds"], rows["error"], rows["error_se"], marker="o", label=label

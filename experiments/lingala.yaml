@@ -7,6 +7,8 @@ grid:
         - {name: HHPF, particles: 100, label: HHPF}
         - {name: HHPF, particles: 100, proposal: direct, label: HHPF direct}
         - {name: EnKF, particles: 100, label: EnKF}
+        - {name: LETKF, particles: 20, half_width: 4, inflation: adaptive, label: LETKF}
+        - {name: LocalImplicitFilter, particles: 20, half_width: 5, label: local implicit}
   - problem: {name: two_scale_lorenz96, observed: all, skip: 0, window: 4}
     twins: {problem: {name: two_scale_lorenz96, observed: all}}
     method:
@@ -19,6 +21,8 @@ grid:
       grid:
         - {name: HHPF, particles: 100, label: HHPF}
         - {name: EnKF, particles: 100, label: EnKF}
+        - {name: LETKF, particles: 20, half_width: 4, inflation: adaptive, label: LETKF}
+        - {name: LocalImplicitFilter, particles: 20, half_width: 5, label: local implicit}
   - problem: {name: two_scale_lorenz96, observed: odd, skip: 0, window: 4}
     twins: {problem: {name: two_scale_lorenz96, observed: odd}}
     method:

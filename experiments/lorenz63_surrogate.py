@@ -34,12 +34,9 @@ def more_parents(model, surrogate, twin, particles):
     hybrid, coarse = coarsened(model, surrogate, twin)
     result = pf.assimilate(hybrid, coarse, method, seed=2, keep=("particles",), compile=False)
     row = {"method": f"ImplicitFilter({particles})", "model": "surrogate"}
-    errors, covered = (
-        (result.mean - twin.truth).norm(dim=-1),
-        pf.scores.coverage(result, twin.truth),
-    )
+    errors = (result.mean - twin.truth).norm(dim=-1)
+    row |= common.calibration(result, twin.truth)
     row["error"], row["error_se"] = common.mean_and_error(errors.mean(-1))
-    row["coverage"], row["coverage_se"] = common.mean_and_error(covered.mean(-1))
     return row | {"seconds": time.process_time() - start}
 
 
@@ -58,9 +55,7 @@ def compare(model, surrogate, twin, method, error, keep=()):
             row["ratio"] = row["error"] / rows[0]["error"]
             paired = (errors[1] - row["ratio"] * errors[0]) / rows[0]["error"]
             row["ratio_se"] = common.mean_and_error(paired)[1]
-        if result.particle_history is not None:
-            covered = pf.scores.coverage(result, twin.truth).mean(-1)
-            row["coverage"], row["coverage_se"] = common.mean_and_error(covered)
+        row |= common.calibration(result, twin.truth)
         rows.append(row | {"seconds": time.process_time() - start})
     return rows, errors
 
@@ -97,7 +92,8 @@ def main():
     ]
     table = [row for rows, _ in comparisons for row in rows]
     table.insert(2, more_parents(weak, surrogate, noisy, 2 if args.quick else 30))
-    common.print_table(table, ["method", "model", "error", "ratio", "coverage", "seconds"])
+    columns = ["method", "model", "error", "ratio", "rmse", "spread", "coverage", "seconds"]
+    common.print_table(table, columns)
 
     figure, panels = common.figure(1, 2)
     for axes, (rows, errors) in zip(panels, comparisons, strict=True):

@@ -6,6 +6,13 @@ import torch
 import torchpf as pf
 
 
+def covered(result, exact):
+    """The exact posterior's mean probability of the result's 90% intervals."""
+    posterior = torch.distributions.Normal(exact.mean, exact.variance.sqrt())
+    low, high = posterior.cdf(pf.scores.quantiles(result, [0.05, 0.95]))
+    return float((high - low).mean())
+
+
 def main():
     args = common.arguments(__doc__)
     model, rows, shrink = pf.problems.nile(), [], 100 if args.quick else 1
@@ -24,7 +31,9 @@ def main():
                 row = {"record": name, "method": type(method).__name__}
                 row["mean"] = float(errors.mean().sqrt())
                 row["variance"] = float((result.variance / exact.variance).mean())
+                row["coverage"] = covered(result, exact)
                 row["log-likelihood"] = float(result.log_likelihood - exact.log_likelihood)
+                row["seconds"] = result.seconds
                 rows.append(row | {"ess": None if result.ess is None else float(result.ess.mean())})
         print(f"The exact log-likelihood, {name}: {exact.log_likelihood:.10f}")
     common.print_table(rows)

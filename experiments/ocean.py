@@ -1,7 +1,7 @@
 """Twenty days of satellite tracks over a five-layer ocean (van Leeuwen 2003, section 4).
 
-The full run takes most of an hour on one core. Each method's estimates are saved as it finishes,
-and --resume reuses them.
+The full run takes over an hour on one core. Each method's estimates are saved as it finishes, and
+--resume reuses them. With --coarse, four twins run on a grid that is four times as coarse.
 """
 
 import math
@@ -31,6 +31,7 @@ def runs(model, quick):
         f"guided {few}, present": (model, paper, "all"),
         f"guided {few}, forecast": (model, pf.GuidedSIR(few, guide="forecast"), "all"),
         f"LETKF {few}": (gaussian, pf.LETKF(few, half_width=100e3), "screened"),
+        f"local implicit {few}": (model, pf.LocalImplicitFilter(few, half_width=100e3), "all"),
         f"SIR {many}": (model, pf.SIR(many), "all"),
     }
 
@@ -45,11 +46,12 @@ def screened(model, observations, free):
 
 def assimilate(label, model, method, values, steps, compile):
     run, began = pf.Assimilation(model, method, seed=1, compile=compile), time.process_time()
-    for day, step in enumerate(steps.tolist()):
-        run.update(values[day], step)
-        seconds = time.process_time() - began
-        print(f"{label}: day {day + 1}, {seconds:.0f} s", file=sys.stderr, flush=True)
-    result = run.result()
+    with common.noting_warnings(label):
+        for day, step in enumerate(steps.tolist()):
+            run.update(values[day], step)
+            seconds = time.process_time() - began
+            print(f"{label}: day {day + 1}, {seconds:.0f} s", file=sys.stderr, flush=True)
+        result = run.result()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "format": 1,
@@ -73,6 +75,7 @@ def print_tables(results, truth, dynamics):
     for label, result in results.items():
         errors = rms(dynamics.fields(result["mean"] - truth), wet)
         spreads = rms(dynamics.fields(result["variance"].sqrt()), wet)
+        inside = dynamics.fields((result["mean"] - truth).square() <= 1.645**2 * result["variance"])
         ess, diagnostics = result["ess"], result["diagnostics"]
         row = {
             "method": label,
@@ -87,6 +90,7 @@ def print_tables(results, truth, dynamics):
             sizes = {"mean ESS": ess.mean(), "least ESS": least}
         rows.append(
             {name: value if name == "method" else f"{value:.0f}" for name, value in row.items()}
+            | {"top coverage": f"{inside[:, 0, wet].float().mean():.2f}"}
             | {name: "" if each is None else f"{each:.1f}" for name, each in sizes.items()}
             | {"CPU seconds": round(result["seconds"])}
         )
@@ -158,21 +162,16 @@ def plot_maps(results, twin, model, args):
     common.save(figure, args, "ocean-maps")
 
 
-def main():
-    options = common.parser(__doc__)
-    options.add_argument("--only", help="run just the methods whose label matches this pattern")
-    args = common.parse(options)
-    model = (
-        pf.problems.ocean(41, 24, 2, spin_up=20) if args.quick else pf.problems.ocean()
-    ).float()
+def twin_run(model, seed, folder, args):
+    """The twin, and each method's estimates."""
     days = 3 if args.quick else 20
     steps = range(STEPS_PER_DAY, days * STEPS_PER_DAY + 1, STEPS_PER_DAY)
-    twin = pf.simulate(model, steps, seed=0)
+    twin = pf.simulate(model, steps, seed=seed)
     observations, results = twin.observations, {}
     if not args.quick:  # compile now, so that no method's time includes it
         pf.assimilate(model, observations[:2], pf.SIR(2), seed=0, compile=True)
     for label, (assumed, method, data) in runs(model, args.quick).items():
-        file = args.out / f"{label.replace(',', '').replace(' ', '-')}.pt"
+        file = folder / f"{label.replace(',', '').replace(' ', '-')}.pt"
         if args.resume and file.exists():
             results[label] = torch.load(file)
             if not torch.equal(results[label]["truth"], twin.truth[-1]):
@@ -191,8 +190,25 @@ def main():
     if not results:
         sys.exit(f"no method's label matches {args.only!r}")
     print_tables(results, twin.truth, model.dynamics)
-    plot_errors(results, twin.truth, model.dynamics, args)
-    plot_maps(results, twin, model, args)
+    return twin, results
+
+
+def main():
+    options = common.parser(__doc__)
+    options.add_argument("--only", help="run just the methods whose label matches this pattern")
+    options.add_argument("--coarse", action="store_true", help="four twins on 64 x 36 x 3 nodes")
+    args = common.parse(options)
+    sizes = (64, 36, 3) if args.coarse else ()
+    model = pf.problems.ocean(41, 24, 2, spin_up=20) if args.quick else pf.problems.ocean(*sizes)
+    model = model.float()
+    if args.coarse:
+        for seed in range(4):
+            (folder := args.out / f"coarse-{seed}").mkdir(exist_ok=True)
+            twin_run(model, seed, folder, args)
+    else:
+        twin, results = twin_run(model, 0, args.out, args)
+        plot_errors(results, twin.truth, model.dynamics, args)
+        plot_maps(results, twin, model, args)
 
 
 if __name__ == "__main__":

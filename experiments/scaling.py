@@ -5,7 +5,6 @@ import resource
 import subprocess
 import sys
 import time
-import warnings
 
 import common
 import torch
@@ -54,7 +53,6 @@ def peak_megabytes():
 
 def measure(name, size):
     torch.set_num_threads(1)
-    warnings.simplefilter("ignore", pf.AssimilationWarning)
     pf.assimilate(*JOBS[name][0](8), seed=0, compile=False)  # the first call loads parts of torch
     job = JOBS[name][0](size)
     before, start = peak_megabytes(), time.process_time()

@@ -22,8 +22,9 @@ def main():
         errors = result.error[:, burn_in // every :].mean(-1)
         rmse, error = common.mean_and_error(errors)
         row = {"method": type(method).__name__, "background": background, "every": every}
-        row |= {"rmse": rmse, "rmse_se": error}
-        rows.append(row | {"median": float(errors.median()), "seconds": result.seconds})
+        row |= common.calibration(result, twin.truth, burn_in // every)
+        row |= {"rmse": rmse, "rmse_se": error, "median": float(errors.median())}
+        rows.append(row | {"seconds a twin": result.seconds / twins})
     common.print_table(rows)
 
 

@@ -1,7 +1,6 @@
 """torchpf. The models of its problems are plain functions, as a user would write them."""
 
 import pkgutil
-import warnings
 
 import torch
 from worker import serve
@@ -29,7 +28,6 @@ def prepare(job):
         owner, _, name = path.rpartition(".")
         setattr(pkgutil.resolve_name(f"torchpf.{owner}"), name, SWITCHED_OFF[path])
     torch.set_num_threads(job["threads"])
-    warnings.simplefilter("ignore", pf.AssimilationWarning)
     model = getattr(pf.problems, job["problem"])(**job["settings"])
     model = model.to(job["device"], getattr(torch, job["dtype"]))
     method = METHODS[job["method"]](job["particles"])
