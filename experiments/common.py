@@ -75,15 +75,21 @@ def score(study: Study, **functions: Any) -> Any:
     return table
 
 
+def twin_scores(result: pf.Result, truth: Any, start: int = 0) -> dict[str, Any]:
+    """Each twin's RMS error, spread and 90% coverage, as means over the times from `start`.
+
+    Components whose `truth` is NaN do not count.
+    """
+    series = {"rmse": (result.mean - truth).square().nanmean(-1).sqrt()}
+    if result.variance is not None:
+        series["spread"] = pf.scores.spread_and_error(result, truth).spread
+        series["coverage"] = pf.scores.coverage(result, truth)
+    return {name: each[..., start:].mean(-1) for name, each in series.items()}
+
+
 def calibration(result: pf.Result, truth: Any, start: int = 0) -> dict[str, float]:
-    """The RMS error, spread and 90% coverage, as means over twins and the times from `start`."""
-    if result.variance is None:
-        return {
-            "rmse": float((result.mean - truth)[..., start:, :].square().mean(-1).sqrt().mean())
-        }
-    spread, error = pf.scores.spread_and_error(result, truth)
-    series = {"rmse": error, "spread": spread, "coverage": pf.scores.coverage(result, truth)}
-    return {name: float(each[..., start:].mean()) for name, each in series.items()}
+    """The means of `twin_scores`."""
+    return {name: float(each.mean()) for name, each in twin_scores(result, truth, start).items()}
 
 
 def print_table(table: Any, columns: Sequence[str] | None = None) -> None:
@@ -95,19 +101,6 @@ def print_table(table: Any, columns: Sequence[str] | None = None) -> None:
 def mean_and_error(values: Any) -> tuple[float, float]:
     figures = scoring.statistics("values", values)
     return figures["values"], figures["values_se"]
-
-
-def twin_scores(result: pf.Result, truth: Any, where: Any = ...) -> tuple[Any, Any, Any]:
-    """Each twin's RMS error, coverage by the 90% intervals and spread, as means over time.
-
-    `where` indexes the times and components of `(*batch, T, d)` that count.
-    """
-    errors, variance = (result.mean - truth)[where], result.variance[where]
-    inside = (
-        (errors.abs() <= 1.645 * variance.sqrt()).double().masked_fill(errors.isnan(), math.nan)
-    )
-    series = errors.square().mean(-1).sqrt(), inside.mean(-1), variance.mean(-1).sqrt()
-    return series[0].mean(-1), series[1].mean(-1), series[2].mean(-1)
 
 
 @contextlib.contextmanager

@@ -52,7 +52,7 @@ def measure(name, network, dim, cycles):
         "kilobytes a variable": megabytes / dim * 1e3,
         "last RMSE": float(result.error[-1]),
         "its spread": float(result.variance[-1].mean().sqrt()),
-        "its coverage": float(common.twin_scores(result, truth, (slice(-1, None),))[1]),
+        "its coverage": float(pf.scores.coverage(result, truth)[-1]),
     }
 
 

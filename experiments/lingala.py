@@ -1,6 +1,7 @@
 """The error figures of Lingala et al. (2012), and their Table I as error against run time."""
 
 import argparse
+import math
 import tempfile
 from pathlib import Path
 
@@ -21,8 +22,9 @@ def error(point):
 
 
 def coverage(point):
-    truth = point.twin.truth[..., : point.result.mean.shape[-1]]
-    return common.twin_scores(point.result, truth, (..., slice(SLOW)))[1]
+    truth = point.twin.truth[..., : point.result.mean.shape[-1]].clone()
+    truth[..., SLOW:] = math.nan
+    return common.twin_scores(point.result, truth)["coverage"]
 
 
 def observed(point):
@@ -85,15 +87,13 @@ def plot_errors(study, args):
 
 def plot_cost(table, args):
     figure, axes = common.figure(figsize=(7, 4))
-    table = table.assign(seconds=table["seconds a twin"])
     for label, rows in table.groupby("method", sort=False):
-        line, *_ = axes.errorbar(
-            rows["seconds"], rows["error"], rows["error_se"], marker="o", label=label
-        )
-        for row in rows.itertuples():
+        seconds = rows["seconds a twin"]
+        line, *_ = axes.errorbar(seconds, rows["error"], rows["error_se"], marker="o", label=label)
+        for count, *place in zip(rows["particles"], seconds, rows["error"], strict=True):
             shift = {"HHPF short": (-4, -12), "equal weights": (5, -6)}.get(label, (4, 4))
             offset = {"xytext": shift, "textcoords": "offset points", "fontsize": "small"}
-            axes.annotate(row.particles, (row.seconds, row.error), color=line.get_color(), **offset)
+            axes.annotate(count, place, color=line.get_color(), **offset)
     axes.axhline(table["observations"].iloc[0], color="0.5", linestyle=":", label="observations")
     axes.set(xscale="log", yscale="log", xlabel="CPU seconds a twin", ylabel="error norm")
     axes.set_yticks([3, 5, 10, 20], labels=[3, 5, 10, 20])

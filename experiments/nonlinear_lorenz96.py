@@ -129,11 +129,11 @@ class Experiment:
         settings = {"seed": self.seed, "compile": False, "on_failure": "mask", "progress": False}
         with common.noting_warnings(f"{name}, {method}") as said:
             result = pf.assimilate(model, twin.observations, method, **settings)
-        later = (..., slice(0 if self.quick else BURN_IN, None), slice(None))
-        errors, coverage, spread = common.twin_scores(result, twin.truth, later)
+        start = 0 if self.quick else BURN_IN
+        errors, spread, coverage = common.twin_scores(result, twin.truth, start).values()
         smoothed = None
         if result.smoothed_mean is not None:
-            distances = (result.smoothed_mean - twin.truth)[later].square().mean(-1).sqrt()
+            distances = (result.smoothed_mean - twin.truth)[:, start:].square().mean(-1).sqrt()
             smoothed = float(distances.mean(-1).nanquantile(0.5))
         errors = errors.nan_to_num(1e3)  # a twin that broke down counts as the worst
         return {

@@ -83,8 +83,9 @@ def widening_factors(
 
     `present` `(*batch, k)` marks the values that are not missing.
     """
+    bounded = misfits.bounded()
     wanted = [
-        _wanted(part, patches, misfits.bounded(), present)
+        _wanted(part, patches, bounded, present)
         for part, patches in zip(maps.parts, maps.problems.near.patches, strict=True)
     ]
     factors = maps.by_variable(wanted, torch.ones_like(spread))
