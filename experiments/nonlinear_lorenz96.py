@@ -34,9 +34,9 @@ CASES = {
     "sparse": Case(8, 2, 0.5, 11, 0.50),
     "noise": Case(8, 2, 0.5, 11, 0.66, noise=0.05),
     "long": Case(12, 1, 1.0, 11, 0.47),
-    "square": Case(4, 2, 0.25, 9, 0.38, lambda x: x[..., ::2].square() / 10),
+    "square": Case(4, 2, 0.25, 11, 0.38, lambda x: x[..., ::2].square() / 10),
     "Cauchy": Case(4, 1, 0.5, 11, 0.29, cauchy=True),
-    "logarithm": Case(1, 1, 1.0, 11, 0.30, lambda x: x.abs().log()),
+    "logarithm": Case(1, 1, 1.0, 14, 0.30, lambda x: x.abs().log()),
 }
 
 
@@ -161,7 +161,7 @@ class Experiment:
         for name in names:
             case = CASES[name]
             setup = name, case, *self.twins(case)
-            rows = self.letkf_rows(*setup, (3, 5, 8), (1.04, 1.1, 1.3, "adaptive"))
+            rows = self.letkf_rows(*setup, (2, 3, 5, 8), (1.02, 1.05, 1.1, 1.3, "adaptive"))
             yield min(rows, key=lambda row: row["median"])
             yield self.row(*setup, pf.LocalImplicitFilter(MEMBERS, case.half_width))
 

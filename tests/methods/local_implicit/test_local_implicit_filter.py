@@ -120,6 +120,7 @@ def returns(state):
 
 LIKELIHOODS = {
     "student": (pf.StudentTObservation(4, 0.5), 1.9, lambda x: stats.t(4, x, 0.5).pdf(1.9)),
+    "widening": (pf.CauchyObservation(0.2), 2.8, lambda x: stats.cauchy(x, 0.2).pdf(2.8)),
     "sharp": (pf.StudentTObservation(30, 0.01), 0.4, lambda x: stats.t(30, x, 0.01).pdf(0.4)),
     "exp": (
         pf.GaussianObservation(0.2, torch.exp),
@@ -186,6 +187,34 @@ def test_distant_sites_of_any_law_are_analysed_each_alone():
     np.testing.assert_allclose(result.mean[0], means, atol=0.03)
     np.testing.assert_allclose(result.variance[0], variances, rtol=0.08)
     assert result.log_likelihood.item() == pytest.approx(log_totals.sum(), abs=0.06)
+
+
+@quiet
+def test_a_value_widens_only_what_is_correlated_with_it():
+    mixing = torch.tensor([[1, 0.6, 0], [0, 0.8, 0], [0, 0, 1]]).double()
+    members = 0.7 * exact_ensemble(30, 3) @ mixing
+    observation = pf.CauchyObservation(0.2, indices=[0])
+    model = pf.StateSpaceModel(members, pf.Stepper(torch.nn.Identity(), 3), observation)
+    method = pf.LocalImplicitFilter(30, inflation=1.0)
+    result = pf.assimilate(model, pf.Observations([1.8]), method, seed=0)
+    _, variance, _ = moments_on_a_grid(0.0, 0.7, lambda x: stats.cauchy(x, 0.2).pdf(1.8))
+    expected = [variance, 0.36 * variance + 0.64 * 0.49, 0.49]
+    assert variance > 1.3 * 0.49
+    np.testing.assert_allclose(result.variance[0], expected, rtol=0.04)
+
+
+@quiet
+def test_the_taper_of_a_sharp_value_acts_on_its_gain():
+    members = exact_ensemble(30, 1).expand(30, 2)
+    observation = pf.DistributionObservation(
+        lambda x: distributions.Normal(x[..., :1], 0.1), locations=[0.0]
+    )
+    dynamics = pf.Stepper(torch.nn.Identity(), 2, locations=[0.0, 1.0])
+    model = pf.StateSpaceModel(members, dynamics, observation)
+    method = pf.LocalImplicitFilter(30, 1.0, inflation=1.0)
+    result = pf.assimilate(model, pf.Observations([1.0]), method, seed=0)
+    # Gaspari and Cohn's function is 5/24 at its half-width.
+    np.testing.assert_allclose(result.mean[0], np.array([1, 5 / 24]) / 1.01, atol=0.01)
 
 
 @quiet

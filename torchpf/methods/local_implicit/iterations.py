@@ -38,6 +38,12 @@ class Solution(NamedTuple):
     last_steps: list[Tensor]  # (*batch, G, 1, 1): the length of each problem's last move
     stiffness: Tensor  # (*batch): the largest ratio of a predicted variance to its error's
     stiff: bool
+    growth: Tensor | None  # see `StandIns.growth`
+
+    def carried(self, rows: Tensor) -> Tensor:
+        """Other rows of the prior's members, combined as the paths were."""
+        rows = self.maps.apply_to_states(rows)
+        return rows if self.growth is None else self.maps.stretch(rows, self.growth)
 
 
 def iterate(
@@ -68,8 +74,12 @@ def iterate(
         spread, innovation = least_squares = stand_ins.linearize(members, maps, last)
         stiffness = spread.square().sum(-1).amax(-1)
         stiff = bool((stiffness >= STIFF).any())
-        weights = [prior_weight(w) if adaptive else torch.ones_like(w[..., :1]) for w in centres]
-        maps = LocalMaps.solving(problems, spread.contiguous(), innovation, weights, stiff)
+        weights = [
+            prior_weight(w, stand_ins.worth(size)) if adaptive else torch.ones_like(w[..., :1])
+            for w in centres
+        ]
+        spread, sharpness = spread.contiguous(), stand_ins.sharpness
+        maps = LocalMaps.solving(problems, spread, innovation, weights, stiff, sharpness)
         steps = [part.minimum - w for part, w in zip(maps.parts, centres, strict=True)]
         if last and (iteration == most - 1 or stand_ins.have_settled()):
             break
@@ -82,13 +92,17 @@ def iterate(
         maps = maps.centred_at(centres)
     assert maps is not None
     paths = maps.apply_to_states(paths)
+    if (growth := stand_ins.growth(maps)) is not None:
+        paths = maps.stretch(paths, growth)
     lengths = [
         x.norm(dim=-1, keepdim=True).masked_fill(mask, math.inf)
         for x, mask in zip(steps, blown, strict=True)
     ]
     if iterations > 1 and not window.is_linear:
         paths = _kept_near(paths, run, ceiling.maximum(window.prior.std(-1, keepdim=True)))
-    return Solution(paths, maps, stand_ins, least_squares, iteration + 1, lengths, stiffness, stiff)
+    return Solution(
+        paths, maps, stand_ins, least_squares, iteration + 1, lengths, stiffness, stiff, growth
+    )
 
 
 def _damped(step: Tensor, share: float, radius: float) -> Tensor:

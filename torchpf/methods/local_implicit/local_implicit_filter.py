@@ -157,7 +157,7 @@ class LocalImplicitFilter(EnsembleMethod):
         misfits = Misfits.of(solution.stand_ins.standard_misfits(solution.paths))
         factors = self._inflation(solution, misfits, reading, ceiling)
         kept = window.increments[..., max(0, len(readings) + 1 - self.lag) :, :]
-        rows = [solution.paths, solution.maps.apply_to_states(kept) if kept.numel() else kept]
+        rows = [solution.paths, solution.carried(kept) if kept.numel() else kept]
         # Without a rotation, a nonlinear model would gather the spread in a few outlying members.
         rotation = None if window.is_linear else _rotation(context, reading, self.particles)
         paths, increments = (_widened(each, factors, rotation) for each in rows)
@@ -187,7 +187,8 @@ class LocalImplicitFilter(EnsembleMethod):
         paths, present = solution.paths, ~reading.values[..., 0, :].isnan()
         if isinstance(self.inflation, str):
             spread = paths[..., -1:, :].std(-1, keepdim=True)
-            return widening_factors(solution.maps, misfits, present, spread, ceiling)
+            worth = solution.stand_ins.worth(self.particles)
+            return widening_factors(solution.maps, misfits, present, spread, ceiling, worth)
         factors = torch.where(present.any(-1), self.inflation, paths.new_ones(()))
         return factors[..., None, None, None]
 

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.ensemble.localization import tapered
-from torchpf.methods.local_implicit.local_problems import LocalProblems, Table
+from torchpf.methods.local_implicit.local_problems import LocalProblems, Table, at_points
 
 
 class Maps(NamedTuple):
@@ -75,6 +75,15 @@ def solve(spread: Tensor, innovation: Tensor, prior_weight: Tensor, stiff: bool)
     return Maps(basis, eigenvalues, prior_weight, minimum, minimum)
 
 
+def regulation(taper: Tensor, sharpness: Tensor) -> Tensor:
+    """The factor on a value's `taper` that tapers its gain, and not only its precision.
+
+    `sharpness` is that precision over the members'. A sharp value would otherwise act in full
+    almost to the taper's end, through correlations that are mostly noise.
+    """
+    return 1 / (1 + sharpness * (1 - taper))
+
+
 @dataclasses.dataclass(frozen=True)
 class LocalMaps:
     """The maps of all points. What is out of every point's range is left alone."""
@@ -89,12 +98,16 @@ class LocalMaps:
         innovation: Tensor,
         prior_weights: list[Tensor],
         stiff: bool,
+        sharpness: Tensor | None = None,
     ) -> "LocalMaps":
-        """For all the values' S `(*batch, k, M)` and d `(*batch, 1, k)`."""
-        parts = [
-            solve(*tapered(spread, innovation, patches), weight, stiff)
-            for patches, weight in zip(problems.near.patches, prior_weights, strict=True)
-        ]
+        """For the values' S `(*batch, k, M)`, d `(*batch, 1, k)` and sharpness `(*batch, k)`."""
+        parts = []
+        for patches, weight in zip(problems.near.patches, prior_weights, strict=True):
+            rows, targets = tapered(spread, innovation, patches)
+            if sharpness is not None:
+                root = regulation(patches.root_taper.square(), at_points(sharpness, patches)).sqrt()
+                rows, targets = rows.mul_(root[..., None]), targets * root[..., None, :]
+            parts.append(solve(rows, targets, weight, stiff))
         return LocalMaps(problems, parts)
 
     def centred_at(self, centres: list[Tensor]) -> "LocalMaps":
@@ -107,6 +120,16 @@ class LocalMaps:
     def apply(self, rows: Tensor, table: Table) -> Tensor:
         moved = [maps.apply(table.gather(rows, index)) for index, maps in enumerate(self.parts)]
         return table.scatter(rows, moved)
+
+    def stretch(self, rows: Tensor, directions: Tensor) -> Tensor:
+        """States with the anomalies A (I + U^T U)^(1/2), for the tapered `directions` U.
+
+        Those are `(*batch, k, M)`. This is what undoes a problem that has them as S, and d = 0.
+        """
+        ones = [torch.ones_like(maps.prior_weight) for maps in self.parts]
+        zeros = torch.zeros_like(directions[..., :1]).mT
+        narrowing = LocalMaps.solving(self.problems, directions, zeros, ones, stiff=False)
+        return narrowing.undo(rows, self.problems.variables)
 
     def undo(self, rows: Tensor, table: Table) -> Tensor:
         moved = [maps.undo(table.gather(rows, index)) for index, maps in enumerate(self.parts)]

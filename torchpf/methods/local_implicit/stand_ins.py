@@ -8,6 +8,8 @@ expectation propagation, along the ensemble's direction in which the value chang
 3. Take the Gaussian that gives the cavity this mean and variance.
 
 So an outlier gets little weight, and a value such as log |x| does not pull as its tangent would.
+Where the variance is above the cavity's, the stand-in's precision would be negative, and the
+problem not convex. It stays near zero then, and the members are stretched after the minimisation.
 """
 
 import abc
@@ -20,12 +22,13 @@ from torch import Tensor
 
 from torchpf.methods.context import Context
 from torchpf.methods.local_implicit.directions import directions, is_flat
-from torchpf.methods.local_implicit.local_maps import LocalMaps
+from torchpf.methods.local_implicit.local_maps import LocalMaps, regulation
 from torchpf.methods.local_implicit.reruns import (
     as_ensembles,
     commutes_with_mean,
     with_mean,
 )
+from torchpf.methods.local_implicit.widening import FEW_MEMBERS
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.likelihoods import GaussianObservation
@@ -34,7 +37,8 @@ from torchpf.support.memory import device_kind
 PROBES = {1.3: 40, 4.0: 24}  # pairs of opposite probes, by their spread over the members'
 AT_ONCE = {"cpu": 2**22, "cuda": 2**27}  # numbers in one call of the observation model
 DAMPING = 0.7  # the share of the way that a stand-in moves, after the first iteration
-LEAST_PRECISION = 1e-4  # of a stand-in, over its cavity's. A negative one would not be convex
+LEAST_PRECISION = 1e-4  # of a stand-in, over its cavity's
+LARGEST_GROWTH = 3.0  # the share of its cavity's variance that a value may add
 SETTLED = 1.5  # a stand-in has not, if it would move or narrow the members by more than this
 SETTLED_SHARE = 0.75
 DOUBT = 0.3  # the share of the last linearisation's squared error that is added to the next's
@@ -56,6 +60,8 @@ class LeastSquares(NamedTuple):
 class StandIns(abc.ABC):
     """Of one reading's values, over the iterations."""
 
+    sharpness: Tensor | None = None  # (*batch, k), if the taper needs `regulation`
+
     def __init__(self, context: Context, reading: Reading) -> None:
         self.observation, self.values = context.model.observation, reading.values
         self.when = context.moment(reading)
@@ -69,6 +75,14 @@ class StandIns(abc.ABC):
 
     def have_settled(self) -> bool:
         return True
+
+    def worth(self, members: int) -> int:
+        """The number of members by which the inflation trusts their spread."""
+        return members
+
+    def growth(self, maps: LocalMaps) -> Tensor | None:
+        """`(*batch, k, M)`, if any: each value's direction, as long as the root of what it adds."""
+        return None
 
     def standard_misfits(self, paths: Tensor) -> Tensor:
         """`(*batch, M, k)`, of the members at the end of these rows."""
@@ -141,6 +155,7 @@ class MatchedStandIns(StandIns):
     _prior: Tensor  # (*batch, k, M): the members' u, with the maps undone
     _stand_ins: Gaussians
     _log_ratio: Tensor  # (*batch, k, 1): of the likelihood to the stand-in, each under the cavity
+    _growth: Tensor  # (*batch, k, 1): the share of the cavity's variance that the value adds
 
     def __init__(self, context: Context, reading: Reading, probes: Tensor) -> None:
         super().__init__(context, reading)
@@ -156,12 +171,13 @@ class MatchedStandIns(StandIns):
         nodes = rows @ self._probes.mT
         misfits = self._at_probes(mean, members - mean).double().mT
         informative = ~is_flat(rows)
-        new, log_total, settled = _matched(nodes, misfits, cavities, informative)
+        new, self._growth, log_total, settled = _matched(nodes, misfits, cavities, informative)
         self.settled = 1 - (~settled).sum((-2, -1)) / self._count
         if maps is not None:
             new = Gaussians(*(a.lerp(b, DAMPING) for a, b in zip(old, new, strict=True)))
         precision = new.precision.maximum(LEAST_PRECISION * cavities.precision)
         self._stand_ins = Gaussians(precision, new.pull)
+        self.sharpness = (precision / cavities.precision)[..., 0]
         self._prior = rows if maps is None else _through(LocalMaps.undo, maps, rows)
         target, widening = new.pull / precision, 1 + precision / cavities.precision
         distance = precision * (target - cavities.pull / cavities.precision).square() / widening
@@ -175,6 +191,17 @@ class MatchedStandIns(StandIns):
 
     def have_settled(self) -> bool:
         return bool((self.settled >= SETTLED_SHARE).all())
+
+    def worth(self, members: int) -> int:
+        """More members do not make up for what one Gaussian misses of the posterior."""
+        return min(members, FEW_MEMBERS)
+
+    def growth(self, maps: LocalMaps) -> Tensor | None:
+        if not self._growth.any():
+            return None
+        rows = _through(LocalMaps.apply, maps, self._prior)
+        unit = torch.nn.functional.normalize(rows - rows.mean(-1, keepdim=True), dim=-1)
+        return self._growth.sqrt() * unit
 
     def _at_probes(self, mean: Tensor, anomalies: Tensor) -> Tensor:
         """The misfit terms `(*batch, N, k)`."""
@@ -196,7 +223,9 @@ class MatchedStandIns(StandIns):
         deviation, mean = torch.std_mean(predicted, -1, keepdim=True)
         precision, pull = self._stand_ins
         old = Gaussians(precision * deviation.square(), (pull - precision * mean) * deviation)
-        taper = maps.problems.own_taper[:, None]
+        assert self.sharpness is not None
+        taper = maps.problems.own_taper
+        taper = (taper * regulation(taper, self.sharpness))[..., None]
         cavities = Gaussians(
             precision=(1 - taper * old.precision).clamp_min(1e-12),
             pull=(minimum - mean) / deviation.where(deviation > 0, 1) - taper * old.pull,
@@ -207,8 +236,8 @@ class MatchedStandIns(StandIns):
 
 def _matched(
     nodes: Tensor, misfits: Tensor, cavities: Gaussians, informative: Tensor
-) -> tuple[Gaussians, Tensor, Tensor]:
-    """The stand-ins, the log of the likelihood's mean under the cavity, and a mask of the settled.
+) -> tuple[Gaussians, Tensor, Tensor, Tensor]:
+    """Stand-ins, growth, the log of the likelihood's mean under the cavity, a mask of the settled.
 
     The trapezoid rule works on the uneven `nodes` `(*batch, k, N)`, once they are sorted. Its error
     on the members' own law is taken out, since the iterations make that the law in question.
@@ -229,10 +258,12 @@ def _matched(
     precision = (reference / variance.maximum(least)).maximum(cavities.precision)
     found = informative & log_total.isfinite()
     stand_ins = precision - cavities.precision, mean * precision - cavities.pull
+    growth = (cavities.precision * variance / reference - 1).clamp(0, LARGEST_GROWTH)
     log_total = log_total - log_reference + cavities.precision.log() / 2
     at_rest = (mean.abs() < SETTLED) & (precision < SETTLED**2) & (variance >= least)
     settled = at_rest | ~informative
-    return Gaussians(*(each.where(found, 0) for each in stand_ins)), log_total, settled
+    new = Gaussians(*(each.where(found, 0) for each in stand_ins))
+    return new, growth.where(found, 0), log_total, settled
 
 
 def _moments(nodes: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""The adaptive inflation of the local implicit filter. Each part fades as the ensemble grows.
+"""The adaptive inflation of the local implicit filter. It fades as the ensemble's worth grows.
 
 1. The prior's weight z falls where the minimum lies far out, as in the finite-size ensemble Kalman
    filter (Bocquet 2011).
@@ -6,7 +6,8 @@
    errors that it took in with them.
 3. It is widened more where the minimum of F is implausibly high. That finds a lost truth again.
 
-No variable is widened beyond its ceiling, so inflation cannot feed on itself.
+The worth is a number of members (`StandIns.worth`). No variable is widened beyond its ceiling, so
+inflation cannot feed on itself.
 """
 
 import math
@@ -20,7 +21,7 @@ from torchpf.methods.local_implicit.local_problems import at_points
 from torchpf.statespace.space.neighbourhoods import Patches
 
 FEW_MEMBERS = 20  # with more, the spread is trusted more than the figures below say
-SAMPLING = 0.5  # times the root of the signal's degrees of freedom, over M
+SAMPLING = 0.5  # times the root of the signal's degrees of freedom, over the worth
 PLAUSIBLE = 1.75  # standard deviations of the local misfit
 RECOVERY = 2.0  # the share of variance that is added for each unit of excess misfit
 LARGEST_RECOVERY = 2.0
@@ -49,14 +50,14 @@ class Climate(NamedTuple):
         return variance[..., None, None].maximum(forecast.var(-1, keepdim=True)).sqrt()
 
 
-def _confidence(members: int) -> float:
-    return max(1.0, members / FEW_MEMBERS)
+def _confidence(worth: int) -> float:
+    return max(1.0, worth / FEW_MEMBERS)
 
 
-def prior_weight(centre: Tensor) -> Tensor:
+def prior_weight(centre: Tensor, worth: int) -> Tensor:
     """z `(..., 1, 1)`, at the w `(..., 1, M)` that the iterations have reached."""
     members, distance = centre.shape[-1], centre.square().sum(-1, keepdim=True)
-    return (members / (members - 1 + distance / _confidence(members))).clamp_max(1).nan_to_num(1)
+    return (members / (members - 1 + distance / _confidence(worth))).clamp_max(1).nan_to_num(1)
 
 
 class Misfits(NamedTuple):
@@ -77,7 +78,7 @@ class Misfits(NamedTuple):
 
 
 def widening_factors(
-    maps: LocalMaps, misfits: Misfits, present: Tensor, spread: Tensor, ceiling: Tensor
+    maps: LocalMaps, misfits: Misfits, present: Tensor, spread: Tensor, ceiling: Tensor, worth: int
 ) -> Tensor:
     """`(*batch, d, 1, 1)`, for an analysis with the standard deviations `spread`.
 
@@ -85,15 +86,15 @@ def widening_factors(
     """
     bounded = misfits.bounded()
     wanted = [
-        _wanted(part, patches, bounded, present)
+        _wanted(part, patches, bounded, present, worth)
         for part, patches in zip(maps.parts, maps.problems.near.patches, strict=True)
     ]
     factors = maps.by_variable(wanted, torch.ones_like(spread))
     return factors.minimum((ceiling / spread).nan_to_num(1).clamp_min(1))
 
 
-def _wanted(maps: Maps, patches: Patches, misfits: Tensor, present: Tensor) -> Tensor:
-    members, signal = maps.centre.shape[-1], maps.signal()[..., 0]
+def _wanted(maps: Maps, patches: Patches, misfits: Tensor, present: Tensor, worth: int) -> Tensor:
+    signal = maps.signal()[..., 0]
     taper = patches.root_taper.square() * at_points(present, patches)
     narrow = taper**NARROWING
     count, narrow_count = (each.sum(-1, keepdim=True).clamp_min(1) for each in (taper, narrow))
@@ -101,8 +102,8 @@ def _wanted(maps: Maps, patches: Patches, misfits: Tensor, present: Tensor) -> T
     excess = (narrow * (at_points(misfits, patches) - 1)).sum(-1, keepdim=True) / narrow_count
     excess = excess + (maps.centre.square().sum(-1) - signal) / count
     scatter = (2 * narrow.square().sum(-1, keepdim=True).clamp_min(1)).sqrt() / narrow_count
-    recovery = 1 + RECOVERY * (
-        excess / _confidence(members) ** 0.5 - PLAUSIBLE * scatter
-    ).clamp_min(0)
-    sampling = 1 + SAMPLING * signal.sqrt() / members
+    recovery = 1 + RECOVERY * (excess / _confidence(worth) ** 0.5 - PLAUSIBLE * scatter).clamp_min(
+        0
+    )
+    sampling = 1 + SAMPLING * signal.sqrt() / worth
     return (sampling * recovery.sqrt().clamp_max(LARGEST_RECOVERY))[..., None]
