@@ -120,7 +120,7 @@ def returns(state):
 
 LIKELIHOODS = {
     "student": (pf.StudentTObservation(4, 0.5), 1.9, lambda x: stats.t(4, x, 0.5).pdf(1.9)),
-    "widening": (pf.CauchyObservation(0.2), 2.8, lambda x: stats.cauchy(x, 0.2).pdf(2.8)),
+    "widening": (pf.CauchyObservation(0.2), 3.4, lambda x: stats.cauchy(x, 0.2).pdf(3.4)),
     "sharp": (pf.StudentTObservation(30, 0.01), 0.4, lambda x: stats.t(30, x, 0.01).pdf(0.4)),
     "exp": (
         pf.GaussianObservation(0.2, torch.exp),
@@ -196,8 +196,8 @@ def test_a_value_widens_only_what_is_correlated_with_it():
     observation = pf.CauchyObservation(0.2, indices=[0])
     model = pf.StateSpaceModel(members, pf.Stepper(torch.nn.Identity(), 3), observation)
     method = pf.LocalImplicitFilter(30, inflation=1.0)
-    result = pf.assimilate(model, pf.Observations([1.8]), method, seed=0)
-    _, variance, _ = moments_on_a_grid(0.0, 0.7, lambda x: stats.cauchy(x, 0.2).pdf(1.8))
+    result = pf.assimilate(model, pf.Observations([2.4]), method, seed=0)
+    _, variance, _ = moments_on_a_grid(0.0, 0.7, lambda x: stats.cauchy(x, 0.2).pdf(2.4))
     expected = [variance, 0.36 * variance + 0.64 * 0.49, 0.49]
     assert variance > 1.3 * 0.49
     np.testing.assert_allclose(result.variance[0], expected, rtol=0.04)
