@@ -23,6 +23,7 @@ from torchpf.numerics.weights import Weighted, weighted_sum
 
 REVIEW_BELOW = 40.0  # ancestors
 FORGOTTEN = 0.5  # the least ratio of squared differences between relatives and between strangers
+AT_ONCE = 2048  # components that are reviewed together
 
 
 class Lineage(NamedTuple):
@@ -63,6 +64,16 @@ def _review(
 
     The second counts as one ancestor, once. Its descendants start afresh if they have any spread.
     """
+    # In slices, as the sums take several float64 copies of the particles.
+    slices = particles.split(AT_ONCE, -1)
+    parts = [_review_part(context, each, weights, ancestors) for each in slices]
+    forgotten, extinct = (torch.stack(each).all(0) for each in zip(*parts, strict=True))
+    return forgotten, extinct
+
+
+def _review_part(
+    context: Context, particles: Tensor, weights: Tensor, ancestors: Tensor
+) -> tuple[Tensor, Tensor]:
     population = context.population
     # Measured from one particle, a component in which all agree is exactly zero.
     origin = population.first(take(particles, weights.argmax(-1, keepdim=True)))
