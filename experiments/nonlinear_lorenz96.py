@@ -1,6 +1,6 @@
 """LocalImplicitFilter beside a tuned LETKF, on six strongly nonlinear cases of Lorenz-96.
 
-The parts are "cases" (a quarter of an hour for each three), "large", "lag" and "weights".
+The parts are "cases" (20 minutes), "large" and "lag" (6 together), and "weights" (12).
 """
 
 import dataclasses
@@ -168,7 +168,8 @@ class Experiment:
     def large(self, names):
         case = CASES["sparse"]._replace(target=0.60)
         setup = "sparse, large", case, *self.twins(case, 60 if self.quick else 1000, 4)
-        yield from self.letkf_rows(*setup, (3,), (1.1,))
+        rows = self.letkf_rows(*setup, (3, 5), (1.1, "adaptive"))
+        yield min(rows, key=lambda row: row["median"])
         yield self.row(*setup, pf.LocalImplicitFilter(MEMBERS, 9))
 
     def lag(self, names):

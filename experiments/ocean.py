@@ -1,6 +1,6 @@
 """Twenty days of satellite tracks over a five-layer ocean (van Leeuwen 2003, section 4).
 
-The full run takes over an hour on one core. Each method's estimates are saved as it finishes, and
+The full run takes about an hour on one core. Each method's estimates are saved as it finishes, and
 --resume reuses them. With --coarse, four twins run on a grid that is four times as coarse.
 """
 

@@ -81,6 +81,27 @@ def test_variables_with_fast_chaos_keep_their_variance():
     assert abs(ours.variance[..., 1].mean() / free.variance[..., 1].mean() - 1) < 0.1
 
 
+def test_times_that_fit_no_grid_and_compilation_change_nothing():
+    model, twin = sparse_twins(2, 3, noise=0.05)
+    model.observation = pf.CauchyObservation(0.5, indices=range(0, DIM, 2))
+    record, method = twin.observations, pf.LocalImplicitFilter(12, 6)
+    plain = pf.assimilate(model, record, method, seed=0)
+    timed = record.replace(at=0.05 * record.steps.double())
+    for other, compile in (timed, False), (record, True):
+        result = pf.assimilate(model, other, method, seed=0, compile=compile)
+        torch.testing.assert_close(result.mean, plain.mean, rtol=0, atol=1e-3)
+
+
+def test_a_sweep_names_it_in_yaml(tmp_path):
+    (tmp_path / "a.yaml").write_text(
+        "{problem: lorenz96, twins: {count: 2, every: 2, until: 6}, seed: 0, logger: false, method:"
+        " {name: LocalImplicitFilter, particles: 10, half_width: 6, lag: {grid: [1, 2]}}}"
+    )
+    study = pf.sweep(tmp_path / "a.yaml", tmp_path / "out")
+    assert [point.method.lag for point in study] == [1, 2]
+    assert all(point.result.smoothed_mean.shape == (2, 3, 40) for point in study)
+
+
 def test_a_sliding_window_resumes_and_is_saved_whole(tmp_path):
     model, twin = sparse_twins(2, 6, noise=0.05)
     method, record = pf.LocalImplicitFilter(8, 4, lag=3), twin.observations
