@@ -20,8 +20,10 @@ from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_file
 
 aten = torch.ops.aten
 NARROW = 8  # the widest last axis that is split into columns
+WIDEST = 64  # and through which those are followed, such as a state with its parameters
 _COPIES = (aten.clone.default, aten.alias.default)
 _RESHAPES = (aten.view.default, aten.reshape.default, aten.unsqueeze.default)
+_VIEWS = (*_RESHAPES, aten.expand.default, aten.select.int, aten.squeeze.dim, aten.permute.default)
 
 
 def inductor_options(in_place: bool) -> dict[str, Any]:
@@ -48,7 +50,9 @@ class SplitColumns(_Pass):
             return
         columns = _Columns(graph)
         for node in list(graph.nodes):
-            if picked := _selection(node):
+            if (piece := _whole_piece(node)) is not None:
+                node.replace_all_uses_with(piece)
+            elif picked := _selection(node):
                 source, axis, index = picked
                 if _is_narrow(source) and _is_last(source, axis) and isinstance(index, int):
                     with graph.inserting_before(node):
@@ -71,7 +75,43 @@ def _selection(node: Any) -> tuple[Any, Any, Any] | None:
     if node.target is operator.getitem and node.args[0].target is aten.unbind.int:
         source, axis = (*node.args[0].args, 0)[:2]
         return source, axis, node.args[1]
+    if node.target in _RESHAPES and str((*_shape(node), 1)) == str(tuple(_shape(node.args[0]))):
+        return node.args[0], -1, 0
     return None
+
+
+def _whole_piece(node: Any) -> fx.Node | None:
+    """The input of a concatenation that this node only cuts out again, along the last axis."""
+    if node.target is not aten.slice.Tensor or len(node.args) != 4 or len(node.all_input_nodes) > 1:
+        return None
+    joined, axis, *bounds = node.args
+    if joined.target is not aten.cat.default or len(joined.args) < 2:
+        return None
+    width, first = _shape(joined)[-1], 0
+    if not (_is_last(joined, axis) and _is_last(joined, joined.args[1]) and isinstance(width, int)):
+        return None
+    if any(user.op == "output" for user in node.users):  # it could become an input's alias
+        return None
+    for piece in joined.args[0]:
+        last = first + _shape(piece)[-1]
+        if range(width)[slice(*bounds)] == range(first, last):
+            same = piece.meta["val"].dtype == node.meta["val"].dtype
+            return piece if same and str(_shape(piece)) == str(_shape(node)) else None
+        first = last
+    return None
+
+
+def _keeps_columns(node: Any) -> bool:
+    """Whether it only adds or drops leading axes of size one, as the code around `vmap` does."""
+    if node.target not in _VIEWS:
+        return False
+    before, after = ([str(size) for size in _shape(each)] for each in (node.args[0], node))
+    if node.target is aten.permute.default:
+        moved = [axis % len(before) for axis in node.args[1] if before[axis] != "1"]
+        if moved != sorted(moved):
+            return False
+    long_before, long_after = ([size for size in each if size != "1"] for each in (before, after))
+    return bool(before) and before[-1:] == after[-1:] and long_before == long_after
 
 
 def _shape(node: Any) -> Any:
@@ -82,9 +122,9 @@ def _is_last(node: Any, axis: Any) -> bool:
     return axis in (-1, len(_shape(node)) - 1)
 
 
-def _is_narrow(node: Any) -> bool:
+def _is_narrow(node: Any, most: int = NARROW) -> bool:
     width = _shape(node)[-1]
-    return isinstance(width, int) and width <= NARROW
+    return isinstance(width, int) and width <= most
 
 
 class _Columns:
@@ -114,6 +154,18 @@ class _Columns:
                 return column
         return self._emit(aten.select.int, node, -1, index)
 
+    def _with_unit_axes(self, column: fx.Node, shape: Any) -> fx.Node:
+        """The column in `shape`, which differs from its own by axes of size one."""
+        if str(_shape(column)) == str(shape):
+            return column
+        for axis, size in reversed(list(enumerate(_shape(column)))):
+            column = self._emit(aten.squeeze.dim, column, axis) if str(size) == "1" else column
+        for axis, size in enumerate(shape):
+            column = (
+                self._emit(aten.unsqueeze.default, column, axis) if str(size) == "1" else column
+            )
+        return column
+
     def _rewritten(self, node: Any, index: int) -> fx.Node | None:
         target, arguments = node.target, node.args
         tags = getattr(target, "tags", ())
@@ -121,7 +173,13 @@ class _Columns:
             return None
         if target in _COPIES:
             return self.get(arguments[0], index)
-        if torch.Tag.pointwise in tags or target is torch.ops.prims.convert_element_type.default:
+        if _keeps_columns(node):
+            return self._with_unit_axes(self.get(arguments[0], index), _shape(node)[:-1])
+        scatters = target is aten.select_scatter.default
+        if scatters and not _is_last(node, arguments[2]) and str(_shape(node)[arguments[2]]) == "1":
+            return self._with_unit_axes(self.get(arguments[1], index), _shape(node)[:-1])
+        converts = target is torch.ops.prims.convert_element_type.default
+        if (torch.Tag.pointwise in tags or converts) and _is_narrow(node, WIDEST):
             # A 0-dim operand would no longer take part in type promotion as its column did.
             if len({source.meta["val"].dtype for source in _tensors(node)} - {torch.bool}) <= 1:
                 operands, options = fx.node.map_arg(
@@ -130,19 +188,41 @@ class _Columns:
                 return self._emit(target, *operands, **options)
         elif target is aten.cat.default and len(arguments) > 1 and _is_last(node, arguments[1]):
             for piece in arguments[0]:
+                if not isinstance(_shape(piece)[-1], int):
+                    break
                 if index < _shape(piece)[-1]:
                     return self.get(piece, index)
                 index -= _shape(piece)[-1]
-        elif target in _RESHAPES and str(_shape(node)) == str(_shape(arguments[0])):
-            return self.get(arguments[0], index)
         elif target in _RESHAPES and str((*_shape(arguments[0]), 1)) == str(tuple(_shape(node))):
             return arguments[0]
         elif target is aten.slice.Tensor and len(arguments) > 3 and _is_last(node, arguments[1]):
             fixed = not node.kwargs and node.all_input_nodes == [arguments[0]]
-            if fixed and _is_narrow(arguments[0]):
+            if fixed and isinstance(_shape(arguments[0])[-1], int):
                 picked = range(_shape(arguments[0])[-1])[slice(*arguments[2:])]
                 return self.get(arguments[0], picked[index])
-        elif target is aten.mm.default and _is_narrow(arguments[0]) and _shape(arguments[0])[-1]:
+        elif target is aten.slice_scatter.default and len(arguments) > 4:  # a slice's gradient
+            base, part, axis, *bounds = arguments
+            if _is_last(node, axis) and _is_narrow(node, WIDEST) and len(node.all_input_nodes) == 2:
+                places = range(_shape(node)[-1])[slice(*bounds)]
+                return (
+                    self.get(part, places.index(index))
+                    if index in places
+                    else self.get(base, index)
+                )
+        elif scatters and _is_last(node, arguments[2]):
+            if isinstance(arguments[3], int) and _is_narrow(node, WIDEST):
+                own = arguments[3] % _shape(node)[-1] == index
+                return arguments[1] if own else self.get(arguments[0], index)
+        elif target is operator.getitem and arguments[0].target is aten.split_with_sizes.default:
+            source, sizes, axis = [*arguments[0].args, 0][:3]
+            if _is_last(source, axis) and all(isinstance(size, int) for size in sizes):
+                return self.get(source, sum(sizes[: arguments[1]]) + index)
+        elif (
+            target is aten.mm.default
+            and _is_narrow(node)
+            and _is_narrow(arguments[0])
+            and _shape(arguments[0])[-1]
+        ):
             left, right = arguments[0], self.get(arguments[1], index)
             terms = [
                 self._emit(aten.mul.Tensor, self.get(left, row), self.get(right, row))

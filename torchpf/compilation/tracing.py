@@ -111,7 +111,8 @@ def _is_undone(changed: Any) -> bool:
         isinstance(changed.mutation_type, ValueMutationExisting)
         and changed.source.name.endswith(("._buffers", "._parameters"))
         and len(before) == len(after)
-        and all(old.realize() is new.realize() for old, new in zip(before, after, strict=True))
+        # Realising a tensor that the trace never read would add an input to the finished graph.
+        and all(x is y or x.realize() is y.realize() for x, y in zip(before, after, strict=True))
     )
 
 

@@ -71,6 +71,7 @@ class Propagator:
         self._single_step_shape: torch.Size | None = None
         self._noise: StepNoise | None = None  # of the chunk that moved last
         self._owners: tuple[tuple[range, int], Tensor] | None = None  # likewise
+        self._parameters: tuple[range, Tensor, Tensor] | None = None  # its table, and by row
 
     def advance(
         self,
@@ -241,6 +242,7 @@ class Propagator:
         self, chunk: range, rows: int, forcing: Forcing | None
     ) -> tuple[Forcing | None, Tensor | None]:
         """The forcing of the groups in a chunk, and the one of them that each row belongs to."""
+        table = None if forcing is None else forcing.parameters
         forcing, size = (None, 0) if forcing is None else forcing.for_rows(chunk, rows)
         if not size:
             return forcing, None
@@ -248,7 +250,14 @@ class Propagator:
             first = chunk.start % size
             places = torch.arange(first, first + len(chunk), device=self.stream.device)
             self._owners = (chunk, size), places // size
-        return forcing, self._owners[1]
+        owners, known = self._owners[1], self._parameters
+        if table is None or forcing is None or forcing.parameters is None:
+            return forcing, owners
+        if known is None or known[0] != chunk or known[1] is not table:
+            by_row = forcing.parameters if size == 1 else forcing.parameters[owners]
+            known = self._parameters = chunk, table, with_usual_strides(by_row.mT)
+        grouped = forcing.inputs is not None and forcing.inputs.ndim > 2
+        return forcing._replace(parameters=known[2]), owners if grouped else None
 
     def _noise_source(
         self, chunk: range, stop: int, noisy: bool, transposed: bool
@@ -291,23 +300,22 @@ class Propagator:
         """The kernel's arguments, marked so that one compilation serves chunks of every size."""
         axis, any_size = 0 if self._kernel is wide_step else 1, self.compiler.any_size
         state = any_size(with_usual_strides(state).detach(), axis)
-        if isinstance(first, Block) and first.owners is not None:
-            inputs, parameters = first.inputs, first.parameters
-            first = first._replace(
-                inputs=inputs
-                if inputs is None or inputs.ndim == 2
-                else any_size(inputs.clone(), 0),
-                parameters=None if parameters is None else any_size(parameters.clone(), 0),
-                owners=any_size(first.owners.clone(), 0),
-            )
+        if isinstance(first, Block) and first.parameters is not None:
+            first = first._replace(parameters=any_size(first.parameters.clone(), 1))
+        if isinstance(first, Block) and first.owners is not None and first.inputs is not None:
+            inputs, owners = (any_size(each.clone(), 0) for each in (first.inputs, first.owners))
+            first = first._replace(inputs=inputs, owners=owners)
         return dynamics, state, any_size(noise.detach(), axis + 1), first
+
+    def _longest_block(self) -> int:
+        return self.dynamics.longest_compiled_block()
 
     def _block_lengths(self, steps: int) -> list[int]:
         """At most two lengths are compiled: a divisor of the first long interval, and 1."""
         if self._kernel is not narrow_block or steps == 1:
             return [1] * steps
         if not self._block:
-            longest = self.dynamics.longest_compiled_block()
+            longest = self._longest_block()
             divisor = max(size for size in range(1, longest + 1) if steps % size == 0)
             self._block = divisor if divisor > 1 else longest
         return [self._block] * (steps // self._block) + [1] * (steps % self._block)

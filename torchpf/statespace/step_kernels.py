@@ -23,7 +23,7 @@ class Block(NamedTuple):
 
     first: Tensor
     inputs: Tensor | None  # (G, n, u), or (n, u) for all
-    parameters: Tensor | None  # (G, q)
+    parameters: Tensor | None  # (q, rows), since a loop over the rows vectorises only then
     owners: Tensor | None  # (rows,): the group of each row
     times: Tensor | None  # (n + 1,)
     restarts: Tensor | None  # (n,)
@@ -40,13 +40,15 @@ def blocks_of(
     lengths: list[int],
     device: torch.device,
 ) -> Iterator[Steps]:
-    """For stretches of these `lengths` in a row, from a forcing with at most one axis of groups."""
+    """For stretches of these `lengths` in a row, from a forcing with at most one axis of groups.
+
+    Its parameters must be laid out as a `Block` has them.
+    """
     if forcing is None:
         for first in itertools.accumulate(lengths[:-1], initial=start):
             yield torch.full((), first, device=device)
         return
     origin, inputs, parameters, times, restarts = forcing
-    parameters = None if parameters is None else with_usual_strides(parameters)
     tables = _pieces(inputs, start - origin, lengths, -2)
     flags = _pieces(restarts, start - origin, lengths, 0)
     for length, table, flag in zip(lengths, tables, flags, strict=False):
@@ -76,7 +78,7 @@ def nth_step(first: Steps, index: int) -> When:
     return Moment(
         step + index if index else step,
         inputs=inputs,
-        parameters=None if parameters is None else parameters[owners],
+        parameters=None if parameters is None else parameters.mT,
         time=None if times is None else times[index],
         dt=None if times is None else times[index + 1] - times[index],
         restarts=None if restarts is None else restarts[index],

@@ -165,9 +165,9 @@ class Substitution:
         if self.detached and state.requires_grad and torch.is_grad_enabled():
             raise ValueError(NO_GRADIENT.format(name=self.detached))
         shape = torch.broadcast_tensors(*[each[..., :0] for each in (state, *others)])[0].shape[:-1]
-        rows = [
+        rows = [  # cut apart first, so that a compiled kernel need not join them at all
             each.expand(*shape, -1).reshape(math.prod(shape), each.shape[-1])
-            for each in (state, *others)
+            for each in (self.leading(state), state[..., -self.size :], *others)
         ]
         if step.ndim:
             output = self._at_steps(function, module, step.expand(shape).flatten(), rows)
@@ -212,13 +212,12 @@ class Substitution:
         self, function: Call, module: nn.Module, step: Tensor, rows: list[Tensor]
     ) -> Tensor:
         if self.mapping in LAYOUTS:
-            values = [LAYOUTS[self.mapping](each).clone() for each in self.values(rows[0])]
-            state = self.leading(rows[0]).clone()
-            return self.with_values(values, function, module, state, step, *rows[1:])
+            values = [LAYOUTS[self.mapping](each).clone() for each in self.values(rows[1])]
+            return self.with_values(values, function, module, rows[0].clone(), step, *rows[2:])
 
-        def one(now: Tensor, row: Tensor, *others: Tensor) -> Tensor:
-            arguments = self.leading(row)[None].clone(), now, *[each[None] for each in others]
-            return self.with_values(self.values(row), function, module, *arguments)[0]
+        def one(now: Tensor, row: Tensor, values: Tensor, *others: Tensor) -> Tensor:
+            arguments = row[None].clone(), now, *[each[None] for each in others]
+            return self.with_values(self.values(values), function, module, *arguments)[0]
 
         axes = (0 if step.ndim else None, *[0] * len(rows))
         watched = self.branches and not torch.compiler.is_compiling()
