@@ -29,6 +29,7 @@ SMOOTHERS = {
     "KalmanSmoother": pf.KalmanSmoother(),
     "ImplicitSmoother": pf.ImplicitSmoother(200),
     "BootstrapSmoother": pf.BootstrapSmoother(2000),
+    "ParticleSmoother": pf.ParticleSmoother(pf.SIR(400)),
     "WeakVar4D": pf.WeakVar4D(),
 }
 # These converge to the posterior of a linear model with noise.
@@ -43,9 +44,10 @@ METHODS = EXACT | {
     "LocalImplicitFilter-local": pf.LocalImplicitFilter(30, half_width=1e3),
 }
 DERIVATIVE_FREE = ["SIR", "GuidedSIR", "OptimalProposal", "NudgingFilter", "EnKF", "ETKF", "LETKF"]
-DERIVATIVE_FREE += ["BootstrapSmoother", "LocalImplicitFilter"]
+DERIVATIVE_FREE += ["BootstrapSmoother", "LocalImplicitFilter", "ParticleSmoother"]
 WEIGHTED = ["SIR", "GuidedSIR", "OptimalProposal", "NudgingFilter", "ImplicitFilter"]
 WEIGHTED += ["ImplicitFilter-noise", "ImplicitFilter-random", "BootstrapSmoother"]
+WEIGHTED += ["ParticleSmoother"]
 
 
 def each(names):

@@ -183,6 +183,7 @@ def assert_within(name, estimates, exact, scale, bias):
 
 def allowed_bias(method, if_exact):
     """On a linear Gaussian model, in standard deviations."""
+    method = getattr(method, "filter", method)
     sampled = hasattr(method, "particles") and not getattr(method, "carry_covariance", False)
     return 4 / method.particles if sampled else if_exact
 

@@ -15,6 +15,7 @@ import torchpf as pf
 RECORD = Path(__file__).with_name("interface.json")
 # Methods and the parts of a model are handed to torchpf. Only these classes have public methods.
 WITH_MEMBERS = {"Assimilation", "Result", "Observations", "Study", "Twin", "Forecast"}
+WITH_MEMBERS |= {"Posterior", "Maximum"}
 
 
 def arguments(function):
@@ -28,11 +29,15 @@ def arguments(function):
 
 def interface():
     found = {"torchpf.Covariance.from_factor": arguments(pf.Covariance.from_factor)}
-    for prefix in "", ".problems", ".scores", ".learn":
+    for prefix in "", ".problems", ".scores", ".learn", ".infer":
         module = getattr(pf, prefix[1:]) if prefix else pf
         for name in module.__all__:
             value, path = getattr(module, name), f"torchpf{prefix}.{name}"
-            plain = not callable(value) or name in ("AssimilationError", "AssimilationWarning")
+            plain = not callable(value) or name in (
+                "AssimilationError",
+                "AssimilationWarning",
+                "Evidence",
+            )
             found[path] = {} if plain else arguments(value)
             if name in WITH_MEMBERS:
                 fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()

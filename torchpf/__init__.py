@@ -6,7 +6,7 @@ Write a `StateSpaceModel` once, then hand it to `assimilate` with observations a
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchpf import problems
+from torchpf import infer, problems
 from torchpf.implicit.maps import QuadraticMap, RandomMap
 from torchpf.io.read import read_observations
 from torchpf.methods.ensemble.enkf import EnKF
@@ -21,6 +21,7 @@ from torchpf.methods.particle.hhpf import HHPF
 from torchpf.methods.particle.nudging import NudgingFilter
 from torchpf.methods.particle.optimal_proposal import OptimalProposal
 from torchpf.methods.particle.sir import SIR
+from torchpf.methods.smoothing.particle_smoother import ParticleSmoother
 from torchpf.methods.windowed.implicit_filter import ImplicitFilter
 from torchpf.methods.windowed.implicit_smoother import ImplicitSmoother
 from torchpf.methods.windowed.variational import StrongVar4D, Var3D, WeakVar4D
@@ -93,6 +94,7 @@ __all__ = [
     "NudgingFilter",
     "Observations",
     "OptimalProposal",
+    "ParticleSmoother",
     "QuadraticMap",
     "RandomMap",
     "Result",
@@ -112,6 +114,7 @@ __all__ = [
     "by_experiment",
     "forecast",
     "homogenize",
+    "infer",
     "learn",
     "load",
     "problems",

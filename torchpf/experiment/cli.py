@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torchpf
-from torchpf.experiment import listing
+from torchpf.experiment import inference, listing
 from torchpf.experiment.config import configuration, yaml_text
 from torchpf.experiment.config.naming import folder_name
 from torchpf.experiment.execution.job import explain
@@ -65,8 +65,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torchpf {torchpf.__version__}")
     parser.set_defaults(command=None)
     commands = parser.add_subparsers(metavar="COMMAND")
-    for command in (_list, _run, _sweep, _report):
-        runs = command in (_run, _sweep)
+    for command in (_list, _run, _sweep, _infer, _report):
+        runs = command in (_run, _sweep, _infer)
         own = commands.add_parser(
             command.__name__[1:],
             help=command.__doc__,
@@ -109,7 +109,11 @@ def _overrides(words: list[str]) -> dict[str, Any]:
     for word in words:
         name, equals, text = word.removeprefix("--").partition("=")
         key = name.replace("-", "_")
-        if word[:2] == "--" and "." not in key and key not in configuration.KEYS:
+        if (
+            word[:2] == "--"
+            and "." not in key
+            and key not in (*configuration.KEYS, *configuration.INFERENCE)
+        ):
             close = closest(key, [*configuration.OPTIONS, *configuration.KEYS])
             if not equals or close in configuration.OPTIONS:
                 hint = f"Did you mean --{close}?" if close not in (None, key) else "See --help"
@@ -159,6 +163,15 @@ def _sweep(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     options = {key: getattr(args, key) for key in ("workers", "scheduler", "overwrite")}
     overrides = overrides | _device(args)
     return _write_report(run_grid(args.source, _folders(args), overrides, verbose=True, **options))
+
+
+def _infer(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
+    """Estimate a model's parameters, by maximum likelihood or by their posterior."""
+    folder = _folders(args)[0]
+    for text in inference.run(args.source, folder, overrides | _device(args), args.overwrite):
+        print(text, end="\n\n", flush=True)
+    print(f"In {_display_path(folder)}: {', '.join(inference.written(folder))}")
+    return 0
 
 
 def _report(args: argparse.Namespace, overrides: dict[str, Any]) -> int:

@@ -4,6 +4,7 @@ The filter runs with `differentiable=True`, so whatever is an `nn.Parameter` of 
 fitted: physical constants, noise levels, the prior, the weights of a network.
 """
 
+import dataclasses
 import itertools
 import math
 import warnings
@@ -40,17 +41,20 @@ def truncated_log_likelihoods(
     truncate: int | None,
     *,
     seed: int | None = None,
+    discount: float = 1.0,
 ) -> Iterator[Tensor]:
     """The log-likelihood `(*batch)` of each stretch of `truncate` observations, with gradients.
 
     The filter goes on from one stretch to the next, so the values add up to those of `assimilate`.
     The graph is cut between them: memory stays flat, the parameters may be updated in between, and
     the gradient lacks what a parameter does through the state at the start of a stretch.
+    `discount` is as in `fit`.
     """
     check_type("observations", observations, Observations, "an Observations")
     truncate = len(observations) if truncate is None else truncate
     check_integer("truncate", truncate)
-    run = prepare_run(model, method, differentiable=True)
+    check_number("discount", discount, 0, 1)
+    run = dataclasses.replace(prepare_run(model, method, differentiable=True), discount=discount)
     seed, window = run.agreed_seed(seed), method.window or len(observations)
     if truncate < len(observations) and truncate % window:
         raise ValueError(f"truncate must be a multiple of the smoother's window, {window}")
@@ -84,6 +88,7 @@ def fit(
     seed: int = 0,
     logger: Any = None,
     progress: bool | None = None,
+    discount: float = 1.0,
 ) -> Tensor:
     """Fit the model's parameters in place, and return the log-likelihood `(epochs,)` as it rose.
 
@@ -100,6 +105,8 @@ def fit(
         validation: other observations. The parameters that explain them best are kept.
         logger: a Lightning logger, or a folder for TensorBoard.
         progress: whether to show a progress bar. By default there is one in a terminal.
+        discount: for particle filters, the share of its gradient that a weight hands on at each
+            observation. On a long record 0.97 gives far less noise than 1, for a little bias.
     """
     check_integer("epochs", epochs)
     module = MaximumLikelihood(
@@ -112,6 +119,7 @@ def fit(
         weight_penalty=weight_penalty,
         validation=validation,
         seed=seed,
+        discount=discount,
     )
     run(module, epochs, seed, logger, progress)
     if module.lbfgs and module.coordinates.originals and not module.converged:
@@ -141,6 +149,7 @@ class MaximumLikelihood(lightning.LightningModule):
         weight_penalty: float = 0.0,
         validation: Observations | None = None,
         seed: int = 0,
+        discount: float = 1.0,
     ) -> None:
         super().__init__()
         prepare_run(model, method, differentiable=True)  # checks that the two suit each other
@@ -153,6 +162,7 @@ class MaximumLikelihood(lightning.LightningModule):
         check_choice("optimizer", optimizer, ("auto", "lbfgs", "adam"))
         check_positive("learning_rate", learning_rate)
         check_number("weight_penalty", weight_penalty, low=0)
+        check_number("discount", discount, 0, 1)
         self.stretches = math.ceil(len(observations) / (truncate or len(observations)))
         if optimizer == "lbfgs" and self.stretches > 1:
             raise ValueError('optimizer="lbfgs" needs the exact gradient; leave out truncate')
@@ -163,7 +173,7 @@ class MaximumLikelihood(lightning.LightningModule):
             raise ValueError("observations holds no values to fit to: all are missing")
         self.model, self.method, self.coordinates = model, method, Coordinates(model)
         self.observations, self.validation = observations, validation
-        self.truncate, self.learning_rate = truncate, learning_rate
+        self.truncate, self.learning_rate, self.discount = truncate, learning_rate, discount
         self.weight_penalty, self.seed, self.best = weight_penalty, seed, Best()
         self.history: list[float] = []
         self.converged = False  # only L-BFGS can tell
@@ -228,7 +238,12 @@ class MaximumLikelihood(lightning.LightningModule):
 
     def _pass(self, seed: int) -> Iterator[Tensor]:
         return truncated_log_likelihoods(
-            self.model, self.observations, self.method, self.truncate, seed=seed
+            self.model,
+            self.observations,
+            self.method,
+            self.truncate,
+            seed=seed,
+            discount=self.discount,
         )
 
     def _evaluate(self, stretches: Iterator[Tensor]) -> tuple[float, Tensor, list[Tensor]]:

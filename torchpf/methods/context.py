@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpf.compilation.compiler import Compiler
 from torchpf.numerics.population import Population
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.adjoint import AdjointPropagator
 from torchpf.statespace.data.forcing import Forcing, Needs, forcing_of, moment_of, moment_of_step
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.readings import Reading
@@ -32,10 +33,12 @@ class Context(Generic[Workspace]):
     keep_path: bool  # whether each analysis must have a `path_mean`
     warned: set[str]  # what the run has warned of already; it outlives the workspace
     workspace: Workspace  # from `Method.make_workspace`
+    adjoint: bool = False  # gradients are wanted only of the states and of `Reading.parameters`
 
     @functools.cached_property
     def propagator(self) -> Propagator:
-        return Propagator(self.model.dynamics, self.stream.child("dynamics"))
+        kind = AdjointPropagator if self.adjoint else Propagator
+        return kind(self.model.dynamics, self.stream.child("dynamics"))
 
     @functools.cached_property
     def like(self) -> Tensor:
@@ -102,4 +105,5 @@ class Analysis:
     # (*batch, n, d): at the latest n observations, this one last. They replace earlier such ones.
     smoothed_mean: Tensor | None = None
     smoothed_variance: Tensor | None = None
+    paths: Tensor | None = None  # (*batch, K, T, d): over the whole record, in its last analysis
     diagnostics: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # each (*batch)

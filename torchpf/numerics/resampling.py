@@ -30,10 +30,14 @@ def _stratified(weights: Tensor, count: int, uniform: Uniform) -> Tensor:
     return strata + (scaled.frac() > offsets)
 
 
+def _inverse_cdf(weights: Tensor, draws: Tensor) -> Tensor:
+    picks = torch.searchsorted(_cumulative(weights), draws, right=True)
+    return picks.clamp_max(weights.shape[-1] - 1)
+
+
 def _independent(weights: Tensor, draws: Tensor, used: Tensor) -> Tensor:
     """The copies `(..., M)` of each particle, by the inverse CDF at the `draws` that are `used`."""
-    picks = torch.searchsorted(_cumulative(weights), draws, right=True)
-    picks = picks.clamp_max(weights.shape[-1] - 1)
+    picks = _inverse_cdf(weights, draws)
     return torch.zeros_like(weights, dtype=torch.long).scatter_add(-1, picks, used.long())
 
 
@@ -59,10 +63,19 @@ RESAMPLERS = {
 }
 
 
+def _as_weights(log_weights: Tensor) -> Tensor:
+    # The weights of a failed experiment are NaN; it must still get valid indices.
+    return log_weights.detach().double().exp().nan_to_num(1.0).contiguous()
+
+
+def draw_independently(log_weights: Tensor, count: int, uniform: Uniform) -> Tensor:
+    """Unsorted indices `(..., count)`, each an independent draw from the weights."""
+    return _inverse_cdf(_as_weights(log_weights), uniform((*log_weights.shape[:-1], count)))
+
+
 def draw_ancestors(log_weights: Tensor, count: int, resampler: str, uniform: Uniform) -> Tensor:
     """Sorted indices `(..., count)` into normalised `log_weights` `(..., M)`."""
-    # The weights of a failed experiment are NaN; it must still get valid indices.
-    weights = log_weights.detach().double().exp().nan_to_num(1.0).contiguous()
+    weights = _as_weights(log_weights)
     ends = RESAMPLERS[resampler](weights, count, uniform).clamp(0, count)
     marks = ends.new_zeros(*ends.shape[:-1], count + 1)
     marks.scatter_add_(-1, ends, ends.new_ones(()).expand_as(ends))

@@ -31,6 +31,7 @@ AXES = {  # after those of the batch
     "log_weights": ("particle",),
     "covariance_factor": ("component", "factor"),
     "path_mean": ("path_step", "component"),
+    "paths": ("path", "time", "component"),
     "particle_history": ("time", "particle", "component"),
     "log_weight_history": ("time", "particle"),
     "observed": ("time", "observed"),
@@ -84,19 +85,23 @@ def to_dataset(fields: dict[str, Any]) -> "xarray.Dataset":
     attributes = {"torchpf": "result", "format": FORMAT, "seed": str(fields["seed"])}
     if fields["seconds"] is not None:
         attributes["seconds"] = fields["seconds"]
-    return _library("xarray").Dataset(variables, coordinates, attributes)
+    return library("xarray").Dataset(variables, coordinates, attributes)
 
 
 def write(path: PathLike, fields: dict[str, Any]) -> None:
-    _library("netCDF4")
+    library("netCDF4")
     dataset = to_dataset(fields)
-    checksums = {
+    with replacing(path) as scratch:
+        dataset.to_netcdf(scratch, engine="netcdf4", encoding=with_checksums(dataset))
+
+
+def with_checksums(dataset: "xarray.Dataset") -> dict[Any, Any]:
+    """The encoding by which a damaged number is noticed."""
+    return {
         name: {"fletcher32": True}
         for name, variable in dataset.variables.items()
         if variable.ndim and variable.size and variable.dtype.kind in "biuf"
     }
-    with replacing(path) as scratch:
-        dataset.to_netcdf(scratch, engine="netcdf4", encoding=checksums)
 
 
 def recognises(path: PathLike) -> bool:
@@ -106,9 +111,9 @@ def recognises(path: PathLike) -> bool:
 
 
 def read(path: PathLike) -> dict[str, Any]:
-    _library("netCDF4")
+    library("netCDF4")
     try:
-        dataset = _library("xarray").load_dataset(path, engine="netcdf4")
+        dataset = library("xarray").load_dataset(path, engine="netcdf4")
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{path} is cut short or damaged") from error
     if dataset.attrs.get("torchpf") != "result":
@@ -148,7 +153,7 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True).copy()
 
 
-def _library(name: str) -> Any:
+def library(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError as error:

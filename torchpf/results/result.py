@@ -35,6 +35,7 @@ class Result:
         path_mean: `(*batch, last step + 1, d)`, with `keep=("path",)`.
         smoothed_mean, smoothed_variance: `(*batch, T, d)`, from `LocalImplicitFilter`: given the
             next `lag` observations too, or as many as there are.
+        paths: `(*batch, K, T, d)`, equally likely whole paths, from `ParticleSmoother`.
         particle_history, log_weight_history: `(*batch, T, M, d)` and `(*batch, T, M)`, with
             `keep=("particles",)`.
         steps, times, names: those of the observations, so `names` are of the k observed components.
@@ -80,6 +81,7 @@ class Result:
     bounds: Tensor | None = None
     smoothed_mean: Tensor | None = None
     smoothed_variance: Tensor | None = None
+    paths: Tensor | None = None
 
     def __repr__(self) -> str:
         held = [name for name, value in vars(self).items() if isinstance(value, Tensor)]

@@ -70,6 +70,12 @@ def assimilate(
     return run_through(run, observations, BatchChunks, seed=seed, truth=truth, **options)[0]
 
 
+def silent_run(run: PreparedRun, observations: Observations, seed: int) -> Result:
+    """A result without curves, a progress bar or the warnings about its diagnostics."""
+    options: Any = {"truth": None, "logger": None, "checkpoint": None, "progress": False}
+    return run_through(run, observations, BatchChunks, seed=seed, warn=False, **options)[0]
+
+
 def run_through(
     run: PreparedRun,
     observations: Observations,
@@ -77,6 +83,7 @@ def run_through(
     *,
     seed: int | None,
     truth: Any,
+    warn: bool = True,
     **bookkeeping: Any,
 ) -> tuple[Result, Chunks]:
     """Feed a whole record to the engines, and complete their result."""
@@ -98,7 +105,8 @@ def run_through(
     result.times, result.names = observations.times, observations.names
     result.input_names = observations.input_names or result.input_names
     result.error = None if truth is None else rms_error(result.mean, truth)
-    warn_of_signs(run, result, seen)
+    if warn:
+        warn_of_signs(run, result, seen)
     return result, chunks
 
 

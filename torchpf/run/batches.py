@@ -21,6 +21,7 @@ from torchpf.run.record import SMOOTHED
 from torchpf.statespace.data.readings import Reading, model_steps
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
+from torchpf.statespace.parameters.conditional import ConditionalPrior
 from torchpf.statespace.parameters.table import ParameterTable
 from torchpf.statespace.priors import Gaussian, batch_of
 from torchpf.support.errors import AssimilationError
@@ -63,7 +64,7 @@ class BatchChunks:
             own, batch, chunk = run, self.batch, None
             if self._is_split:
                 rows = self._rows(index)
-                own = dataclasses.replace(run, model=_rows_of(run.model, self.batch, rows))
+                own = dataclasses.replace(run, model=experiments_of(run.model, self.batch, rows))
                 batch, chunk = (len(range(experiments)[rows]),), index
             if saved:
                 self.engines.append(Engine.resumed(own, saved["runs"][index], chunk))
@@ -93,7 +94,7 @@ class BatchChunks:
         heard: list[tuple[Reading, Analysis]] = []
 
         def keep_summary(reading: Reading, analysis: Analysis) -> None:
-            names = "particles", "parents", "covariance_factor", "path_mean", *SMOOTHED
+            names = "particles", "parents", "covariance_factor", "path_mean", "paths", *SMOOTHED
             large: Any = dict.fromkeys(names)
             heard.append((reading, dataclasses.replace(analysis, **large)))
 
@@ -152,13 +153,13 @@ def _check_ensembles_fit(run: PreparedRun, observations: Observations, split: bo
         check_fits("holding the ensembles of this run", numbers, run.like, remedy)
 
 
-def _rows_of(module: Module, batch: tuple[int, ...], rows: slice) -> Module:
+def experiments_of(module: Module, batch: tuple[int, ...], rows: Any) -> Module:
     """A prior's mean and parameters may differ by experiment, and a chunk needs its own."""
-    if isinstance(module, ParameterTable):
+    if isinstance(module, ParameterTable | ConditionalPrior):
         return cast(Module, module.of_experiments(batch, rows))
     if not (batch_of(module) or isinstance(module, StateSpaceModel)):
         return module
     if isinstance(module, Gaussian):
         module = with_buffer(module, "mean", module.centre(batch).flatten(0, -2)[rows])
-    children = {name: _rows_of(child, batch, rows) for name, child in module.named_children()}
+    children = {name: experiments_of(child, batch, rows) for name, child in module.named_children()}
     return with_children(module, children)

@@ -69,7 +69,7 @@ class Bookkeeper:
                     self._monitor.resume(*_analysed_so_far(chunks))
                 if self._file:
                     self._file.identity.begin()
-        with _progress_bar(chunks.count, self._length, self._progress) as self._bar:
+        with progress_bar(chunks.count, self._length, self._progress, unit="obs") as self._bar:
             yield
 
     def after_observation(self, chunks: BatchChunks) -> None:
@@ -78,7 +78,7 @@ class Bookkeeper:
             with self._aside():
                 if self._monitor:
                     self._monitor.flush()  # or a kill could leave a gap in the curves
-                self._file.write(state, _visited_states(chunks))
+                self._file.write(state, chunks.count, _visited_states(chunks))
         if self._bar is not None:
             self._bar.update()
 
@@ -111,11 +111,11 @@ def _visited_states(chunks: BatchChunks) -> Iterator[Tensor | None]:
             yield engine.record.latest.get("particles")
 
 
-def _progress_bar(start: int, stop: int, progress: bool | None) -> Any:
+def progress_bar(start: int, stop: int, progress: bool | None, **labels: Any) -> Any:
     """A context that gives a bar, or None."""
     if not (sys.stderr is not None and sys.stderr.isatty() if progress is None else progress):
         return contextlib.nullcontext()
     from tqdm import tqdm
 
     delay = 0 if progress else QUIET_SECONDS
-    return tqdm(total=stop, initial=start, unit="obs", delay=delay, leave=bool(progress))
+    return tqdm(total=stop, initial=start, delay=delay, leave=bool(progress), **labels)

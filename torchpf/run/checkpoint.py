@@ -24,15 +24,15 @@ REMEDY = ". Delete it to start again, or name another checkpoint"
 class Checkpoint:
     """`identity` describes the run; a file of any other run is refused and left alone."""
 
-    def __init__(self, path: PathLike, identity: RunIdentity) -> None:
-        self.path, self.identity = Path(path), identity
+    def __init__(self, path: PathLike, identity: RunIdentity, kind: str = "checkpoint") -> None:
+        self.path, self.identity, self.kind = Path(path), identity, kind
         self._started = self._due = time.monotonic()
 
     def read(self, seed: int | None) -> dict[str, Any] | None:
         """The saved state, if there is one. Without a `seed`, any seed will do."""
         if not self.path.exists():
             return None
-        saved = read_archive(self.path, "checkpoint", REMEDY)
+        saved = read_archive(self.path, self.kind, REMEDY)
         changes = [] if seed is None else list(differences(saved["seed"], seed, "seed"))
         changes += self.identity.changes(saved["identity"], self.path)
         if changes:
@@ -44,11 +44,13 @@ class Checkpoint:
     def due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def write(self, state: dict[str, Any], visited: Iterable[Tensor | None] = ()) -> None:
-        """`visited` holds states `(..., d)` of the run, at which the model is probed."""
+    def write(
+        self, state: dict[str, Any], count: int, visited: Iterable[Tensor | None] = ()
+    ) -> None:
+        """The model is probed over `count` observations, at the `visited` states `(..., d)`."""
         before = time.monotonic()
-        identity = self.identity.record(state["runs"][0]["count"], visited)
-        write_archive(self.path, "checkpoint", state | {"identity": identity})
+        identity = self.identity.record(count, visited)
+        write_archive(self.path, self.kind, state | {"identity": identity})
         now = time.monotonic()
         wait = min(SHARE_AT_RISK * (now - self._started), LONGEST_WAIT)
         self._due = now + max(wait, WORK_PER_WRITE * (now - before))
@@ -86,9 +88,11 @@ class ShardedCheckpoint(Checkpoint):
     def due(self) -> bool:
         return bool(self._ranks.agreed(int(super().due())))
 
-    def write(self, state: dict[str, Any], visited: Iterable[Tensor | None] = ()) -> None:
+    def write(
+        self, state: dict[str, Any], count: int, visited: Iterable[Tensor | None] = ()
+    ) -> None:
         self.path = self._paths[0]
-        super().write(state, visited)
+        super().write(state, count, visited)
         self._paths.reverse()
 
 

@@ -110,6 +110,10 @@ class Engine:
             self._make_context()
         state, analyses = run.method.update_window(self._context, self._state, window)
         new = [reading for reading in window if reading.number >= len(self.record)]
+        if run.discount < 1:
+            state = _discounted(state, run.discount ** len(new))
+        if run.on_failure == "pass":
+            return state, list(zip(new, analyses, strict=True)), failed
         if (bounds := run.model.dynamics.declared_bounds) is not None:
             analyses = [_within(bounds, analysis) for analysis in analyses]
         for index, analysis in enumerate(analyses):
@@ -120,6 +124,11 @@ class Engine:
                 before = self._context, run.method, self._state, new
                 raise AssimilationError(breakdown_message(*before, broken))
         return state, list(zip(new, analyses, strict=True)), failed
+
+    @property
+    def state(self) -> Any:
+        """The method's, after the latest analysis."""
+        return self._state
 
     def result(self) -> Result:
         """The estimates so far. A window that is not full is analysed, and stays open."""
@@ -182,6 +191,7 @@ class Engine:
             keep_path="path" in run.keep,
             warned=self._warned,
             workspace=None,
+            adjoint=run.adjoint,
         )
         workspace = run.method.make_workspace(bare)
         self._context: Context = dataclasses.replace(bare, workspace=workspace)
@@ -235,6 +245,16 @@ def check_state_dict(run: PreparedRun, saved: dict[str, Any]) -> None:
     size = run.method.ensemble_size()
     if held is not None and run.population.whole and held.shape[-2] != size:
         raise ValueError(f"state_dict has {held.shape[-2]} particles, not {size}")
+
+
+def _discounted(state: Any, discount: float) -> State:
+    """The same weights, with a share of their gradient (Tan, Hooker & Ionides 2024)."""
+    log_weights = getattr(state, "log_weights", None)
+    if log_weights is None or not log_weights.requires_grad:
+        return state
+    fixed = log_weights.detach()
+    slope = log_weights.where(fixed.isfinite(), 0)
+    return state._replace(log_weights=fixed + discount * (slope - slope.detach()))
 
 
 def _within(bounds: Bounds, analysis: Analysis) -> Analysis:

@@ -40,6 +40,23 @@ def summary_writers(loggers: Iterable[Any]) -> list[Any]:
     return [each for each in experiments if hasattr(type(each), "add_histogram")]
 
 
+def forget_from(writers: Iterable[Any], step: int) -> None:
+    """Have TensorBoard drop what was logged from `step` on, before an interruption."""
+    for writer in writers:
+        from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+
+        restart = Event(session_log=SessionLog(status=SessionLog.START))
+        # A SummaryWriter has no public way to write an event of this kind.
+        file = writer if hasattr(writer, "add_event") else writer._get_file_writer()  # noqa: SLF001
+        file.add_event(restart, step)
+
+
+def flush_loggers(loggers: Iterable[Any]) -> None:
+    for logger in loggers:
+        if hasattr(logger, "save"):
+            logger.save()
+
+
 def rms_error(mean: Tensor, truth: Tensor) -> Tensor:
     """Over the known true values of the components that the method estimates."""
     deviation = mean.detach() - truth[..., : mean.shape[-1]]
@@ -77,15 +94,9 @@ class Monitor:
         self.flush_at = 0.0
 
     def resume(self, step: int, log_likelihood: Tensor | None) -> None:
-        """Go on at `step`, and have TensorBoard forget what was logged from there on before."""
+        """Go on at `step`, with the log-likelihood up to there."""
         self.total = log_likelihood
-        for writer in self.writers:
-            from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-
-            restart = Event(session_log=SessionLog(status=SessionLog.START))
-            # A SummaryWriter has no public way to write an event of this kind.
-            file = writer if hasattr(writer, "add_event") else writer._get_file_writer()  # noqa: SLF001
-            file.add_event(restart, step)
+        forget_from(self.writers, step)
 
     def observe(self, reading: Reading, analysis: Analysis) -> None:
         if analysis.log_likelihood is not None:
@@ -101,9 +112,7 @@ class Monitor:
             self.flush()
 
     def flush(self) -> None:
-        for logger in self.loggers:
-            if hasattr(logger, "save"):
-                logger.save()
+        flush_loggers(self.loggers)
         self.flush_at = time.monotonic() + FLUSH_SECONDS
 
     @torch.no_grad()

@@ -35,12 +35,14 @@ class PreparedRun:
     model: StateSpaceModel
     method: Method
     keep: frozenset[str]
-    on_failure: str
+    on_failure: str  # or "pass", to leave a failure to the log-likelihood alone
     differentiable: bool
     like: Tensor  # a zero in the model's dtype, on its device
     population: Population
     compiler: Compiler
     draw_watch: DrawWatch
+    discount: float = 1.0  # of the gradient that a weight inherits, at each observation
+    adjoint: bool = False  # as in `Context`
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

@@ -17,7 +17,7 @@ SERIES = {
 }
 HISTORY = {"particles": "particle_history", "log_weights": "log_weight_history"}
 SMOOTHED = ("smoothed_mean", "smoothed_variance")
-LATEST = ("particles", "log_weights", "covariance_factor", *SMOOTHED)
+LATEST = ("particles", "log_weights", "covariance_factor", "paths", *SMOOTHED)
 DIAGNOSTIC = "diagnostics/"
 PACKED = 256  # so many small tensors are joined into one, which holds less memory
 # Each small tensor may pin a freed ensemble's place in the heap, so large ones are packed sooner.

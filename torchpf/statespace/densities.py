@@ -5,6 +5,7 @@ goes on giving numbers for invalid parameters and beyond the support. These func
 checks as masks, without synchronising with the device.
 """
 
+import contextlib
 import copy
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -98,6 +99,26 @@ class TolerantCholesky(TorchFunctionMode):
         return factor.masked_fill(failed[..., None, None] != 0, torch.nan)
 
 
+@contextlib.contextmanager
+def unvalidated() -> Iterator[None]:
+    """Stop distributions from checking their arguments: one overflowed particle would raise."""
+    previous = Distribution._validate_args  # noqa: SLF001 (torch has a setter but no getter)
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(previous)
+
+
+def never_validating(law: Any) -> Any:
+    """Switch off validation in a law and its nested laws, in place, and return it."""
+    if isinstance(law, Distribution):
+        law._validate_args = False  # noqa: SLF001 (only a constructor sets it otherwise)
+        for part in vars(law).values():
+            never_validating(part)
+    return law
+
+
 def _is_lazy(kind: type, name: str) -> bool:
     # Dynamo fails on `getattr(kind, name)` for a lazy property.
     return any(isinstance(each.__dict__.get(name), lazy_property) for each in kind.__mro__)
@@ -132,7 +153,7 @@ def _support(law: Distribution) -> Any:
     return constraints.real if support is None or isinstance(support, DEPENDENT) else support
 
 
-def _support_follows_base(law: TransformedDistribution) -> bool:
+def support_follows_base(law: TransformedDistribution) -> bool:
     """Unless a subclass states it, torch takes the last transform's range for the support."""
     return type(law).support is TransformedDistribution.support
 
@@ -141,7 +162,7 @@ def _in_support(law: Distribution, values: Tensor) -> Tensor:
     events = len(law.event_shape)
     if isinstance(law, MixtureSameFamily):
         return _in_support(law.component_distribution, values.unsqueeze(-1 - events)).any(-1)
-    if isinstance(law, TransformedDistribution) and _support_follows_base(law):
+    if isinstance(law, TransformedDistribution) and support_follows_base(law):
         shape = torch.broadcast_shapes(law.batch_shape, values.shape[: values.ndim - events])
         source = values.detach().expand(shape + law.event_shape)
         inside = _reduced_to(shape, _satisfies(law.support, source))
@@ -165,7 +186,7 @@ def _supported_value(law: Distribution, like: Tensor) -> Tensor:
         parts = law.component_distribution
         value = _supported_value(parts, like).expand(parts.batch_shape + parts.event_shape)
         return value.select(len(law.batch_shape), 0)
-    if isinstance(law, TransformedDistribution) and _support_follows_base(law):
+    if isinstance(law, TransformedDistribution) and support_follows_base(law):
         base = law.base_dist
         value = _supported_value(base, like).expand(base.batch_shape + base.event_shape)
         for transform in law.transforms:

@@ -32,7 +32,8 @@ class StateSpaceModel(Part):
     """The one description of a problem that every method runs on.
 
     Args:
-        prior: the law of x_0: a `Gaussian`, a `torch.distributions` object or samples `(N, d)`.
+        prior: the law of x_0: a `Gaussian`, a `torch.distributions` object or samples `(N, d)`. If
+            it depends on parameters, give a function that returns such an object or one state.
         dynamics: a `Stepper`, an `SDE` or a subclass of `Dynamics`.
         observation: an observation model, such as `GaussianObservation`.
         names: of the d components of the state, for results, tables and plots.

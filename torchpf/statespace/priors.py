@@ -17,7 +17,8 @@ from torchpf.numerics.linalg.covariance import (
     weighted_factor,
 )
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.densities import log_density, map_law_tensors, parameter_checks
+from torchpf.statespace.densities import log_density, map_law_tensors, parameter_checks, unvalidated
+from torchpf.statespace.functions import owner_of
 from torchpf.support.checks import as_floats
 from torchpf.support.modules import Part, is_plain, shallow_copy
 
@@ -32,6 +33,10 @@ class Prior(Part, abc.ABC):
     def as_gaussian(self, stream: RandomStream) -> "Gaussian":
         """The Gaussian with the same mean and covariance, for methods that need one."""
         return _fitted(self.sample(stream, (max(64, min(2**16, 2**24 // self.dim)),)))
+
+    def current(self, stream: RandomStream) -> "Prior":
+        """Itself, or the prior that it computes from the model's parameters as they are now."""
+        return self
 
 
 class Gaussian(Prior):
@@ -141,6 +146,46 @@ class DistributionPrior(Prior):
         return Gaussian(law.mean, law.variance) if self.is_gaussian else super().as_gaussian(stream)
 
 
+class FunctionPrior(Prior):
+    """`fn()` gives a `torch.distributions` object, or one state. It is called for every run."""
+
+    def __init__(self, fn: Callable[[], Any], dim: int) -> None:
+        owner = owner_of("prior", fn)
+        super().__init__()
+        self.fn, self.owner, self.dim = fn, owner, dim
+        stream = RandomStream("trial", torch.float64, torch.device("cpu"))
+        with torch.no_grad():
+            first, second = (self._called_with(stream, position) for position in (0, 1))
+        if not isinstance(first, Distribution | Tensor):
+            raise TypeError(f"prior must return a torch distribution or a state, got {first!r}")
+        if isinstance(first, Tensor) and not torch.equal(first, second):
+            raise ValueError("prior returns a new draw at each call. Return the distribution")
+        if isinstance(first, Tensor) and first.shape not in ((), (dim,)):
+            raise ValueError(f"prior must return a state ({dim},), got {tuple(first.shape)}")
+        as_prior(self.current(stream), dim)
+
+    def _called_with(self, stream: RandomStream, position: int) -> Any:
+        with stream.as_global_generator(position):
+            return self.fn()
+
+    def current(self, stream: RandomStream) -> Prior:
+        law = self.fn()
+        prior = DistributionPrior(law, self.dim) if isinstance(law, Distribution) else None
+        if prior is None:
+            return Gaussian(law.to(stream.device, stream.dtype).expand(self.dim), 0.0)
+        return prior.to(stream.device, stream.dtype)
+
+    def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
+        with stream.as_global_generator(0), unvalidated():
+            if isinstance(law := self.fn(), Distribution):
+                law = law if law.batch_shape + law.event_shape else law.expand((self.dim,))
+                law = (law.rsample if law.has_rsample else law.sample)(shape)
+        return law.to(stream.device, stream.dtype).expand(*shape, self.dim).clone()
+
+    def as_gaussian(self, stream: RandomStream) -> Gaussian:
+        return self.current(stream).as_gaussian(stream)
+
+
 class JointPrior(Prior):
     """The prior of a state that concatenates independent parts."""
 
@@ -180,9 +225,12 @@ def as_prior(prior: Any, dim: int) -> Prior:
         prior = DistributionPrior(prior, dim)
     elif isinstance(prior, Tensor | np.ndarray | list):
         prior = SamplePrior(prior)
+    elif callable(prior) and not isinstance(prior, Prior | type):
+        prior = FunctionPrior(prior, dim)
     elif not isinstance(prior, Prior):
         raise TypeError(
-            f"prior must be a Gaussian, a torch distribution or samples (N, d), got {prior!r}"
+            "prior must be a Gaussian, a torch distribution, a function that returns one, or "
+            f"samples (N, d), got {prior!r}"
         )
     if prior.dim != dim:
         raise ValueError(f"prior has {prior.dim} components, but the dynamics has {dim}")

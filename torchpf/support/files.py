@@ -54,6 +54,14 @@ def write_archive(path: PathLike, kind: str, content: dict[str, Any]) -> None:
 
 def read_archive(path: PathLike, kind: str, remedy: str = "") -> dict[str, Any]:
     """What `write_archive` saved, on the CPU."""
+    return read_any_archive(path, [kind], remedy)[1]
+
+
+def read_any_archive(
+    path: PathLike, kinds: list[str], remedy: str = ""
+) -> tuple[str, dict[str, Any]]:
+    """The same for a file of one of several kinds, with its kind."""
+    kind = " or ".join(kinds)
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as members:  # torch.load skips the checksums
@@ -69,10 +77,10 @@ def read_archive(path: PathLike, kind: str, remedy: str = "") -> dict[str, Any]:
             ) from error
     if not isinstance(saved, dict) or "torchpf" not in saved or "content" not in saved:
         raise ValueError(f"{path} is not a torchpf {kind}{remedy}")
-    if saved["torchpf"] != kind:
+    if saved["torchpf"] not in kinds:
         raise ValueError(f"{path} holds a torchpf {saved['torchpf']}, not a {kind}{remedy}")
-    check_format(path, saved.get("format"), kind)
-    return saved["content"]
+    check_format(path, saved.get("format"), saved["torchpf"])
+    return saved["torchpf"], saved["content"]
 
 
 def saved_devices(path: PathLike) -> set[str]:

@@ -5,7 +5,7 @@ import datetime
 import inspect
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,7 @@ KEYS = (
     *(*DEFAULTS, "dtype", "device", "import_from"),
 )
 OPTIONS = ("out", "overwrite", "workers", "scheduler", "debug")  # of the command, not of a file
+INFERENCE = ("priors", "maximize", "sample", "smooth")  # the sections of `torchpf infer`
 SYNONYMS = {
     "model": "problem",
     "filter": "method",
@@ -83,12 +84,14 @@ def locate(source: PathLike) -> Path:
 
 
 def configurations(
-    source: PathLike | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+    source: PathLike | Mapping[str, Any],
+    overrides: Mapping[str, Any] | None = None,
+    sections: Collection[str] = (),
 ) -> list[Config]:
     """Expand a source and its overrides into a checked configuration for each grid point.
 
     Paths in a file are relative to that file. Those in a dict or an override are relative to the
-    current folder.
+    current folder. `sections` are further top-level keys, which the caller checks.
     """
     folder = Path.cwd()
     if isinstance(source, Mapping):
@@ -110,7 +113,7 @@ def configurations(
         points = _distinct(
             [_overridden(point, key, each) for point in points for each in alternatives]
         )
-    return [_checked(point) for point in _distinct(points)]
+    return [_checked(point, sections) for point in _distinct(points)]
 
 
 def _distinct(points: list[Config]) -> list[Config]:
@@ -279,13 +282,13 @@ def _absolute(path: Any, folder: Path) -> str:
     return str(whole)
 
 
-def _checked(point: Config) -> Config:
+def _checked(point: Config, sections: Collection[str]) -> Config:
     """Fill in the defaults and check every name, so that a misspelling fails before any run."""
     for key in point:
-        if key not in KEYS and (hint := _misplaced(key, point)):
+        if key not in (*KEYS, *sections) and (hint := _misplaced(key, point)):
             raise ValueError(f"{key!r} is no top-level setting. {hint}")
-    objects.check_keys("the configuration", point, KEYS)
-    config = {key: (DEFAULTS | point)[key] for key in KEYS if key in DEFAULTS | point}
+    objects.check_keys("the configuration", point, (*KEYS, *sections))
+    config = {key: (DEFAULTS | point)[key] for key in (*KEYS, *sections) if key in DEFAULTS | point}
     folder = config.get("import_from")
     for key in ("problem", "method"):
         if "name" not in config.get(key, {}):
@@ -313,6 +316,8 @@ def _misplaced(key: Any, point: Config) -> str | None:
     """A hint for a valid key that was put in the wrong place, or None."""
     if key in OPTIONS:
         return f"Give it on the command line, as --{key}"
+    if key in INFERENCE:
+        return "It belongs to `torchpf infer`"
     if key in SYNONYMS:
         return f"Did you mean {SYNONYMS[key]!r}?"
     data = ("twins", TWIN_KEYS) if "twins" in point else ("observations", FILE_KEYS)

@@ -13,7 +13,7 @@ from torch.distributions import Transform, biject_to
 
 from torchpf.numerics.linalg.covariance import Covariance, compress_factor
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.observation.distribution import never_validating, unvalidated
+from torchpf.statespace.densities import never_validating, unvalidated
 from torchpf.statespace.priors import DistributionPrior, JointPrior, Prior
 
 
@@ -116,17 +116,17 @@ def is_transformed(start: Start) -> bool:
     return isinstance(start, TransformedStart | JointStart)
 
 
-def needs_transform(prior: Prior) -> bool:
+def needs_transform(prior: Prior, stream: RandomStream) -> bool:
     """Whether the prior, or a part of it, is a law other than the Gaussian."""
-    if isinstance(prior, JointPrior):
-        return any(map(needs_transform, prior.parts))
+    if isinstance(prior := prior.current(stream), JointPrior):
+        return any(needs_transform(part, stream) for part in prior.parts)
     return isinstance(prior, DistributionPrior) and not prior.is_gaussian
 
 
 def prior_start(prior: Prior, stream: RandomStream, batch: tuple[int, ...]) -> Start:
     """The model's prior, for each experiment. Samples are replaced by a Gaussian fitted to them."""
-    count = math.prod(batch)
-    if isinstance(prior, JointPrior) and needs_transform(prior):
+    count, prior = math.prod(batch), prior.current(stream)
+    if isinstance(prior, JointPrior) and needs_transform(prior, stream):
         parts = tuple(
             prior_start(part, stream.child(index), batch) for index, part in enumerate(prior.parts)
         )

@@ -33,7 +33,7 @@ def prior_nonlinearity(
     the analysis is from the weighted draws of the prior itself.
     """
     model = context.model
-    if not needs_transform(model.prior):
+    if not needs_transform(model.prior, context.stream):
         return torch.zeros_like(log_likelihood)
     stream = RandomStream("prior check", context.like.dtype, context.like.device)
     draws = model.initial_states(stream, (*context.batch, PRIOR_DRAWS))

@@ -74,6 +74,12 @@ def _few_particles(result: Result, method: Method) -> Iterator[Sign]:
         reason = "so the spread is too small in components that the noise renews slowly or never"
         yield Sign("ancestors", found, f"{text}, {reason}")
 
+    if "smoothing_ess" in low and (found := low["smoothing_ess"] & ~collapsed).any():
+        text = "the smoothed paths pass through a few particles {where}"
+        yield Sign(
+            "paths", found, f"{text} ({figure('smoothing_ess')}), so their spread is too small"
+        )
+
 
 def _other_signs(result: Result, method: Method, rounded: Tensor) -> Iterator[Sign]:
     seen = result.diagnostics

@@ -188,6 +188,8 @@ def _last_row(inputs: Tensor) -> Tensor:
 
 
 def _parameters(needs: Needs, reading: Reading) -> Tensor | None:
+    if reading.parameters is not None:
+        return reading.parameters
     table = needs.parameters
     return None if table is None else table.columns(tuple(reading.values.shape[:-2]))
 

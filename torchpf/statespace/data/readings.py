@@ -29,6 +29,7 @@ class Reading(NamedTuple):
     sd: Tensor | None = None  # (*batch, 1, k)
     start_time: float | None = None  # the model times of `start` and `step`, if they fit no grid
     time: float | None = None
+    parameters: Tensor | None = None  # (*batch, 1 or M, q), in the place of those by experiment
 
     def observed_count(self) -> Tensor:
         """`(*batch)`: the number of values that are not missing, or 1 if all are, to divide by."""

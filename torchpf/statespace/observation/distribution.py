@@ -1,8 +1,7 @@
 """Observations with any law that `torch.distributions` can express."""
 
-import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -25,7 +24,9 @@ from torchpf.statespace.densities import (
     TolerantCholesky,
     log_density,
     map_law_tensors,
+    never_validating,
     parameter_checks,
+    unvalidated,
     valid_parameters,
 )
 from torchpf.statespace.functions import (
@@ -237,26 +238,6 @@ def _valid_sample(law: Distribution, step: Tensor) -> Tensor:
             f"parameter: {invalid[0]}. Keep it in range, as exp() or clamp() would"
         )
     return law.sample()
-
-
-@contextlib.contextmanager
-def unvalidated() -> Iterator[None]:
-    """Stop distributions from checking their arguments: one overflowed particle would raise."""
-    previous = Distribution._validate_args  # noqa: SLF001 (torch has a setter but no getter)
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(previous)
-
-
-def never_validating(law: Any) -> Any:
-    """Switch off validation in a law and its nested laws, in place, and return it."""
-    if isinstance(law, Distribution):
-        law._validate_args = False  # noqa: SLF001 (only a constructor sets it otherwise)
-        for part in vars(law).values():
-            never_validating(part)
-    return law
 
 
 def _observed_misfit(law: Distribution, values: Tensor, valid: Tensor | None) -> Tensor:

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 
 from torchpf.statespace.model import StateSpaceModel
-from torchpf.statespace.parameters.augmentation import extended_parts, find_tensors
 from torchpf.statespace.parameters.extended import SPREADS
+from torchpf.statespace.parameters.extension import extended_parts, find_tensors
 from torchpf.statespace.parameters.substitution import Estimated
 from torchpf.statespace.parameters.table import ParameterTable
 from torchpf.statespace.priors import JointPrior, SamplePrior

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchpf.numerics.linalg.covariance import Covariance, DiagonalCovariance, LearnedCovariance
 from torchpf.numerics.random import RandomStream
-from torchpf.statespace.data.moments import When, step_of, with_data
+from torchpf.statespace.data.moments import When, as_moment, step_of, with_data
 from torchpf.statespace.dynamics import AdditiveDynamics, Dynamics
 from torchpf.statespace.functions import owner_of
 from torchpf.statespace.observation.additive import AdditiveObservation, ErrorStretch
@@ -22,6 +22,7 @@ from torchpf.statespace.observation.distribution import DistributionObservation
 from torchpf.statespace.observation.likelihoods import StudentTObservation
 from torchpf.statespace.observation.operators import Operator
 from torchpf.statespace.parameters.substitution import Substitution
+from torchpf.statespace.priors import batch_of
 from torchpf.statespace.space.locations import Locations
 from torchpf.support.modules import shallow_copy
 
@@ -46,6 +47,11 @@ def log_prob(observation: ObservationModel, state: Tensor, step: When, values: T
 
 def draw(observation: Any, state: Tensor, step: When, *unused: Tensor) -> Tensor:
     return observation.sample(state, step, _GlobalStream(state), 0)
+
+
+def draw_start(prior: Any, state: Tensor, step: When) -> Tensor:
+    draws = prior.sample(_GlobalStream(state), (*batch_of(prior), len(state)))
+    return draws.flatten(0, -2)[: len(state)]
 
 
 def deviations(observation: AdditiveObservation, predicted: Tensor, step: When) -> Tensor:
@@ -87,6 +93,8 @@ def _admissible(
     values, leading = substitution.values(state), state.shape[:-1]
     columns = [each.reshape(*leading, -1) for each in values]
     valid = torch.ones_like(state[..., :1], dtype=torch.bool)
+    if not spreads:
+        return state, valid
     for index in spreads:
         value, shape = values[index].detach(), substitution.estimated[index].shape
         if len(shape) == 2:
@@ -117,7 +125,8 @@ class DynamicsWithParameters(Dynamics):
             reset=None if inner.counter_mask is None else inner.counter_mask.nonzero()[:, 0],
         )
         self.inner, self.substitution = inner, substitution
-        self.random = inner.random
+        self.random, self.repeatable = inner.random, inner.repeatable
+        self.particles_adjacent = inner.particles_adjacent
         self._spreads = spreads_in(inner, substitution)
         del self.locations
 
@@ -132,6 +141,9 @@ class DynamicsWithParameters(Dynamics):
     @property
     def takes_any_step_length(self) -> bool:
         return self.inner.takes_any_step_length
+
+    def longest_compiled_block(self) -> int:
+        return self.inner.longest_compiled_block()
 
     def forward_arguments(self, state: Tensor, when: When) -> tuple[Any, ...]:
         return (when,)
@@ -234,6 +246,8 @@ class ErrorsByExperiment(ErrorStretch):
         self.follows_prediction = inner.errors_follow_prediction
 
     def forward(self, predicted: Tensor, when: When) -> Tensor:
+        if (values := as_moment(when).parameters) is not None:  # they may differ by particle
+            predicted = torch.broadcast_tensors(predicted, values[..., :1])[0]
         extended = self.substitution.extended(predicted, when)
         return self.substitution(deviations, self.inner, extended, step_of(when))
 

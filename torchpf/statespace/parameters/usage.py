@@ -29,6 +29,10 @@ REPLICATES = 256  # of each particle, to compare the laws of two random calls
 SIGMAS = 6
 
 
+class CannotBatch(ValueError):
+    """A part of the model runs with only one value of a parameter at a time."""
+
+
 class Trial(NamedTuple):
     """The arguments of one call."""
 
@@ -193,7 +197,7 @@ class Probe:
             return self._checked_for_gradients(mapped)
         names = ", ".join(self.estimated[index].name for index in sorted(self.read))
         self._refuse_invalid_draws(names)
-        raise ValueError(
+        raise CannotBatch(
             f"with_parameters cannot give each particle its own {names} in {self.name}. "
             f"torch.vmap cannot run it ({obstacle}), and when it is handed the values of all "
             "particles at once, its answers cannot be shown to be those of separate calls. Write "
@@ -257,11 +261,12 @@ class Probe:
             with watching:
                 self._run(self._shared, trial)
         if found := watching.derived() or self._sensitive_to(self._shared):
+            hint = ". A prior can be a function that returns its law" * (self.name == "the prior")
             raise ValueError(
                 f"{self.name} uses a value that was computed from {self.estimated[min(found)].name}"
                 " beforehand, or that shares its memory, so with_parameters cannot replace it. "
                 "Compute that value from the tensor in every call, or give it a copy of its own "
-                "with .detach().clone() if it is meant to stay fixed"
+                f"with .detach().clone() if it is meant to stay fixed{hint}"
             )
 
     def _refuse_invalid_draws(self, names: str) -> None:

@@ -1,0 +1,1 @@
+"""Smoothing by a backward pass over the particles of any particle filter."""
