@@ -76,6 +76,7 @@ def test_the_host_is_never_read_for_a_model_step(method):
         searches = getattr(method, "starts", 1) or 1
         allowed = 5 if not hasattr(method, "minimizer") else 10 + searches * 4 * (1 + iterations)
         allowed += 2 * (getattr(method, "inflation", 1) == "adaptive")
+        allowed *= 2 if hasattr(method, "filter") else 1  # it takes all four readings at the end
         assert seen.total() <= 2 * allowed, (gap, seen)
 
 

@@ -264,7 +264,7 @@ def test_a_seed_repeats_and_leaves_the_global_generator_alone(method):
     assert torch.equal(first.mean, second.mean) and torch.equal(state, torch.get_rng_state())
     # With a carried covariance, the mean of a linear model is exact whatever the seed.
     drawn = "particles" if getattr(method, "carry_covariance", False) else "mean"
-    assert torch.equal(vars(first)[drawn], vars(other)[drawn]) != hasattr(method, "particles")
+    assert torch.equal(vars(first)[drawn], vars(other)[drawn]) != (method.ensemble_size() > 1)
 
 
 @each([name for name in PLAIN if hasattr(METHODS[name], "particles")])

@@ -15,7 +15,7 @@ from torchpf.infer.candidates import Candidates, estimated_tensors
 
 quiet = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 strict = pytest.mark.filterwarnings("error")
-RANGES = {"rate": (0.01, 0.99), "noise": (0.01, 5), "error": (0.01, 5), "first": (-9, 9)}
+RANGES = {"rate": (0.0, 1.0 - 1e-9), "noise": (0.01, 5), "error": (0.01, 5), "first": (-9, 9)}
 QUICK = {
     "starts": 2,
     "passes": 30,
@@ -103,9 +103,9 @@ def test_a_flat_profile_reaches_the_end_of_the_range():
 
 def test_gradients_alone_climb_to_the_maximum():
     record, names = ar.record(8, every=2), ("rate", "noise")
-    starts = {"rate": [0.1, 0.2], "noise_cov.variance": 4.0}
+    starts = {"rate": [0.35, 0.4], "noise_cov.variance": 4.0}
     settings = QUICK | {"passes": 0, "gradient_steps": 40, "starts": starts, "step_size": 2.0}
-    assert ar.kalman(record, rate=0.2, noise=4.0)[0] < highest(record, names) - 0.5
+    assert ar.kalman(record, rate=0.4, noise=4.0)[0] < highest(record, names) - 0.5
     best = pf.infer.maximize(ar.model(), record, ar.priors(*names), pf.SIR(1000), **settings)
     assert_at_the_top(best, record, names)
 

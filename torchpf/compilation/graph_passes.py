@@ -214,7 +214,8 @@ class _Columns:
                 own = arguments[3] % _shape(node)[-1] == index
                 return arguments[1] if own else self.get(arguments[0], index)
         elif target is operator.getitem and arguments[0].target is aten.split_with_sizes.default:
-            source, sizes, axis = [*arguments[0].args, 0][:3]
+            source, sizes, *axes = arguments[0].args
+            axis = axes[0] if axes else 0
             if _is_last(source, axis) and all(isinstance(size, int) for size in sizes):
                 return self.get(source, sum(sizes[: arguments[1]]) + index)
         elif (

@@ -109,7 +109,7 @@ class Tracker:
     def _save(self, file: Checkpoint) -> None:
         flush_loggers(self._loggers)  # or a kill could leave a gap in the curves
         state = {"seed": self.seed, "loops": self._loops, "logged": self._logged}
-        file.write(state | {"seconds": self.seconds()}, self._length)
+        file.write(state | {"seconds": self.seconds(), "count": self._length})
 
 
 def _described(space: Unconstrained) -> dict[str, Any]:

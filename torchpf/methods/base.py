@@ -23,6 +23,7 @@ CHECK_VALUES = "checking their units and missing-value codes"
 REMEDIES = {
     "collapse": "more particles",
     "ancestors": "more particles, or an ensemble Kalman filter",
+    "paths": "more particles",
     "innovation": f"{CHECK_VALUES}, more model noise, or larger errors",
     "convergence": "a minimizer with more max_iterations",
     "overflow": "a shorter dt, and check that the model is defined wherever the state can go",

@@ -78,7 +78,7 @@ class Bookkeeper:
             with self._aside():
                 if self._monitor:
                     self._monitor.flush()  # or a kill could leave a gap in the curves
-                self._file.write(state, chunks.count, _visited_states(chunks))
+                self._file.write(state, _visited_states(chunks))
         if self._bar is not None:
             self._bar.update()
 

@@ -44,11 +44,10 @@ class Checkpoint:
     def due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def write(
-        self, state: dict[str, Any], count: int, visited: Iterable[Tensor | None] = ()
-    ) -> None:
-        """The model is probed over `count` observations, at the `visited` states `(..., d)`."""
+    def write(self, state: dict[str, Any], visited: Iterable[Tensor | None] = ()) -> None:
+        """`visited` holds states `(..., d)` of the run, at which the model is probed."""
         before = time.monotonic()
+        count = (state["runs"][0] if "runs" in state else state)["count"]  # of observations taken
         identity = self.identity.record(count, visited)
         write_archive(self.path, self.kind, state | {"identity": identity})
         now = time.monotonic()
@@ -88,11 +87,9 @@ class ShardedCheckpoint(Checkpoint):
     def due(self) -> bool:
         return bool(self._ranks.agreed(int(super().due())))
 
-    def write(
-        self, state: dict[str, Any], count: int, visited: Iterable[Tensor | None] = ()
-    ) -> None:
+    def write(self, state: dict[str, Any], visited: Iterable[Tensor | None] = ()) -> None:
         self.path = self._paths[0]
-        super().write(state, count, visited)
+        super().write(state, visited)
         self._paths.reverse()
 
 

@@ -42,7 +42,10 @@ def test_every_particle_method_counts_both(method):
     assert (parents > 2).all() and (parents <= method.ensemble_size() * (1 + 1e-9)).all()
 
 
-@catalog.each([name for name in PARTICLE_METHODS if name not in ("ImplicitSmoother", "HHPF")])
+OTHERWISE_WEIGHTED = "ImplicitSmoother", "ParticleSmoother", "HHPF"
+
+
+@catalog.each([name for name in PARTICLE_METHODS if name not in OTHERWISE_WEIGHTED])
 def test_a_constant_marks_the_ancestors(method):
     """No two draws of the prior share a slope, and nothing changes it afterwards."""
     values = [0.4, 1.0, 1.1, 2.3, 2.2, 3.4, 3.3, 4.6]

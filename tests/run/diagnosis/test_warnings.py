@@ -49,6 +49,7 @@ def test_the_table_has_the_real_limits_of_every_warning():
         beyond = 1e-3 if condition.startswith("above") else -1e-3
         for method, limit in limits(written):
             method = pf.WeakVar4D() if "4D-Var" in condition else method
+            method = pf.ParticleSmoother(method) if "smoothing" in names else method
             for name in re.findall(r"`(\w+)`", names):
                 assert not messages(method, name, [limit] * span), (name, limit)
                 ((kind, message),) = messages(method, name, [limit + beyond] * span).items()
@@ -80,7 +81,7 @@ SETTINGS = "particles", "jitter", "inflation", "starts", "minimizer", "window", 
 def test_advice_names_only_settings_that_the_method_has_and_other_methods(method):
     observations = pf.Observations([[1.2, -1.4]])
     given = pf.assimilate(catalog.model_for(method), observations, method, seed=0).diagnostics
-    own = {field.name for field in dataclasses.fields(method)}
+    own = {field.name for field in dataclasses.fields(getattr(method, "filter", method))}
     kinds = [kind for kind, names in SHOWN_BY.items() if names & set(given)]
     assert kinds
     for kind in *kinds, "breakdown":

@@ -38,6 +38,7 @@ from torchpf.support.modules import with_children
 COOLING = 0.05  # the last pass's steps over the first's
 MARKERS = 2  # coordinates without an effect, which show how far the swarm spreads unselected
 HELD_TIGHTLY, SHORTENING = 0.5, 0.85  # a spread under this share of theirs shortens the steps so
+MEMORY = 0.8  # of those spreads, from pass to pass
 IMPOSSIBLE = -1e4  # in the place of a log-likelihood of -inf, so that a start can leave it
 
 
@@ -111,7 +112,8 @@ class IteratedFiltering:
     """The passes of S starts at once.
 
     The state has each start's estimate `points` `(S, r)`, its `swarm` `(S, M, r)`, and the `scale`
-    `(S, r)` of its steps, which is zero for a coordinate that is held fixed.
+    `(S, r)` of its steps, which is zero for a coordinate that is held fixed. `variances` are the
+    swarm's over the recent passes, in units of their steps.
     """
 
     name = "iterated filtering"
@@ -124,7 +126,8 @@ class IteratedFiltering:
 
     def started(self, points: Tensor, scale: Tensor) -> State:
         swarm = points.to(self.space.like)[:, None].expand(-1, self.filter.particles, -1)
-        return {"points": points, "scale": scale, "swarm": swarm}
+        variances = points.new_zeros(len(points), points.shape[1] + MARKERS)
+        return {"points": points, "scale": scale, "swarm": swarm, "variances": variances}
 
     def step(self, state: State, index: int, stream: RandomStream) -> State:
         """One pass. Over it, an unselected coordinate would move by `scale` times the cooling."""
@@ -142,15 +145,20 @@ class IteratedFiltering:
             seed = seed_of(stream, index) + number
             points, mean, terms = self._through(number, points, steps, seed)
             likelihood += terms
-        spread = points.std(1).double()
-        relative = (
-            spread[:, :-MARKERS] / reach[:, 0] / spread[:, -MARKERS:].square().mean(-1, True).sqrt()
+        # One pass tells little, as the swarm may descend from a few particles.
+        variances = (
+            points.var(1).double()
+            / torch.nn.functional.pad(reach[:, 0], (0, MARKERS), value=1.0).square()
         )
-        tight = (relative < HELD_TIGHTLY) & ~self.initial & (index >= self.passes / 5)
+        variances = variances.nan_to_num(0, 0).lerp(state["variances"], MEMORY)
+        unselected = variances[:, -MARKERS:].mean(-1, keepdim=True)
+        tight = (variances[:, :-MARKERS] < HELD_TIGHTLY**2 * unselected) & ~self.initial
+        tight = tight & (index >= self.passes / 5)
         return {
             "points": mean[:, :-MARKERS].double().where(state["scale"] > 0, state["points"]),
             "scale": state["scale"] * torch.where(tight, SHORTENING, 1),
             "swarm": points[..., :-MARKERS].contiguous(),
+            "variances": variances,
             "likelihood": likelihood,
         }
 
