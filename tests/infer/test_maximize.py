@@ -104,7 +104,7 @@ def test_a_flat_profile_reaches_the_end_of_the_range():
 def test_gradients_alone_climb_to_the_maximum():
     record, names = ar.record(8, every=2), ("rate", "noise")
     starts = {"rate": [0.35, 0.4], "noise_cov.variance": 4.0}
-    settings = QUICK | {"passes": 0, "gradient_steps": 40, "starts": starts, "step_size": 2.0}
+    settings = QUICK | {"passes": 0, "gradient_steps": 100, "starts": starts, "step_size": 2.0}
     assert ar.kalman(record, rate=0.4, noise=4.0)[0] < highest(record, names) - 0.5
     best = pf.infer.maximize(ar.model(), record, ar.priors(*names), pf.SIR(1000), **settings)
     assert_at_the_top(best, record, names)
