@@ -218,7 +218,7 @@ class Runs:
 
 
 def _simulated_paths(runs: Runs, model: StateSpaceModel, result: Result) -> Tensor:
-    """The smoothed mean, plus its error on a simulated record (Durbin & Koopman 2002)."""
+    """The simulation smoother: the smoothed mean, plus its error on a simulated record."""
     candidates, batch = runs.candidates, tuple(result.failed.shape)
     record = candidates.copies(batch[0])
     times: Any = {"steps": record.steps} if record.at is None else {"at": record.at}

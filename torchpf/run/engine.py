@@ -248,7 +248,7 @@ def check_state_dict(run: PreparedRun, saved: dict[str, Any]) -> None:
 
 
 def _discounted(state: Any, discount: float) -> State:
-    """The same weights, with a share of their gradient (Tan, Hooker & Ionides 2024)."""
+    """The same weights, with a share of their gradient."""
     log_weights = getattr(state, "log_weights", None)
     if log_weights is None or not log_weights.requires_grad:
         return state

@@ -6,8 +6,8 @@ Each start is a Gaussian over the parameters. In each pass:
 2. Move its mean to a weighted mean of the better half.
 3. Move its covariance a part of the way to that of those points about the old mean.
 
-This is the rank-mu update of CMA-ES (Hansen, Müller & Koumoutsakos 2003). It uses only the order of
-the likelihoods, so it bears their noise, and points at which they are zero.
+This is the rank-mu update of CMA-ES. It uses only the order of the likelihoods, so it bears their
+noise, and points at which they are zero.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 One number is held at each of several values while the others are maximised. A local cubic is
 fitted through the results. The interval is where that is within a cutoff of its peak, and the
-cutoff grows with the Monte Carlo error of the peak's place (Ionides et al. 2017).
+cutoff grows with the Monte Carlo error of the peak's place.
 """
 
 import math

@@ -7,8 +7,8 @@
 4. Weigh each particle by the share of the lines that pass through it.
 
 Step 3 is backward sampling by one Metropolis move, which keeps the cost linear in the particles
-(Bunch & Godsill 2013; Dau & Chopin 2023). With a `lag`, each time has its own lines, which start so
-many observations later.
+(Dau & Chopin 2023). With a `lag`, each time has its own lines, which start so many observations
+later.
 """
 
 import dataclasses

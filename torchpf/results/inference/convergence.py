@@ -1,6 +1,6 @@
 """R-hat and the effective number of draws, by the ranks of split chains.
 
-They follow Vehtari, Gelman, Simpson, Carpenter & Bürkner (2021), so heavy tails do them no harm.
+So heavy tails do them no harm. They are the r_hat and ess_bulk of ArviZ.
 """
 
 import math
