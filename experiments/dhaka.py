@@ -1,4 +1,4 @@
-"""Cholera deaths in Dhaka, 1891 to 1940 (King, Ionides, Pascual & Bouma 2008): 23 parameters.
+"""Cholera deaths in Dhaka, 1891 to 1940 (King, Ionides, Pascual & Bouma 2008): their likelihood.
 
 --data is the folder with dacca.csv, covars.csv and covart.csv, from pypomp/data/dacca in the
 pypomp/pypomp repository. Without it, the deaths are simulated over made-up covariates.
@@ -10,7 +10,7 @@ import common
 import numpy as np
 import pandas as pd
 import torch
-from torch.distributions import LogNormal, Normal
+from torch.distributions import Normal
 
 import torchpf as pf
 
@@ -25,16 +25,6 @@ PUBLISHED = {
     "contact": [0.747, 6.38, -3.44, 4.23, 3.33, 4.55],  # logarithms, by season
     "reservoir": np.log([0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124]).tolist(),
     "shares": [0.621, 0.378, 0.000843, 0.000972, 1.16e-7],
-}
-BOXES = {  # of the starts
-    "recovery": (10, 40),
-    "waning": (0.2, 30),
-    "mortality": (0.03, 0.6),
-    "trend": (-0.01, 0),
-    "volatility": (1, 5),
-    "error": (0.1, 0.5),
-    "contact": ([-4, 0, -4, 0, 0, 0], [4, 8, 4, 8, 8, 8]),
-    "reservoir": ([-10] * 6, [0] * 6),
 }
 
 
@@ -101,21 +91,6 @@ def problem(folder, months=600):
         return model, pf.simulate(model, steps, inputs=inputs, seed=0).observations
     deaths = pd.read_csv(folder / "dacca.csv")["cholera.deaths"].to_numpy()[:months]
     return model, pf.Observations(deaths, every=STEPS, inputs=inputs)
-
-
-def priors():
-    """They give the ranges, and the units of a step."""
-    laws = {name: LogNormal(np.log(PUBLISHED[name]).item(), 1.0) for name in ("recovery", "waning")}
-    laws |= {name: LogNormal(0.0, 1.0) for name in ("mortality", "volatility", "error")}
-    laws |= {"trend": Normal(0.0, 0.01), "contact": Normal(0.0, 1.0), "reservoir": Normal(0.0, 1.0)}
-    return laws | {"shares": LogNormal(0.0, 1.0)}
-
-
-def scattered(count, seed):
-    generator, starts = np.random.default_rng(seed), {}
-    for name, (low, high) in BOXES.items():
-        starts[name] = generator.uniform(low, high, (count, *np.shape(low)))
-    return starts | {"shares": PUBLISHED["shares"]}
 
 
 def main():

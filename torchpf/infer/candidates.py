@@ -27,11 +27,11 @@ from torchpf.statespace.data.readings import Reading, model_steps, readings_of
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.parameters.conditional import ConditionalPrior
-from torchpf.statespace.parameters.extension import extending, find_tensors
+from torchpf.statespace.parameters.extension import extending, find_tensors, trial_law
 from torchpf.statespace.parameters.substitution import Estimated, Substitution
 from torchpf.statespace.parameters.table import ParameterTable
 from torchpf.statespace.parameters.usage import CannotBatch
-from torchpf.statespace.priors import JointPrior, SamplePrior, batch_of
+from torchpf.statespace.priors import batch_of
 from torchpf.support.checks import check_choice, check_type
 from torchpf.support.errors import warn_caller
 from torchpf.support.modules import shallow_copy, with_children
@@ -87,8 +87,7 @@ class Candidates:
         self.run = dataclasses.replace(self.run, on_failure="pass", compiler=compiler)
 
     def _extend(self, trials: Tensor) -> None:
-        model, rows = self.model, trials.detach().cpu().double()
-        law = JointPrior([model.prior, SamplePrior(torch.cat([rows, 0.99 * rows]).numpy())])
+        model, law = self.model, trial_law(self.model, trials)
         taken = model.experiment_parameters is not None  # its values have the place of these
         parts: list[Any] = []
         with extending(model, law, self.estimated, in_state=taken) as extension:

@@ -185,21 +185,25 @@ def _chart(key: str, prior: Any, shape: tuple[int, ...], like: Tensor) -> Chart:
         raise ValueError(
             f"priors[{key!r}] is over the shape {tuple(own)}, not the tensor's {shape}"
         )
-    mixture = isinstance(law, distributions.MixtureSameFamily)
-    try:
-        inward = biject_to((law.component_distribution if mixture else law).support)  # type: ignore[attr-defined]
-        if (
-            mixture
-            and Chart(law, inward, onward, shape).free_shape != law.batch_shape + law.event_shape
-        ):
-            raise NotImplementedError
-    except (NotImplementedError, RuntimeError):
+    if (inward := _onto_support(law)) is None:
         raise ValueError(
             f"priors[{key!r}] is a {type(law).__name__}, whose range cannot be mapped onto the "
             "real numbers. Give a continuous law; for a covariance, those of its scales and of an "
             "LKJCholesky factor"
-        ) from None
+        )
     return Chart(never_validating(law), inward, onward, shape)
+
+
+def _onto_support(law: Any) -> Transform | None:
+    """None if there is no such map, as for a mixture whose components have their own ranges."""
+    shape = law.batch_shape + law.event_shape
+    try:
+        if not isinstance(law, distributions.MixtureSameFamily):
+            return biject_to(law.support)
+        inward = biject_to(law.component_distribution.support)
+        return inward if inward.inverse_shape(shape) == shape else None
+    except (NotImplementedError, RuntimeError):
+        return None
 
 
 def _unwrapped(law: Distribution) -> tuple[Distribution, list[Transform]]:

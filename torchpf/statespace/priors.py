@@ -211,6 +211,11 @@ def batch_of(module: nn.Module) -> tuple[int, ...]:
     return tuple(max([torch.Size(), *shapes], key=lambda shape: len(shape)))
 
 
+def first_draws(prior: Any, stream: Any, count: int) -> Tensor:
+    """`(count, d)`, from the first experiment if the prior is for a batch."""
+    return prior.sample(stream.child("prior"), (*batch_of(prior), count)).flatten(0, -2)[:count]
+
+
 def _fitted(samples: Tensor) -> Gaussian:
     """The Gaussian with the mean and the covariance of samples `(N, d)`."""
     mean, factor = weighted_factor(samples, torch.full_like(samples[:, 0], 1 / len(samples)))

@@ -87,10 +87,12 @@ class OnePass(Filter):
         return Swarm(particles, points, log_weights), analysis
 
     def resampled(self, context: Context, state: Swarm, position: int) -> Swarm:
-        count, uniform = self.filter.particles, uniform_source(context, "resampling", position)
-        ancestors = draw_ancestors(state.log_weights, count, self.filter.resampler, uniform)
-        equal = torch.full_like(state.log_weights, -math.log(count))
-        return Swarm(take(state.particles, ancestors), take(state.points, ancestors), equal)
+        uniform = uniform_source(context, "resampling", position)
+        settings = self.filter.particles, self.filter.resampler, uniform
+        (particles, points), equal = context.population.resample(
+            [state.particles, state.points], state.log_weights, *settings
+        )
+        return Swarm(particles, points, equal)
 
 
 def _weighed(

@@ -8,10 +8,9 @@ import torch
 
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.parameters.extended import SPREADS
-from torchpf.statespace.parameters.extension import extended_parts, find_tensors
+from torchpf.statespace.parameters.extension import extended_parts, find_tensors, trial_law
 from torchpf.statespace.parameters.substitution import Estimated
 from torchpf.statespace.parameters.table import ParameterTable
-from torchpf.statespace.priors import JointPrior, SamplePrior
 from torchpf.support.checks import as_floats, check_type
 from torchpf.support.errors import warn_caller
 
@@ -43,10 +42,9 @@ def by_experiment(model: StateSpaceModel, values: Mapping[str, Any]) -> StateSpa
     for place in table.spreads:
         if not (table.tensors()[place] > 0).all():
             raise ValueError(f"values[{list(values)[place]!r}] must be positive")
-    # Trial calls can only tell the experiments apart if their values differ.
     count = math.prod(table.batch)
     rows = torch.cat([x.detach().cpu().double().reshape(count, -1) for x in table.tensors()], 1)
-    trials = JointPrior([model.prior, SamplePrior(torch.cat([rows, 0.99 * rows]).numpy())])
+    trials = trial_law(model, rows)
     dynamics, observation, unused = extended_parts(model, trials, estimated, in_state=False)
     for name in unused:
         warn_caller(

@@ -22,7 +22,7 @@ from torchpf.statespace.observation.distribution import DistributionObservation
 from torchpf.statespace.observation.likelihoods import StudentTObservation
 from torchpf.statespace.observation.operators import Operator
 from torchpf.statespace.parameters.substitution import Substitution
-from torchpf.statespace.priors import batch_of
+from torchpf.statespace.priors import first_draws
 from torchpf.statespace.space.locations import Locations
 from torchpf.support.modules import shallow_copy
 
@@ -50,8 +50,7 @@ def draw(observation: Any, state: Tensor, step: When, *unused: Tensor) -> Tensor
 
 
 def draw_start(prior: Any, state: Tensor, step: When) -> Tensor:
-    draws = prior.sample(_GlobalStream(state), (*batch_of(prior), len(state)))
-    return draws.flatten(0, -2)[: len(state)]
+    return first_draws(prior, _GlobalStream(state), len(state))
 
 
 def deviations(observation: AdditiveObservation, predicted: Tensor, step: When) -> Tensor:
@@ -90,11 +89,11 @@ def _admissible(
 
     An invalid variance, scale or covariance becomes one or the identity, to keep gradients finite.
     """
-    values, leading = substitution.values(state), state.shape[:-1]
-    columns = [each.reshape(*leading, -1) for each in values]
     valid = torch.ones_like(state[..., :1], dtype=torch.bool)
     if not spreads:
         return state, valid
+    values, leading = substitution.values(state), state.shape[:-1]
+    columns = [each.reshape(*leading, -1) for each in values]
     for index in spreads:
         value, shape = values[index].detach(), substitution.estimated[index].shape
         if len(shape) == 2:

@@ -27,7 +27,7 @@ from torchpf.statespace.observation.operators import Selection
 from torchpf.statespace.parameters import extended
 from torchpf.statespace.parameters.substitution import Call, Estimated, Substitution, slots
 from torchpf.statespace.parameters.usage import Probe, Trial, attempt, seeded
-from torchpf.statespace.priors import JointPrior, Prior, batch_of
+from torchpf.statespace.priors import JointPrior, Prior, SamplePrior, first_draws
 from torchpf.support.modules import Part, common_format, evaluating, shallow_copy
 
 TRIAL_STEPS = (0, 1, 9, 1000)
@@ -46,6 +46,12 @@ def find_tensors(
             raise ValueError(f"{argument} names {found.name} twice")
         estimated.append(found)
     return estimated
+
+
+def trial_law(model: StateSpaceModel, values: Tensor) -> JointPrior:
+    """Of first states and `values` `(N, q)`. Trial calls can only tell rows apart that differ."""
+    rows = values.detach().cpu().double()
+    return JointPrior([model.prior, SamplePrior(torch.cat([rows, 0.99 * rows]).numpy())])
 
 
 def extended_parts(
@@ -139,7 +145,7 @@ class Extension:
         unified.add_module("model", self.model)
         unified.add_module("prior", prior)
         unified.unify_dtype_and_device()
-        draws = _draw(unified.prior, RandomStream("trials", *common_format(unified)), count)
+        draws = first_draws(unified.prior, RandomStream("trials", *common_format(unified)), count)
         state, trials = draws.to(self.model.device, self.model.dtype), []
         state = torch.cat([dynamics.put_within_bounds(state[:, :dim]), state[:, dim:]], -1)
         inputs = self.model.made_up_inputs()
@@ -174,7 +180,7 @@ class Extension:
 
     def check_prior(self) -> None:
         def draw(prior: Prior, state: Tensor, step: When, noise: Tensor) -> Tensor:
-            return _draw(prior, self.stream, len(state))
+            return first_draws(prior, self.stream, len(state))
 
         if read := Probe("the prior", draw, self.model.prior, self.estimated, self.moves[:1]).read:
             raise ValueError(
@@ -273,8 +279,3 @@ class Extension:
             if values is not None:
                 observed.append(Trial(state, step, (values,)))
         return self._probe("the observation model", extended.log_prob, observation, observed)
-
-
-def _draw(prior: Any, stream: RandomStream, count: int) -> Tensor:
-    """`(count, d)`, from the first experiment if the prior is for a batch."""
-    return prior.sample(stream.child("prior"), (*batch_of(prior), count)).flatten(0, -2)[:count]
