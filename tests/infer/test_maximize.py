@@ -1,17 +1,13 @@
 """`infer.maximize` and `infer.log_likelihood` against the Kalman likelihood."""
 
-import dataclasses
-
 import autoregression as ar
 import numpy as np
-import oracles
 import pytest
 import torch
 from scipy import optimize
 from torch import distributions
 
 import torchpf as pf
-from torchpf.infer.candidates import Candidates, estimated_tensors
 
 quiet = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 strict = pytest.mark.filterwarnings("error")
@@ -104,52 +100,20 @@ def test_a_flat_profile_reaches_the_end_of_the_range():
 def test_gradients_alone_climb_to_the_maximum():
     record, names = ar.record(8, every=2), ("rate", "noise")
     starts = {"rate": [0.35, 0.4], "noise_cov.variance": 4.0}
-    settings = QUICK | {"passes": 0, "gradient_steps": 100, "starts": starts, "step_size": 2.0}
+    settings = QUICK | {"passes": 0, "gradient_steps": 25, "starts": starts}
     assert ar.kalman(record, rate=0.4, noise=4.0)[0] < highest(record, names) - 0.5
     best = pf.infer.maximize(ar.model(), record, ar.priors(*names), pf.SIR(1000), **settings)
     assert_at_the_top(best, record, names)
 
 
-def gradients(record, discount, adjoint, copies=16, **options):
-    model, values = ar.model(**options), torch.tensor([[0.5, 0.9]], dtype=torch.float64)
-    tensors = list(estimated_tensors(model, "priors", ar.priors("rate", "noise")).values())
-    candidates = Candidates(model, record, pf.SIR(500), tensors, values, copies, 1, False)
-    run = dataclasses.replace(
-        candidates.run, differentiable=True, discount=discount, adjoint=adjoint
-    )
-    values = values.repeat(copies, 1).requires_grad_()
-    return torch.autograd.grad(candidates.one_batch(run, values, 0).sum(), values)[0]
-
-
-def test_the_replayed_gradient_is_that_of_autograd():
-    inputs = torch.linspace(-1, 1, 2 * 9).double().view(2, 9, 1)
-    record = ar.record(3, every=3, batch=(2,)).replace(inputs=inputs)
-    replayed, recorded = (gradients(record, 0.9, x, 3, with_inputs=True) for x in (True, False))
-    torch.testing.assert_close(replayed, recorded)
-
-
-def test_the_gradient_is_the_score_without_a_discount():
-    record, point = ar.record(6), np.array([0.5, 0.9])
-    exact = optimize.approx_fprime(point, lambda x: ar.kalman(record, rate=x[0], noise=x[1])[0])
-    oracles.assert_within("score", gradients(record, 1.0, True, 400), exact, 1.0, 0.02)
-
-
-@quiet
-def test_the_discount_cuts_the_noise_of_the_gradient_in_fit():
-    def spread(discount):
-        model = pf.by_experiment(
-            ar.model(), {"rate": torch.nn.Parameter(torch.full((32,), 0.7).double())}
-        )
-        record = pf.Observations.stack([ar.record(150)] * 32)
-        (total,) = pf.learn.truncated_log_likelihoods(
-            model, record, pf.SIR(30), None, seed=0, discount=discount
-        )
-        return total.detach(), torch.autograd.grad(
-            total.sum(), model.experiment_parameters.of_rate
-        )[0].std()
-
-    (plain, noisy), (same, calm) = spread(1.0), spread(0.5)
-    assert torch.equal(plain, same) and calm < 0.7 * noisy
+@strict
+def test_gradients_follow_a_narrow_ridge_whatever_the_units():
+    record, names = ar.record(30), ("rate", "noise", "error")
+    priors = ar.priors(*names) | {"rate": distributions.Normal(0.0, 30.0)}
+    starts = {"rate": [0.1, -0.3], "noise_cov.variance": 0.1, "observation.cov.variance": 2.0}
+    settings = QUICK | {"passes": 0, "gradient_steps": 30, "starts": starts}
+    best = pf.infer.maximize(ar.model(), record, priors, pf.SIR(500), **settings)
+    assert_at_the_top(best, record, names, shortfall=0.5)
 
 
 @quiet

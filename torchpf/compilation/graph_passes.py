@@ -46,6 +46,9 @@ class SplitColumns(_Pass):
     """For a functionalised graph, in which only the values of a tensor matter."""
 
     def __call__(self, graph: fx.Graph) -> None:
+        for node in graph.find_nodes(op="call_function", target=aten.isnan.default):
+            # Inductor tests for NaN lane by lane, but compares whole vectors.
+            node.target, node.args = aten.ne.Tensor, node.args * 2
         if any(map(_depends_on_memory, graph.nodes)):
             return
         columns = _Columns(graph)

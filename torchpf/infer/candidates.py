@@ -14,7 +14,9 @@ import torch
 from torch import Tensor
 
 from torchpf.compilation.compiler import as_compiler
+from torchpf.infer.bare_sir import BareSIR
 from torchpf.methods.base import Method
+from torchpf.methods.particle.sir import SIR
 from torchpf.methods.requirements import check_model
 from torchpf.results.result import Result
 from torchpf.run.assimilate import silent_run
@@ -179,15 +181,23 @@ class Candidates:
         return self.terms(values, seed).flatten(1).sum(1)
 
     def one_batch(
-        self, run: PreparedRun, values: Tensor, seed: int, observations: int | None = None
+        self, run: PreparedRun, values: Tensor, seed: int, copies: Tensor | None = None
     ) -> Tensor:
-        """`terms`, for at most `width` values, by a variant of `self.run`."""
-        readings = self.readings(len(values))[:observations]
+        """`terms`, for at most `width` values, by a variant of `self.run`.
+
+        `copies` `(n, C, *batch, q)` of the values serve the first n observations, one each, and
+        the run ends there. Their gradients show where in the record the whole gradient arises.
+        """
+        readings = self.readings(len(values))
         with self.at(values) as model:
-            if (table := model.experiment_parameters) is not None:
+            if copies is not None:
+                pairs = zip(readings, copies.to(run.like)[..., None, :].contiguous(), strict=False)
+                readings = [each._replace(parameters=own) for each, own in pairs]
+            elif (table := model.experiment_parameters) is not None:
                 columns = table.columns(Outline.of(readings[0]).batch)
                 readings = [each._replace(parameters=columns) for each in readings]
-            run = dataclasses.replace(run, model=model)
+            method = BareSIR(run.method) if type(run.method) is SIR else run.method
+            run = dataclasses.replace(run, model=model, method=method)
             with run.running():
                 engine = Engine(run, Outline.of(readings[0]), seed)
                 engine.feed(readings, last=True)

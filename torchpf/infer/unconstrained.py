@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, distributions
 from torch.distributions import ComposeTransform, Distribution, Transform, biject_to, constraints
 
+from torchpf.numerics.layout import side_by_side
 from torchpf.numerics.linalg.covariance import DiagonalCovariance
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.densities import (
@@ -92,7 +93,7 @@ class Unconstrained:
 
     def values(self, points: Tensor) -> Tensor:
         parts = [chart.onward(chart.drawn(free)) for chart, free in self._pieces(points)]
-        return torch.cat([each.reshape(*points.shape[:-1], -1) for each in parts], -1)
+        return side_by_side([each.reshape(*points.shape[:-1], -1) for each in parts], points)
 
     def log_prior(self, points: Tensor) -> Tensor:
         """`(...)`: the density of the points, so with the Jacobian, less a constant."""

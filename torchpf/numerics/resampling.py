@@ -10,6 +10,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchpf.numerics.layout import is_by_columns
+
 Uniform = Callable[[Sequence[int]], Tensor]  # a shape to float64 numbers in [0, 1)
 
 
@@ -85,6 +87,9 @@ def draw_ancestors(log_weights: Tensor, count: int, resampler: str, uniform: Uni
 def take(tensor: Tensor, ancestors: Tensor) -> Tensor:
     """Pick along the particle axis: `(*batch, M, ...)` by `(*batch, count)`."""
     axis = ancestors.ndim - 1
+    if tensor.ndim == axis + 2 and is_by_columns(tensor):
+        columns = tensor.movedim(-1, 0)
+        return columns.gather(-1, ancestors.expand(len(columns), *ancestors.shape)).movedim(0, -1)
     rows = flat_indices(ancestors, tensor.shape[axis])
     return tensor.flatten(0, axis).index_select(0, rows).unflatten(0, ancestors.shape)
 

@@ -87,12 +87,29 @@ def overflowed(particles: Tensor) -> Tensor:
     return ~_in_range(particles)
 
 
-def weigh(particles: Tensor, log_weights: Tensor) -> Weighted:
-    """Normalise and summarise. If every weight vanishes, `log_total` is not finite."""
+def _marked(particles: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The log-weights with -inf for each lost particle, and the mask of the others."""
     # Plain comparisons compile to vector code, which `isnan` and logic on masks do not.
     marked = torch.where(_in_range(particles), log_weights, math.inf)
     valid = marked < math.inf
-    weights, log_weights, log_total = _normalized(torch.where(valid, marked, -math.inf))
+    return torch.where(valid, marked, -math.inf), valid
+
+
+def reweigh(particles: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Only the `log_weights`, `log_total` and `ess` of `weigh`.
+
+    Lost particles stay as they are, so the ESS counts as zero then, and they are resampled away.
+    """
+    log_weights, valid = _marked(particles, log_weights)
+    weights, log_weights, log_total = _normalized(log_weights)
+    squares = torch.where(valid, weights.detach().square(), math.inf)
+    return log_weights, log_total, 1 / squares.sum(-1)
+
+
+def weigh(particles: Tensor, log_weights: Tensor) -> Weighted:
+    """Normalise and summarise. If every weight vanishes, `log_total` is not finite."""
+    marked, valid = _marked(particles, log_weights)
+    weights, log_weights, log_total = _normalized(marked)
     mean, variance = moments(torch.where(valid[..., None], particles, 0), weights)
     particles = torch.where(valid[..., None], particles, mean.detach()[..., None, :])
     lost = torch.where(valid, 0, marked.new_ones(())).sum(-1).long()

@@ -12,8 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpf.compilation.compiler import Compiler
 from torchpf.statespace.data.forcing import Forcing
+from torchpf.statespace.data.moments import Moment, When, as_moment, with_data
 from torchpf.statespace.dynamics import Dynamics
+from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.propagation import Leg, Propagator
 from torchpf.statespace.step_kernels import NARROW, Block, blocks_of, nth_step, with_usual_strides
 
@@ -43,10 +46,10 @@ class AdjointPropagator(Propagator):
             self._pull_chunk(leg, chunk, *(x[chunk.start : chunk.stop] for x in (rows, gradient)))
             for chunk in self._chunks(leg.rows)
         ]
-        of_states, of_rows = (torch.cat(each, -1).mT for each in zip(*parts, strict=True))
-        groups = leg.forcing.parameters.shape
-        by_group = of_rows.reshape(*groups[:-1], -1, groups[-1]).sum(-2)
-        return of_states.reshape(state.shape), by_group
+        of_states, of_rows = (
+            torch.cat(each, -1) if len(parts) > 1 else each[0] for each in zip(*parts, strict=True)
+        )
+        return of_states.mT.reshape(state.shape), _summed_by_group(of_rows, leg.forcing.parameters)
 
     def _pull_chunk(
         self, leg: Leg, chunk: range, state: Tensor, gradient: Tensor
@@ -88,6 +91,60 @@ class _Replayed(torch.autograd.Function):
             None,
             *ctx.propagator.pull_back(ctx.leg, ctx.saved_tensors[0].detach(), gradient),
         )
+
+
+def replayed_log_prob(
+    compiler: Compiler, state: Tensor, when: When, observation: ObservationModel, values: Tensor
+) -> Tensor:
+    """`observation.log_prob`, with gradients only for the states and the moment's parameters."""
+    parameters = as_moment(when).parameters
+    if not compiler.enabled or parameters is None:
+        return observation.log_prob(state, values, when)
+    fixed = with_data(when, parameters=parameters.detach()), observation, values
+    return _ReplayedLogProb.apply(compiler, fixed, state, parameters)
+
+
+class _ReplayedLogProb(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, compiler: Compiler, fixed: tuple[Any, ...], state: Tensor, parameters: Tensor
+    ) -> Tensor:
+        ctx.compiler, ctx.fixed = compiler, fixed
+        ctx.save_for_backward(state)
+        return compiler(_log_prob, state.detach(), *fixed)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        state = ctx.saved_tensors[0].detach()
+        of_states, of_rows = ctx.compiler(_pull_log_prob, state, *ctx.fixed, gradient.contiguous())
+        by_group = _summed_by_group(of_rows, ctx.fixed[0].parameters)
+        return None, None, of_states.mT.reshape(state.shape), by_group
+
+
+def _log_prob(state: Tensor, when: When, observation: ObservationModel, values: Tensor) -> Tensor:
+    return observation.log_prob(state, values, when)
+
+
+def _pull_log_prob(
+    state: Tensor, when: Moment, observation: ObservationModel, values: Tensor, gradient: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Gradients `(d, rows)` and `(q, rows)`. By rows, a lost particle spoils only its own."""
+
+    def log_prob(state: Tensor, parameters: Tensor) -> Tensor:
+        return observation.log_prob(state, values, with_data(when, parameters=parameters))
+
+    assert when.parameters is not None
+    pull: Callable[..., tuple[Tensor, Tensor]]
+    pull = torch.func.vjp(log_prob, state, when.parameters.expand(*state.shape[:-1], -1))[1]
+    # Denormal numbers, which the gradients of light particles would soon be, are very slow.
+    negligible = torch.finfo(state.dtype).eps ** 2
+    of_states, of_rows = pull(gradient.where(gradient.abs() > negligible, 0))
+    return _by_columns(of_states.flatten(0, -2)), _by_columns(of_rows.flatten(0, -2))
+
+
+def _summed_by_group(of_rows: Tensor, parameters: Tensor) -> Tensor:
+    """From `(q, rows)` to the shape `(*groups, q)` of the parameters."""
+    return of_rows.unflatten(1, (*parameters.shape[:-1], -1)).sum(-1).movedim(0, -1)
 
 
 def _pull_block(

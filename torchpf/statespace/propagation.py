@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchpf.numerics.generators import DrawsBeyondNormals, preserving_global_generators
+from torchpf.numerics.layout import is_by_columns
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.forcing import Forcing
 from torchpf.statespace.data.moments import When
@@ -72,6 +73,10 @@ class Propagator:
         self._noise: StepNoise | None = None  # of the chunk that moved last
         self._owners: tuple[tuple[range, int], Tensor] | None = None  # likewise
         self._parameters: tuple[range, Tensor, Tensor] | None = None  # its table, and by row
+
+    def prefers_columns(self) -> bool:
+        """Whether states that lie by columns spare its kernel a transposition."""
+        return self.compiler.enabled and self._kernel is not wide_step and not self.dynamics.random
 
     def advance(
         self,
@@ -171,7 +176,7 @@ class Propagator:
         chunks = self._chunks(len(rows))
         if len(chunks) == 1:
             return self._last(rows, chunks[0], leg).view(state.shape)
-        moved = rows.new_empty(rows.shape)
+        moved = torch.empty_like(rows) if is_by_columns(rows) else rows.new_empty(rows.shape)
         for chunk in chunks:
             part = slice(chunk.start, chunk.stop)
             moved[part] = self._last(rows[part], chunk, leg)
@@ -187,7 +192,7 @@ class Propagator:
 
     def _last(self, rows: Tensor, chunk: range, leg: Leg) -> Tensor:
         (last,) = collections.deque(self._steps(rows, chunk, leg, every=False), 1)
-        return last.contiguous()
+        return last if rows.stride(0) == 1 and self.prefers_columns() else last.contiguous()
 
     def _replay(self, rows: Tensor, leg: Leg, unit: int = 1) -> Iterator[tuple[slice, int, Tensor]]:
         """For each chunk and step: its rows, the steps since the start, and its states."""
@@ -254,8 +259,12 @@ class Propagator:
         if table is None or forcing is None or forcing.parameters is None:
             return forcing, owners
         if known is None or known[0] != chunk or known[1] is not table:
-            by_row = forcing.parameters if size == 1 else forcing.parameters[owners]
-            known = self._parameters = chunk, table, with_usual_strides(by_row.mT)
+            columns = forcing.parameters.mT
+            if len(chunk) == size * columns.shape[1]:  # whole groups, which need no gather
+                columns = columns[..., None].expand(-1, -1, size).flatten(1)
+            else:
+                columns = columns.gather(1, owners.expand(len(columns), -1))
+            known = self._parameters = chunk, table, with_usual_strides(columns)
         grouped = forcing.inputs is not None and forcing.inputs.ndim > 2
         return forcing._replace(parameters=known[2]), owners if grouped else None
 

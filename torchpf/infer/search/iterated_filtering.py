@@ -12,26 +12,23 @@ The next pass starts with that swarm and shorter steps. The swarm closes in on t
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchpf.infer.bare_sir import BareSIR, Swarm
 from torchpf.infer.candidates import Candidates
 from torchpf.infer.tracking import State, seed_of
 from torchpf.infer.unconstrained import Unconstrained
-from torchpf.methods.base import Filter
 from torchpf.methods.context import Analysis, Context
-from torchpf.methods.particle.cycle import uniform_source
 from torchpf.methods.particle.sir import SIR
+from torchpf.numerics.layout import by_columns
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.resampling import draw_ancestors, take
-from torchpf.numerics.weights import effective_size, normalize, overflowed, weighted_sum
+from torchpf.numerics.weights import weighted_sum
 from torchpf.run.batches import experiments_of
 from torchpf.run.engine import Engine, Outline
-from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.readings import Reading
-from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.priors import batch_of
 from torchpf.support.modules import with_children
 
@@ -42,72 +39,31 @@ MEMORY = 0.8  # of those spreads, from pass to pass
 IMPOSSIBLE = -1e4  # in the place of a log-likelihood of -inf, so that a start can leave it
 
 
-class Swarm(NamedTuple):
-    particles: Tensor  # (S, M, d)
-    points: Tensor  # (S, M, r + MARKERS)
-    log_weights: Tensor  # (S, M)
-
-    def typical_states(self, count: int, stream: RandomStream) -> None:
-        return None
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
-class OnePass(Filter):
+class OnePass(BareSIR):
     """`steps` `(S, 1, r + MARKERS)` are the standard deviations for each observation."""
 
-    filter: SIR
     space: Unconstrained
     points: Tensor
     steps: Tensor
 
     def start(self, context: Context) -> Swarm:
-        shape = self.points.shape[:-1]
-        states = context.model.initial_states(context.stream.child("prior"), shape)
-        return Swarm(states, self.points, states.new_full(shape, -math.log(shape[-1])))
+        return super().start(context)._replace(points=by_columns(self.points))
 
     def update(self, context: Context, state: Swarm, reading: Reading) -> tuple[Swarm, Analysis]:
-        uneven = (
-            effective_size(state.log_weights) < self.filter.resample_below * self.filter.particles
-        )
-        if uneven.any():
-            state = self.resampled(context, state, reading.number)
-        normals = context.stream.child("walk").normal(reading.number, state.points.shape)
-        points = torch.addcmul(state.points, self.steps, normals)
+        state = self.resampled(context, state, reading)
+        assert state.points is not None
+        shape = state.points.movedim(-1, 0).shape
+        normals = context.stream.child("walk").normal(reading.number, shape).movedim(0, -1)
+        points = normals.mul_(self.steps).add_(state.points)
         reading = reading._replace(parameters=self.space.values(points[..., :-MARKERS]))
-        arguments = context.moment(reading), context.model.observation, reading.values
-        particles, log_weights, log_total = context.propagator.advance_then(
-            _weighed,
-            state.particles,
-            reading.start,
-            reading.step,
-            (*arguments, state.log_weights),
-            context.forcing(reading),
-        )
-        analysis = Analysis(mean=log_total[..., None], log_likelihood=log_total)
-        return Swarm(particles, points, log_weights), analysis
-
-    def resampled(self, context: Context, state: Swarm, position: int) -> Swarm:
-        uniform = uniform_source(context, "resampling", position)
-        settings = self.filter.particles, self.filter.resampler, uniform
-        (particles, points), equal = context.population.resample(
-            [state.particles, state.points], state.log_weights, *settings
-        )
-        return Swarm(particles, points, equal)
-
-
-def _weighed(
-    particles: Tensor,
-    when: When,
-    observation: ObservationModel,
-    values: Tensor,
-    log_weights: Tensor,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """An observation that no particle fits leaves the weights as they are."""
-    terms = observation.log_prob(particles, values, when)
-    terms = terms.where(terms.isfinite() & ~overflowed(particles), -math.inf)
-    updated, log_total = normalize(log_weights + terms)
-    fits = log_total > -math.inf
-    return particles, updated.where(fits[..., None], log_weights), log_total.where(fits, IMPOSSIBLE)
+        moved, analysis = self.moved_and_weighed(context, state._replace(points=points), reading)
+        # An observation that no particle fits leaves the weights as they are.
+        assert analysis.log_likelihood is not None
+        fits = analysis.log_likelihood > -math.inf
+        analysis.log_likelihood = analysis.log_likelihood.where(fits, IMPOSSIBLE)
+        log_weights = moved.log_weights.where(fits[..., None], state.log_weights)
+        return moved._replace(log_weights=log_weights), analysis
 
 
 class IteratedFiltering:

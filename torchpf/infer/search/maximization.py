@@ -64,8 +64,8 @@ def maximize(
         starts: how many to draw from the priors, or their values `(starts, *shape)` by key.
         passes: over the record, without derivatives.
         step_size: how far the parameters may wander in the first pass, in spreads of their priors.
-        gradient_steps: of Adam, from the best quarter of the starts and at least two. By default
-            there are 50 if the model has gradients, and otherwise none.
+        gradient_steps: of Fisher scoring, from the better half of the starts and at least two. By
+            default there are 50 if the model has gradients, and otherwise none.
         discount: as in `learn.fit`.
         replicates: the runs behind each reported likelihood.
         profile: the numbers to give an interval for, such as "beta" or "gain[0]". Each takes a
@@ -158,7 +158,7 @@ def _ascent(climber: Climber, points: Tensor, steps: int | None, discount: float
 
 def _finished(climber: Climber, ascent: Ascent, ends: Climbed) -> Climbed:
     """The better starts, after their gradient steps wherever those have helped."""
-    leaders = ends.log_likelihood.argsort(descending=True)[: max(2, len(ends.points) // 4)]
+    leaders = ends.log_likelihood.argsort(descending=True)[: max(2, len(ends.points) // 2)]
     before = ends.select(leaders)
     after = climber.climb(ascent, ascent.steps, before.points, before.scale)
     helped = after.log_likelihood > before.log_likelihood

@@ -62,7 +62,7 @@ class SIR(ParticleFilter):
         parents = self.resample_if_uneven(context, state, reading) if reading.number else state
         resampled = parents is not state
         if resampled and self.jitter:
-            parents = self._jittered(context, parents, state, reading)
+            parents = self.jittered(context, parents, state, reading)
         state, analysis = move_and_weigh(context, parents, reading)
         stretch = Stretch(parents.particles, reading.start, reading.step)
         analysis.path_mean = path_mean(
@@ -70,9 +70,10 @@ class SIR(ParticleFilter):
         )  # only with keep="path"
         return state, analysis
 
-    def _jittered(
+    def jittered(
         self, context: Context, parents: Ensemble, before: Ensemble, reading: Reading
     ) -> Ensemble:
+        """The `parents` that were just drawn from `before`, with noise on their copies."""
         bandwidth = self.jitter * self.particles ** (-1 / (parents.particles.shape[-1] + 4))
         where = uneven_experiments(context, before, self.particles, self.resample_below)
         return jittered(context, parents, before, bandwidth, reading.number, where)

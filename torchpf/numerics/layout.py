@@ -1,0 +1,25 @@
+"""Vectors `(..., d)` that lie in memory by columns, each component after the other.
+
+A loop over the particles vectorises only in that layout. Resampling and the propagator keep it, so
+an ensemble that starts in it is never transposed.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def by_columns(vectors: Tensor) -> Tensor:
+    return vectors.movedim(-1, 0).contiguous().movedim(0, -1)
+
+
+def is_by_columns(vectors: Tensor) -> bool:
+    return not vectors.is_contiguous() and vectors.movedim(-1, 0).is_contiguous()
+
+
+def side_by_side(parts: Sequence[Tensor], like: Tensor) -> Tensor:
+    """The `parts` joined along their last axis, in the layout of `like`."""
+    if like.stride(-1) == 1:
+        return torch.cat(list(parts), -1)
+    return torch.cat([each.movedim(-1, 0) for each in parts]).movedim(0, -1)
