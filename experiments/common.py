@@ -3,7 +3,9 @@
 import argparse
 import contextlib
 import math
+import os
 import sys
+import types
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -112,6 +114,14 @@ def noting_warnings(label: str) -> Iterator[list[str]]:
     for each in said:
         print(f"{label} warns: {each.message}", file=sys.stderr, flush=True)
         summaries.append(gist(str(each.message)))
+
+
+@contextlib.contextmanager
+def cpu_clock() -> Iterator[Any]:
+    """Afterwards, its `seconds` are the CPU time of the block, with any compiler's."""
+    clock, before = types.SimpleNamespace(), sum(os.times()[:4])
+    yield clock
+    clock.seconds = sum(os.times()[:4]) - before
 
 
 def gist(warning: str) -> str:

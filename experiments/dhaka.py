@@ -1,16 +1,21 @@
-"""Cholera deaths in Dhaka, 1891 to 1940 (King, Ionides, Pascual & Bouma 2008): their likelihood.
+"""Cholera deaths in Dhaka, 1891 to 1940 (King, Ionides, Pascual & Bouma 2008).
+
+It gives the likelihood at the published values. --search also looks for the maximum from scattered
+starts, and gives pypomp the same starts and --seconds of one core.
 
 --data is the folder with dacca.csv, covars.csv and covart.csv, from pypomp/data/dacca in the
 pypomp/pypomp repository. Without it, the deaths are simulated over made-up covariates.
 """
 
+import math
 from pathlib import Path
 
 import common
 import numpy as np
 import pandas as pd
+import rivals
 import torch
-from torch.distributions import Normal
+from torch.distributions import Dirichlet, LogNormal, Normal
 
 import torchpf as pf
 
@@ -25,6 +30,17 @@ PUBLISHED = {
     "contact": [0.747, 6.38, -3.44, 4.23, 3.33, 4.55],  # logarithms, by season
     "reservoir": np.log([0.184, 0.0786, 0.0584, 0.00917, 0.000208, 0.0124]).tolist(),
     "shares": [0.621, 0.378, 0.000843, 0.000972, 1.16e-7],
+}
+BOX = {  # of the starts, as in the search that holds the record
+    "recovery": (10, 40),
+    "waning": (0.2, 30),
+    "mortality": (0.03, 0.6),
+    "trend": (-0.01, 0),
+    "volatility": (1, 5),
+    "error": (0.1, 0.5),
+    "contact": ([-4, 0, -4, 0, 0, 0], [4, 8, 4, 8, 8, 8]),
+    "reservoir": ([-10] * 6, [0] * 6),
+    "shares": ([0] * 5, [1] * 5),
 }
 
 
@@ -93,16 +109,78 @@ def problem(folder, months=600):
     return model, pf.Observations(deaths, every=STEPS, inputs=inputs)
 
 
+def scattered(count, seed):
+    generator = np.random.default_rng(seed)
+    starts = {
+        key: generator.uniform(low, high, (count, *np.shape(low)))
+        for key, (low, high) in BOX.items()
+    }
+    starts["shares"] /= starts["shares"].sum(1, keepdims=True)
+    return {key: each.tolist() for key, each in starts.items()}
+
+
+def priors():
+    """They give the search its ranges and units: about the spread of the box, as a logarithm."""
+    laws = {"shares": Dirichlet(torch.ones(5))}
+    for key in BOX.keys() - laws.keys():
+        low, high = (torch.tensor(each, dtype=torch.float64) for each in BOX[key])
+        positive = bool((low > 0).all())
+        low, high = (low.log(), high.log()) if positive else (low, high)
+        laws[key] = (LogNormal if positive else Normal)((low + high) / 2, (high - low) / 12**0.5)
+    return {key: laws[key] for key in BOX}
+
+
+def search(model, record, starts, args):
+    """Many starts with few particles, and then the best two with many."""
+    small = {"passes": 2, "gradient_steps": 2, "replicates": 2} if args.quick else {}
+    settings = {"seed": args.seed, "compile": not args.quick}
+    stages = (
+        (1000, {"passes": 60, "gradient_steps": 50}),
+        (4000, {"passes": 0, "gradient_steps": 180}),
+    )
+    for particles, counts in stages:
+        method = pf.SIR(50 if args.quick else particles)
+        best = pf.infer.maximize(
+            model, record, priors(), method, starts=starts, **counts | small, **settings
+        )
+        print(
+            f"With {method.particles} particles: {best.end_log_likelihoods[:, 0].numpy().round(1)}"
+        )
+        common.save(best.plot(), args, f"search-{particles}")
+        best.save(args.out / f"maximum-{particles}.pt")
+        leaders = best.end_log_likelihoods[:, 0].topk(2).indices
+        starts = {key: each[leaders] for key, each in best.ends.items()}
+    return best.parameters
+
+
 def main():
     options = common.parser(__doc__)
     options.add_argument("--data", type=Path, help="the folder of deaths and covariates")
     options.add_argument("--seed", type=int, default=0)
+    options.add_argument("--search", action="store_true")
+    options.add_argument("--seconds", type=int, default=3600, help="pypomp's CPU time")
+    rivals.add_options(options)
     args = common.parse(options)
     model, record = problem(args.data, 3 if args.quick else 600)
-    settings = {"seed": args.seed, "compile": not args.quick}
-    method = pf.SIR(50 if args.quick else 5000)
-    value, error = pf.infer.log_likelihood(model, record, method, replicates=20, **settings)
-    print(f"At the published values: {value:.2f} ± {error:.2f}\n")
+    points, starts = {"published": (PUBLISHED, math.nan)}, scattered(8, args.seed)
+    if args.search or args.quick:
+        with common.cpu_clock() as clock:
+            found = search(model, record, starts, args)
+        points["torchpf"] = found, clock.seconds
+    if args.search and args.data:  # pypomp has its own copy of the data
+        job = {"starts": starts, "seed": args.seed, "seconds": args.seconds}
+        answer = rivals.ask("search", "pypomp", job, args)
+        print("pypomp:", answer)
+        points["pypomp"] = answer["parameters"], answer["seconds"]
+    table, judge = [], pf.SIR(50 if args.quick else 20_000)
+    settings = {"replicates": 40, "seed": args.seed + 1, "compile": not args.quick}
+    for name, (parameters, seconds) in points.items():
+        value, error = pf.infer.log_likelihood(
+            model, record, judge, parameters=parameters, **settings
+        )
+        score = f"{value:.2f} ± {error:.2f}"
+        table.append({"values": name, "log-likelihood": score, "CPU seconds": seconds})
+    common.print_table(table)
 
 
 if __name__ == "__main__":

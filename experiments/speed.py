@@ -8,7 +8,6 @@ threads by the clock. The quick setting installs nothing and races only the NumP
 import contextlib
 import dataclasses
 import json
-import os
 import statistics
 import subprocess
 import sys
@@ -17,10 +16,11 @@ from pathlib import Path
 
 import common
 import numpy as np
+import rivals
 
 import torchpf as pf
 
-PEERS = {"particles": "particles==0.4", "dapper": "dapper==1.8.1", "cuthbert": "cuthbert==0.1.1"}
+PEERS = "particles", "dapper", "cuthbert"
 VARIANTS = {
     "compiled": {},
     "eager": {"compile": False},
@@ -58,31 +58,14 @@ WORKLOADS = {
 }
 
 
-def interpreter(name, args):
-    if name not in PEERS:
-        return sys.executable
-    python = args.environments / name / "bin" / "python"
-    if not python.exists():
-        base = args.dapper_python if name == "dapper" else sys.executable
-        subprocess.run([base, "-m", "venv", python.parents[1]], check=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", PEERS[name]], check=True)
-    return python
-
-
 class Contestant:
     """A process that has run its job once, and runs it again when asked."""
 
     def __init__(self, python, name, job, stack, cache=None):
         self.means, self.times = Path(job["values"]).with_name(f"{id(self)}.npy"), []
-        threads = {
-            f"{kind}_NUM_THREADS": str(job["threads"]) for kind in ("OMP", "MKL", "OPENBLAS")
-        }
-        environment = os.environ | threads | {"MPLBACKEND": "Agg"}
-        environment["TORCHINDUCTOR_COMPILE_THREADS"] = "1"
+        environment = rivals.environment(name, job["threads"])
         if cache:
             environment["TORCHINDUCTOR_CACHE_DIR"] = cache
-        if name in PEERS:  # let each NumPy choose the best kernels for this processor
-            environment = {k: v for k, v in environment.items() if "OPENBLAS_CORE" not in k}
         script = common.HERE / "peers" / f"run_{name}.py"
         command = [python, script, json.dumps(job | {"means": str(self.means)})]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -146,14 +129,13 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--patience", type=float, default=20, help="seconds before rounds stop")
     parser.add_argument("--warm", dest="cold", action="store_false", help="keep the compile cache")
-    parser.add_argument("--environments", type=Path, default=Path("results", "peers"))
-    parser.add_argument("--dapper-python", default="python3.12", help="DAPPER needs Python 3.12")
+    rivals.add_options(parser)
     args = common.parse(parser)
     chosen = {name: WORKLOADS[name] for name in args.workloads}
     if args.quick:
         chosen = {"sir": dataclasses.replace(WORKLOADS["sir"], twins=2, length=4)}
         args.peers, args.variants, args.rounds, args.cold = ["numpy"], ["compiled"], 1, False
-    pythons, rows = {name: interpreter(name, args) for name in args.peers}, []
+    pythons, rows = {name: rivals.interpreter(name, args) for name in args.peers}, []
     for name, workload in chosen.items():
         seconds = race(workload, pythons, args)
         ours = seconds[args.variants[0]]

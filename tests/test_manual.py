@@ -10,11 +10,13 @@ import nbclient
 import nbformat
 import pytest
 
+import torchpf as pf
 from torchpf.experiment import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FENCE = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+WITHOUT_OPTIONS = "common", "rivals", "influenza"
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 
@@ -60,10 +62,22 @@ def test_a_notebook_runs(path, tmp_path):
     assert any(cell.get("outputs") for cell in notebook.cells)
 
 
-@each(path for path in ROOT.glob("experiments/*.py") if path.name != "common.py")
+@each(path for path in ROOT.glob("experiments/*.py") if path.stem not in WITHOUT_OPTIONS)
 def test_the_quick_setting_of_an_experiment(path, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(path.parent)
     monkeypatch.setattr(sys, "argv", [str(path), "--quick"])
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(r"\d", capfd.readouterr().out)
+
+
+def test_the_influenza_analysis_is_short_and_runs(tmp_path, monkeypatch, capsys):
+    path, sample = ROOT / "experiments" / "influenza.py", pf.infer.sample
+    assert sum(map(bool, path.read_text().splitlines())) <= 25
+    monkeypatch.chdir(tmp_path)
+    Path("school.csv").write_text('"date","in_bed"\n1978-01-22,2\n1978-01-23,5\n')
+    monkeypatch.setattr(sys, "argv", [str(path), "school.csv"])
+    few = {"chains": 2, "draws": 4, "warmup": 2}
+    monkeypatch.setattr(pf.infer, "sample", lambda *given, **more: sample(*given, **more | few))
+    runpy.run_path(str(path), run_name="__main__")
+    assert "R0" in capsys.readouterr().out and Path("prevalence.png").exists()

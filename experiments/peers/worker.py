@@ -19,11 +19,22 @@ def cpu_seconds():
     return time.process_time() + times.children_user + times.children_system
 
 
-def serve(prepare, warm_up=lambda values: values[:1]):
-    """`prepare(job)` returns a function from values `(twins, T, k)` to means `(twins, T, d)`."""
+def read_job():
+    """The settings from the command line. The process is held to as many cores as they allow."""
     job = json.loads(sys.argv[1])
     if hasattr(os, "sched_setaffinity"):  # JAX has no other limit on its threads
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-job["threads"] :])
+    return job
+
+
+def answer(**figures):
+    """The last line of a job that runs only once."""
+    print(json.dumps(figures), flush=True)
+
+
+def serve(prepare, warm_up=lambda values: values[:1]):
+    """`prepare(job)` returns a function from values `(twins, T, k)` to means `(twins, T, d)`."""
+    job = read_job()
     values, run = np.load(job["values"]), prepare(job)
     clock = cpu_seconds if job["threads"] == 1 else time.perf_counter
     given = warm_up(values)

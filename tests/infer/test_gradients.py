@@ -107,7 +107,7 @@ def test_a_start_that_falls_over_a_cliff_goes_back():
     after = ascent.step(state, 1, stream)
     assert after["points"][1].tolist() == [-4.0, -4.0] and not after["safe"][1].any()
     assert torch.equal(after["safe"][0], state["points"][0])
-    assert torch.equal(after["information"][1], state["information"][1])
+    assert torch.equal(after["information"][1], 2 * state["information"][1])
 
 
 @quiet

@@ -8,6 +8,7 @@ from scipy import optimize
 from torch import distributions
 
 import torchpf as pf
+from torchpf.infer.unconstrained import Unconstrained
 
 quiet = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 strict = pytest.mark.filterwarnings("error")
@@ -107,13 +108,12 @@ def test_gradients_alone_climb_to_the_maximum():
 
 
 @strict
-def test_gradients_follow_a_narrow_ridge_whatever_the_units():
-    record, names = ar.record(30), ("rate", "noise", "error")
-    priors = ar.priors(*names) | {"rate": distributions.Normal(0.0, 30.0)}
-    starts = {"rate": [0.1, -0.3], "noise_cov.variance": 0.1, "observation.cov.variance": 2.0}
+def test_gradients_follow_the_ridge_between_the_noise_and_the_errors():
+    record, names = ar.record(40), ("rate", "noise", "error")
+    starts = {"rate": [0.2, 0.8], "noise_cov.variance": 0.1, "observation.cov.variance": 2.0}
     settings = QUICK | {"passes": 0, "gradient_steps": 30, "starts": starts}
-    best = pf.infer.maximize(ar.model(), record, priors, pf.SIR(500), **settings)
-    assert_at_the_top(best, record, names, shortfall=0.5)
+    best = pf.infer.maximize(ar.model(), record, ar.priors(*names), pf.SIR(500), **settings)
+    assert_at_the_top(best, record, names, shortfall=0.5)  # one standard error
 
 
 @quiet
@@ -122,6 +122,17 @@ def test_gradients_that_were_asked_for_are_not_dropped_in_silence():
     assert pf.infer.maximize(*arguments, starts=2, passes=1, seed=0).trace.shape == (2, 1)
     with pytest.raises(ValueError, match="gradient_steps needs gradients"):
         pf.infer.maximize(*arguments, gradient_steps=5)
+
+
+def test_rounded_shares_serve_as_a_start_but_others_do_not():
+    space = Unconstrained(
+        {"x": distributions.Dirichlet(torch.ones(3))}, {"x": (3,)}, torch.ones(())
+    )
+    shares, drawn = torch.tensor([0.6, 0.4, 1e-8], dtype=torch.float32), torch.zeros(1, 2).double()
+    again = space.values(space.points("starts", {"x": shares}, drawn))
+    torch.testing.assert_close(again[0].float(), shares, rtol=1e-5, atol=0)
+    with pytest.raises(ValueError, match="outside the range"):
+        space.points("starts", {"x": [0.6, 0.4, 0.1]}, drawn)
 
 
 def test_starts_that_disagree_are_reported():

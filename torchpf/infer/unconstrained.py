@@ -241,7 +241,10 @@ def _free_numbers(name: str, given: Any, chart: Chart, like: Tensor) -> Tensor:
             f"{tuple(values.shape)}"
         ) from None
     values = values.reshape(len(like), *chart.onward.forward_shape(chart.law_shape))
-    free = chart.inward.inv(chart.onward.inv(values)).reshape(like.shape)
+    drawn = chart.onward.inv(values)
+    if chart.law.support is constraints.simplex:  # or rounding would swamp a small last share
+        drawn = drawn / drawn.sum(-1, keepdim=True)
+    free = chart.inward.inv(drawn).reshape(like.shape)
     again = chart.onward(chart.drawn(free))
     if not (free.isfinite().all() and torch.allclose(again, values, 1e-4, 1e-12)):
         raise ValueError(f"{name} lies outside the range of its prior, or on its edge")

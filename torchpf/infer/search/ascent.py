@@ -4,6 +4,7 @@
    of the gradient that arises there.
 2. The spread of those shares estimates the Fisher information, which is the curvature.
 3. Take a part of the Newton step. So a long narrow ridge is no harder than a round hill.
+4. If the likelihood then falls by more than its noise explains, go half of the way back.
 """
 
 import dataclasses
@@ -24,14 +25,15 @@ from torchpf.support.memory import device_memory
 RATE = 0.6  # the first step's share of a Newton step. It falls to zero, to average out the noise
 LONGEST = 4.0  # Newton step, in standard errors of the estimate
 MEMORY = 0.7  # of the information, from step to step
-CLIFF = 15.0  # a fall in log-likelihood after which a start goes half of the way back
+NOISE_RUNS = 8
 KEPT = 60  # about so many copies of the ensemble for each observation, in autograd's graph
 
 
 class Ascent:
     """The state has `points` `(S, r)` and their `information` `(S, r, r)`.
 
-    `safe` are the last points that were not over a cliff, and `level` their log-likelihood.
+    `safe` are the last points that were no fall, `level` is their log-likelihood, and `noise` its
+    standard deviation.
     """
 
     name = "gradients"
@@ -69,23 +71,30 @@ class Ascent:
 
     def step(self, state: State, index: int, stream: RandomStream) -> State:
         points, seed, length = state["points"], seed_of(stream, index), len(self.candidates.record)
+        noise = state["noise"] if index else self._noise(points, seed_of(stream.child("noise"), 0))
         parts = enumerate(points.split(min(self.width, self.candidates.width)))
         found = [self.shares(self.run, part, seed + n, length) for n, part in parts]
         likelihood, shares = (torch.cat(each) for each in zip(*found, strict=True))
         latest = fisher_information(shares)
-        sound = (likelihood > state["level"] - CLIFF) & latest.isfinite().flatten(1).all(1)
+        sound = (likelihood > state["level"] - 1 - 4 * noise) & latest.isfinite().flatten(1).all(1)
         information = latest.lerp(state["information"], MEMORY if index else 0.0)
-        information = information.where(sound[:, None, None], state["information"])
+        information = information.where(sound[:, None, None], 2 * state["information"])
         gradient = shares.sum((1, 2)).where(sound[:, None], 0)
         rate = RATE * (1 + math.cos(math.pi * index / self.steps)) / 2
         onward = points + rate * newton_step(information, gradient)
         return state | {
             "points": onward.where(sound[:, None], (points + state["safe"]) / 2),
             "safe": points.where(sound[:, None], state["safe"]),
-            "level": likelihood.where(sound, state["level"] - CLIFF),  # in case it was luck
+            "level": likelihood.where(sound, state["level"] - noise),  # in case it was luck
+            "noise": noise,
             "information": information,
             "likelihood": likelihood,
         }
+
+    def _noise(self, points: Tensor, seed: int) -> Tensor:
+        values = self.space.values(points).repeat(NOISE_RUNS, 1)
+        runs = self.candidates.log_likelihoods(values, seed).view(NOISE_RUNS, -1)
+        return runs.std(0).nan_to_num(math.inf)
 
     def shares(
         self, run: PreparedRun, points: Tensor, seed: int, length: int
