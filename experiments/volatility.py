@@ -19,6 +19,7 @@ import torchpf as pf
 from torchpf.results.inference.convergence import convergence_of
 
 PUBLISHED = {"φ": 0.978, "σ": 0.159, "exp(μ/2)": 0.647}
+PARTICLES = 300  # for a log-likelihood with a standard deviation near 1
 PRIORS = {
     "level": Normal(0.0, 10**0.5),
     "persistence": distributions.TransformedDistribution(
@@ -85,20 +86,20 @@ def main():
     options = common.parser(__doc__)
     options.add_argument("--data", type=Path, help="the table of exchange rates")
     options.add_argument("--seed", type=int, default=0)
-    options.add_argument("--peer-draws", type=int, default=8000)
+    options.add_argument("--peer-draws", type=int, default=6000)
     rivals.add_options(options)
     args = common.parse(options)
     model, record = problem(args.data, 5 if args.quick else 945)
-    settings = {"chains": 32, "draws": 500, "warmup": 150, "compile": True}
+    settings = {"chains": 128, "draws": 400, "warmup": 100, "compile": True}
     if args.quick:
         settings = {"chains": 4, "draws": 10, "warmup": 4, "compile": False}
-    method = pf.SIR(200)
+    method = pf.SIR(PARTICLES)
     with common.cpu_clock() as clock:
         posterior = pf.infer.sample(model, record, PRIORS, method, seed=args.seed, **settings)
     common.save(posterior.plot(), args, "posterior")
     table = list(rows("torchpf", clock.seconds, **posterior.samples))
     if not args.quick:
-        job = {"returns": record.values[:, 0].tolist(), "particles": 300, "seed": args.seed}
+        job = {"returns": record.values[:, 0].tolist(), "particles": PARTICLES, "seed": args.seed}
         job |= {"draws": args.peer_draws, "guide": guide(**posterior.samples)}
         answer = rivals.ask("sample", "particles", job, args)
         table += rows("particles", answer["seconds"], *torch.tensor(answer["draws"])[:, None])

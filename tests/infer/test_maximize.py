@@ -176,3 +176,18 @@ def test_an_impossible_value_gives_minus_infinity_and_is_named():
     ):
         evidence = pf.infer.log_likelihood(model, pf.Observations([0.0, 50.0, 0.0]), pf.SIR(99))
     assert evidence.value == -np.inf and evidence.impossible == [1]
+
+
+@pytest.mark.filterwarnings("error:torch.compile failed")
+def test_a_law_of_counts_compiles_with_an_estimated_parameter():
+    model = ar.model()
+    step = model.dynamics.fn.function
+    model.observation = pf.DistributionObservation(
+        lambda x: distributions.NegativeBinomial(5.0, (step.rate * x).sigmoid())
+    )
+    arguments = model, pf.Observations([3, 8, 4]), ar.priors("rate"), pf.SIR(32)
+    settings = QUICK | {"passes": 0, "starts": {"rate": [0.5, 0.6]}}
+    eager, compiled = (
+        pf.infer.maximize(*arguments, **settings | {"compile": x}) for x in (False, True)
+    )
+    torch.testing.assert_close(compiled.end_log_likelihoods, eager.end_log_likelihoods)

@@ -182,6 +182,12 @@ def _message(error: Exception) -> str:
     )
 
 
+def constant_result(function: Callable[..., Output]) -> Callable[..., Output]:
+    """As `torch.compiler.assume_constant_result`, which takes seconds to import Dynamo."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
 def as_compiler(compile: bool | str, numbers: float, steps: int) -> Compiler:
     """The compiler that a `compile=` argument asks for, to advance `numbers` by `steps`."""
     check_choice("compile", compile, ("auto", True, False))

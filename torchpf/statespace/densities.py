@@ -24,6 +24,8 @@ from torch.distributions import (
 from torch.distributions.utils import lazy_property
 from torch.overrides import TorchFunctionMode
 
+from torchpf.compilation.compiler import constant_result
+
 ROUNDING = 1e-4  # allowed in sums to one and in symmetry; torch's 1e-6 is too tight for float32
 DEPENDENT = type(constraints.dependent)  # a constraint that cannot be checked
 
@@ -119,9 +121,9 @@ def never_validating(law: Any) -> Any:
     return law
 
 
+@constant_result  # Dynamo cannot trace the look-up of a lazy property
 def _is_lazy(kind: type, name: str) -> bool:
-    # Dynamo fails on `getattr(kind, name)` for a lazy property.
-    return any(isinstance(each.__dict__.get(name), lazy_property) for each in kind.__mro__)
+    return isinstance(getattr(kind, name, None), lazy_property)
 
 
 def _satisfies(constraint: Any, value: Tensor) -> Tensor:
