@@ -37,7 +37,7 @@ class Ricker(pf.Dynamics):
         return Poisson(self.capacity * state.exp())
 
 
-def ranks(seed, copies, iterations):
+def ranks(seed, copies, quick):
     torch.manual_seed(seed)
     truth = {name: law.sample() for name, law in PRIORS.items()}
     dynamics = Ricker(truth)
@@ -45,8 +45,8 @@ def ranks(seed, copies, iterations):
     model = pf.StateSpaceModel(dynamics.first_state, dynamics, observation)
     twin = pf.simulate(model, range(1, YEARS + 1), seed=seed)
     record, method = pf.Observations.stack([twin.observations] * copies), pf.SIR(100)
-    settings = {"seed": seed, "compile": False}
-    lengths = {"chains": CHAINS, "warmup": 3 * iterations, "draws": iterations}
+    settings, draws = {"seed": seed, "compile": not quick}, 2 if quick else 20
+    lengths = {"chains": CHAINS, "warmup": 3 * draws, "draws": draws}
     posterior = pf.infer.sample(model, record, PRIORS, method, **lengths, **settings)
     found = {name: (x[:, -1] < truth[name]).sum() for name, x in posterior.samples.items()}
     paths = pf.infer.smooth(model, record, posterior, method, draws=CHAINS, **settings).paths
@@ -58,12 +58,12 @@ def main():
     options = common.parser(__doc__)
     options.add_argument("--twins", type=int, default=400)
     args = common.parse(options)
-    twins, iterations = (1, 2) if args.quick else (args.twins, 20)
+    twins = 1 if args.quick else args.twins
     figure, axes = common.figure(2, 4, sharex=True, sharey="row")
-    cases, table = {"sample": (1, twins), "control": (2, max(1, twins // 2))}, []
+    cases, table = {"sample": (1, twins), "control": (2, max(1, twins // 4))}, []
     for panels, (case, (copies, count)) in zip(axes, cases.items(), strict=True):
         with warnings.catch_warnings(action="ignore", category=pf.AssimilationWarning):
-            found = [ranks(seed, copies, iterations) for seed in range(count)]  # short chains warn
+            found = [ranks(seed, copies, args.quick) for seed in range(count)]  # short chains warn
         row = {"p-value of uniform ranks": case, "twins": count}
         for panel, name in zip(panels, found[0], strict=True):
             bins = [each[name] * BINS // (CHAINS + 1) for each in found]
