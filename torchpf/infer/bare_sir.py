@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchpf.methods.base import Filter
 from torchpf.methods.context import Analysis, Context
-from torchpf.methods.particle.cycle import Ensemble, uneven_experiments, uniform_source
+from torchpf.methods.particle.cycle import Ensemble, any_uneven, uneven_experiments, uniform_source
 from torchpf.methods.particle.sir import SIR
 from torchpf.numerics.layout import by_columns
 from torchpf.numerics.random import RandomStream
@@ -48,7 +48,7 @@ class BareSIR(Filter):
         """The experiments whose weights have become uneven."""
         own, before = self.filter, Ensemble(*state[:3])
         uneven = uneven_experiments(context, before, own.particles, own.resample_below)
-        if not reading.number or (uneven is not None and not uneven.any()):
+        if not (reading.number and any_uneven(before, uneven, own.particles, own.resample_below)):
             return state
         carried = [each for each in (state.particles, state.points) if each is not None]
         uniform = uniform_source(context, "resampling", reading.number)

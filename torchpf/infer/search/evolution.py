@@ -58,9 +58,8 @@ class Evolution:
         better = take(moves, likelihoods.argsort(-1, descending=True)[:, : len(self.weights)])
         columns = (1 - self.rate) ** 0.5 * root, better.mT * (self.rate * self.weights).sqrt()
         root = compress_factor(torch.cat(columns, -1)) * (state["scale"] > 0)[..., None]
-        return {
+        return state | {
             "points": mean + weighted_sum(self.weights, better),
-            "scale": root.norm(dim=-1),
             "root": root,
             "likelihood": likelihoods.median(-1).values,
         }

@@ -90,7 +90,7 @@ def resample(
     If none is, `ensemble` itself is returned. `position` chooses the random numbers.
     """
     uneven = uneven_experiments(context, ensemble, count, below)
-    if below < 1 and not (ensemble.ess.item() < below * count if uneven is None else uneven.any()):
+    if not any_uneven(ensemble, uneven, count, below):
         return ensemble
     ess = torch.full_like(ensemble.ess, count)
     ess = ess if uneven is None else torch.where(uneven, ess, ensemble.ess)
@@ -107,6 +107,13 @@ def uneven_experiments(
 ) -> Tensor | None:
     """The mask `(*batch)` of those that `resample` takes; None if it takes all of them or none."""
     return ensemble.ess < below * count if below < 1 and context.batch else None
+
+
+def any_uneven(ensemble: Ensemble, uneven: Tensor | None, count: int, below: float) -> bool:
+    """Whether `resample` takes any experiment, given the mask from `uneven_experiments`."""
+    if uneven is not None:
+        return bool(uneven.any())
+    return below >= 1 or ensemble.ess.item() < below * count
 
 
 def move_and_weigh(
