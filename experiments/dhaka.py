@@ -131,12 +131,12 @@ def priors():
 
 
 def search(model, record, starts, args):
-    """Many starts with few particles, and then the best two with many."""
+    """Many starts with few particles, and then the best four with many."""
     small = {"passes": 2, "gradient_steps": 2, "replicates": 2} if args.quick else {}
     settings = {"seed": args.seed, "compile": not args.quick}
     stages = (
         (1000, {"passes": 60, "gradient_steps": 50}),
-        (4000, {"passes": 0, "gradient_steps": 180}),
+        (4000, {"passes": 0, "gradient_steps": 130, "replicates": 40}),
     )
     for particles, counts in stages:
         method = pf.SIR(50 if args.quick else particles)
@@ -148,7 +148,7 @@ def search(model, record, starts, args):
         )
         common.save(best.plot(), args, f"search-{particles}")
         best.save(args.out / f"maximum-{particles}.pt")
-        leaders = best.end_log_likelihoods[:, 0].topk(2).indices
+        leaders = best.end_log_likelihoods[:, 0].topk(4).indices
         starts = {key: each[leaders] for key, each in best.ends.items()}
     return best.parameters
 

@@ -191,3 +191,13 @@ def test_a_law_of_counts_compiles_with_an_estimated_parameter():
         pf.infer.maximize(*arguments, **settings | {"compile": x}) for x in (False, True)
     )
     torch.testing.assert_close(compiled.end_log_likelihoods, eager.end_log_likelihoods)
+
+
+@quiet
+def test_every_start_near_the_best_takes_gradient_steps():
+    record, rates = ar.record(8), [0.6, 0.62, 0.64, 0.66, 0.68, -9.0]
+    priors, settings = {"rate": distributions.Normal(0.0, 1.0)}, {"passes": 0, "gradient_steps": 1}
+    best = pf.infer.maximize(
+        ar.model(), record, priors, pf.KalmanFilter(), starts={"rate": rates}, **settings
+    )
+    assert best.trace[:, -1].isfinite().tolist() == [True] * 5 + [False]

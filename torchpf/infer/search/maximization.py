@@ -31,6 +31,7 @@ from torchpf.support.errors import AssimilationError, warn_caller
 from torchpf.support.files import PathLike
 
 GRADIENT_STEPS = 50
+CONTENDING = 5.0  # in log-likelihood, below the best, of a start that may yet overtake it
 AGREEMENT = 2.0  # in log-likelihood, of two starts that have found the same maximum
 
 
@@ -64,8 +65,8 @@ def maximize(
         starts: how many to draw from the priors, or their values `(starts, *shape)` by key.
         passes: over the record, without derivatives.
         step_size: how far the parameters may wander in the first pass, in spreads of their priors.
-        gradient_steps: of Fisher scoring, from the better half of the starts and at least two. By
-            default there are 50 if the model has gradients, and otherwise none.
+        gradient_steps: of Fisher scoring, from the better half of the starts, at least two, and
+            any within 5 of the best. By default, 50 if the model has gradients, or else none.
         discount: as in `learn.fit`.
         replicates: the runs behind each reported likelihood.
         profile: the numbers to give an interval for, such as "beta" or "gain[0]". Each takes a
@@ -158,7 +159,8 @@ def _ascent(climber: Climber, points: Tensor, steps: int | None, discount: float
 
 def _finished(climber: Climber, ascent: Ascent, ends: Climbed) -> Climbed:
     """The better starts, after their gradient steps wherever those have helped."""
-    leaders = ends.log_likelihood.argsort(descending=True)[: max(2, len(ends.points) // 2)]
+    values, order = ends.log_likelihood.sort(descending=True)
+    leaders = order[: max(2, len(order) // 2, int((values >= values[0] - CONTENDING).sum()))]
     before = ends.select(leaders)
     after = climber.climb(ascent, ascent.steps, before.points, before.scale)
     helped = after.log_likelihood > before.log_likelihood
