@@ -40,6 +40,7 @@ def from_xarray(data: Any, source: str, request: Request) -> Table:
 
     if isinstance(data, xarray.DataArray):
         data = data.to_dataset(name="values" if data.name is None else data.name)
+    data = _single_track(data, request)
     stored = data.copy()  # keeps the attributes that decoding removes
     with warnings.catch_warnings():  # about several fill values, all of which are masked
         warnings.simplefilter("ignore", xarray.SerializationWarning)
@@ -54,7 +55,8 @@ def from_xarray(data: Any, source: str, request: Request) -> Table:
     else:
         bounds = {data[key].attrs.get("bounds") for key in data.variables}
         asked = [key for key in picked if any(matches(n, [str(key)]) for n in request.names)]
-        picked = [key for key in data.data_vars if key not in bounds] + asked
+        flags = {key for key in stored.variables if stored[key].dtype.kind == "S"}
+        picked = [key for key in data.data_vars if key not in bounds | flags] + asked
         picked = [key for key in picked if dimension in data[key].dims]
     index = [dimension] if dimension in data.coords and dimension not in picked + clock else []
     picked = list(dict.fromkeys(picked + (clock or index)))
@@ -62,12 +64,12 @@ def from_xarray(data: Any, source: str, request: Request) -> Table:
 
     table = Table(source, [], [])
     for key in picked:
-        variable = data[key].transpose(dimension, ...)
+        variable = data[key].compute().transpose(dimension, ...)  # lazy text cannot be transposed
         if key in clock:
             table.clock.append(len(table.columns))
         if key in index:
             table.labels.append(len(table.columns))
-        if re.search(r"\ssince\s", str(variable.attrs.get("units"))) or variable.dtype.kind == "O":
+        if _is_dated(variable) or variable.dtype.kind == "O":
             values = _dates(variable, source)
         else:
             values = _valid_values(variable, stored[key])
@@ -75,6 +77,31 @@ def from_xarray(data: Any, source: str, request: Request) -> Table:
         columns = [cells if _is_cftime(cells) else as_column(cells) for cells in flat.T]
         add_variable(table, str(key), _labels(variable), columns)
     return table
+
+
+def _is_dated(variable: Any) -> bool:
+    return bool(re.search(r"\ssince\s|^(day|month) as %Y%m", str(variable.attrs.get("units"))))
+
+
+def _time_evidence(variable: Any) -> tuple[bool, bool]:
+    """Whether a variable holds dates or durations, and whether it is named as the time."""
+    named = is_time_name(str(variable.name)) or variable.attrs.get("axis") == "T"
+    return variable.dtype.kind in "Mm" or _is_dated(variable), named
+
+
+def _single_track(data: Any, request: Request) -> Any:
+    """Drop the dimensions of length 1 from a time such as `time(trajectory, obs)`."""
+
+    def merit(key: Any) -> tuple[bool, int, bool]:
+        asked = any(matches(str(name), [str(key)]) for name in request.time)
+        return asked, sum(_time_evidence(data[key])), data[key].ndim == 1
+
+    key = max((key for key in data.variables if data[key].ndim), key=merit, default=None)
+    if key is None or not any(merit(key)[:2]):
+        return data
+    sizes = data[key].sizes
+    along = max(reversed(list(sizes)), key=sizes.get)
+    return data.squeeze([name for name in sizes if sizes[name] == 1 and name != along])
 
 
 def _time_axis(data: Any, picked: list[Any], source: str, request: Request) -> tuple[Any, list]:
@@ -86,10 +113,7 @@ def _time_axis(data: Any, picked: list[Any], source: str, request: Request) -> t
     dimensions = list(dict.fromkeys(name for key in picked for name in data[key].dims))
 
     def evidence(key: Any) -> tuple[bool, bool, bool]:
-        variable = data[key]
-        dated = variable.dtype.kind in "Mm" or " since " in str(variable.attrs.get("units"))
-        named = is_time_name(str(key)) or variable.attrs.get("axis") == "T"
-        return dated, named, key in dimensions
+        return *_time_evidence(data[key]), key in dimensions
 
     clocks = [key for key in lines.values() if data[key].dims[0] in dimensions]
     clocks = [key for key in clocks if any(evidence(key)[:2])]
@@ -100,7 +124,8 @@ def _time_axis(data: Any, picked: list[Any], source: str, request: Request) -> t
     if len(timed) != 1:
         raise ValueError(
             f"{source} has the dimensions {listing(dimensions)}, and none is marked as time. "
-            "Pass time= with the name of its coordinate, or rename the dimension to 'time'"
+            "Pass time= with the name of its coordinate, or rename the dimension to 'time'. "
+            "If each track has times of its own, select one with xarray and pass that object"
         )
     return timed[0], []
 
@@ -118,6 +143,8 @@ def _dates(variable: Any, source: str) -> np.ndarray:
         origin = (int(counted[2]) - 1970) * 12 + int(counted[3] or 1) - 1
         return np.floor(origin + months + 1e-6).astype("datetime64[M]")
     try:
+        if " as %Y%m" in units:
+            variable = _as_elapsed(variable, source)
         with warnings.catch_warnings():  # about falling back on cftime
             warnings.simplefilter("ignore", xarray.SerializationWarning)
             return xarray.decode_cf(xarray.Dataset({"t": variable.variable}))["t"].values
@@ -126,6 +153,21 @@ def _dates(variable: Any, source: str) -> np.ndarray:
             f"{source}: the times in {variable.name!r} cannot be decoded from {units!r} in the "
             f"calendar {variable.attrs.get('calendar', 'standard')!r}"
         ) from error
+
+
+def _as_elapsed(variable: Any, source: str) -> Any:
+    """Times such as 20240131.5, in "day as %Y%m%d.%f" or its monthly form, in CF's own units."""
+    cftime = require("cftime", "netcdf", source)
+    digits, fraction = np.divmod(variable.values.ravel().astype(float), 1)
+    if variable.attrs["units"].startswith("month"):
+        digits, fraction = 100 * digits + 1, 0 * fraction
+    calendar, units = variable.attrs.get("calendar", "standard"), "seconds since 1970-01-01"
+    days = [
+        cftime.datetime(day // 10_000, day // 100 % 100, day % 100, calendar=calendar)
+        for day in map(int, digits)
+    ]
+    seconds = cftime.date2num(days, units, calendar) + np.round(86_400 * fraction).astype(np.int64)
+    return variable.copy(data=seconds.reshape(variable.shape)).assign_attrs(units=units)
 
 
 def _valid_values(variable: Any, stored: Any) -> np.ndarray:
