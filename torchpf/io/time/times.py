@@ -9,7 +9,8 @@ import numpy as np
 from torchpf.io.cells import DATE, MONTHS, TEXT, decimal_mark, is_number, is_text, parse_numbers
 from torchpf.io.table import Table, bare_name, first
 from torchpf.io.time.date_parts import join_parts
-from torchpf.io.time.dates import dates_in_digits, parse_dates
+from torchpf.io.time.dates import ZONE, dates_in_digits, parse_dates
+from torchpf.io.time.zones import check_unused_zones, holds_zones, to_utc
 
 YEAR_NAME = re.compile(r"(decimal|water)?(years?|yr|yy|yyyy)|jahr|ann[ée]e|a[ñn]o|anno")
 TIME_NAME = re.compile(
@@ -45,6 +46,18 @@ def read_times(
         if table.columns[position].ndim > 1:
             raise ValueError(f"time must be the same for the whole batch in {table.source}")
         _check_present(table, position, is_blank(table.columns[position]))
+    zone = next((position for position in positions[1:] if holds_zones(table, position)), None)
+    if zone is not None:
+        local = _local_times(table, [p for p in positions if p != zone], time_format)
+        cells = table.columns[positions[0]]
+        converted = is_text(cells) and ZONE.search(cells[0])
+        return local if converted else to_utc(table, local, zone)
+    times = _local_times(table, positions, time_format)
+    check_unused_zones(table, times, list(positions))
+    return times
+
+
+def _local_times(table: Table, positions: Sequence[int], time_format: str | None) -> np.ndarray:
     if time_format and all(table.columns[p].dtype.kind in "Tiuf" for p in positions):
         joined = _as_text(table.columns[positions[0]])
         for position in positions[1:]:
