@@ -1,6 +1,7 @@
 """Which columns are the time, which are observed, and which rows count."""
 
 import numbers
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 from torchpf.io.cells import is_number, is_text, parse_numbers
 from torchpf.io.table import Key, Table, first, listing
 from torchpf.io.time.date_parts import is_part_name
+from torchpf.io.time.digits import clock_digits, holds_digit_dates
 from torchpf.io.time.steps import to_steps
 from torchpf.io.time.times import holds_dates, is_blank, is_time_name, read_times
 
@@ -38,8 +40,33 @@ def choose_time(table: Table, time: Sequence[Key], columns: Sequence[Key]) -> li
         return positions
     if table.clock or columns:
         return table.clock
-    dated = [position for position, column in enumerate(table.columns) if holds_dates(column)]
-    return dated if len(dated) <= 2 else []
+    dated = [position for position in range(len(table.columns)) if _is_dated(table, position)]
+    clocks = [position for position in dated if _is_time_of_day(table, position)]
+    days = [position for position in dated if position not in clocks]
+    chosen = sorted(days[:1] + clocks[:1])
+    if len(chosen) < len(dated):
+        keys = [table.key(position) for position in chosen]
+        table.warnings.append(
+            f"{table.source} has times in {listing([table.name(p) for p in dated])}, and was read "
+            f"with time={keys if len(keys) > 1 else keys[0]!r}. Pass time= to choose"
+        )
+    return chosen
+
+
+def _is_dated(table: Table, position: int) -> bool:
+    """Whether a column holds dates or times of day, in any spelling."""
+    if holds_dates(table.columns[position]) or holds_digit_dates(table, position):
+        return True
+    follows = position > 0 and is_part_name(table.names[position])
+    return follows and bool(clock_digits(table, position)) and _is_dated(table, position - 1)
+
+
+def _is_time_of_day(table: Table, position: int) -> bool:
+    """Whether a column that `_is_dated` holds no days."""
+    column = table.columns[position]
+    if not holds_dates(column):
+        return not holds_digit_dates(table, position)
+    return column.dtype.kind == "m" or bool(re.match(r"\d+:", str(column[0])))
 
 
 def find_columns(table: Table, keys: Sequence[Key], setting: str) -> list[int]:
@@ -58,6 +85,8 @@ def choose_columns(
         for position in range(len(table.columns))
         if position not in left_out and not _is_padding(table, position)
     ]
+    left_out |= {position for position in positions if _is_dated(table, position)}
+    positions = [position for position in positions if position not in left_out]
     if not positions:
         content = "observations" if setting == "columns" else setting
         others = listing([table.name(position) for position in sorted(left_out)])
@@ -108,8 +137,8 @@ def check_unused_time(table: Table, observed: Sequence[int], named: Sequence[int
     """
     suspects = [
         position
-        for position, column in enumerate(table.columns)
-        if (is_time_name(table.names[position]) or holds_dates(column)) and position not in named
+        for position, name in enumerate(table.names)
+        if position not in named and (is_time_name(name) or _is_dated(table, position))
     ]
     suspects += [
         position
@@ -142,8 +171,10 @@ def _time_group(table: Table, position: int) -> list[int]:
     """A time column with those after it that refine it: a time of day, or a month and a day."""
     group = [position]
     for after in range(position + 1, len(table.columns)):
-        if holds_dates(table.columns[position]):
-            refines = after == position + 1 and holds_dates(table.columns[after])
+        if _is_dated(table, after):
+            refines = after == position + 1 and _is_time_of_day(table, after)
+        elif holds_dates(table.columns[position]):
+            refines = False
         else:
             refines = is_part_name(table.names[after])
         if not refines:

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchpf.io.table import Table, bare_name
 from torchpf.io.time.dates import as_duration, full_years
+from torchpf.io.time.digits import clock_digits
 from torchpf.io.time.durations import SECONDS
 
 # "mm" and "mn" mean the month, or the minute once the month or the hour has been found.
@@ -14,7 +15,7 @@ PART_NAMES = {
     "year": r"y|yy|yyyy|yr|years?",
     "month": r"mm|mn|mo|mon|mth|months?",
     "day": r"d|dd|dy|da|days?",
-    "hour": r"h|hh|hr|hours?|hhmm|hrmn",
+    "hour": r"h|hh|hr|hours?|hhmm(ss)?|hrmn",
     "minute": r"mm|mn|mi|min|minutes?",
     "second": r"s|ss|sec|seconds?",
     "day of the year": r"doy|jday|yday|julianday|dayofyear",
@@ -41,8 +42,6 @@ def join_parts(table: Table, positions: Sequence[int], columns: Sequence[np.ndar
     if len(dates) > 1:
         raise ValueError(f"time names {len(dates)} columns of dates in {table.source}; give one")
     parts = _assign(table, numeric, taken=IN_ORDER[:3] if dates else ())
-    if "hour" in parts and "minute" not in parts and parts["hour"].max() >= 100:
-        parts["hour"], parts["minute"] = np.divmod(parts["hour"], 100)
     if "month" not in parts and "day" in parts:
         if "year" not in parts:  # days and hours since some start
             clock = clock + as_duration(SECONDS["day"] * parts.pop("day"))
@@ -51,7 +50,7 @@ def join_parts(table: Table, positions: Sequence[int], columns: Sequence[np.ndar
     for part, column in parts.items():
         low, high = RANGES[part]
         broken = (column < low) | (column > high) | ((column % 1 != 0) & (part not in CLOCK_PARTS))
-        order = ", ".join(parts)
+        order = f"{', '.join(parts)}; for another spelling, pass time_format="
         table.check(broken, column, f"is no {part}. The columns in time= were taken as {order}")
         if part in CLOCK_PARTS:
             clock = clock + as_duration(SECONDS[part] * column)
@@ -85,6 +84,12 @@ def _assign(
             raise ValueError(f"time has a column too many: {table.name(position)!r}")
         parts[choices[0]] = column
         last = IN_ORDER.index(choices[0]) if choices[0] in IN_ORDER else 2
+        if choices[0] == "hour" and "minute" not in parts:
+            digits = clock_digits(table, position)
+            if digits == 6 or column.max() >= 10_000:
+                column, parts["second"] = np.divmod(column, 100)
+            if digits or column.max() >= 100:
+                parts["hour"], parts["minute"] = np.divmod(column, 100)
     return parts
 
 

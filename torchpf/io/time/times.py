@@ -10,11 +10,13 @@ from torchpf.io.cells import DATE, MONTHS, TEXT, decimal_mark, is_number, is_tex
 from torchpf.io.table import Table, bare_name, first
 from torchpf.io.time.date_parts import join_parts
 from torchpf.io.time.dates import ZONE, dates_in_digits, parse_dates
+from torchpf.io.time.digits import check_plain_numbers, with_leading_zeros
 from torchpf.io.time.zones import check_unused_zones, holds_zones, to_utc
 
 YEAR_NAME = re.compile(r"(decimal|water)?(years?|yr|yy|yyyy)|jahr|ann[ée]e|a[ñn]o|anno")
 TIME_NAME = re.compile(
     rf"{YEAR_NAME.pattern}|times?|dates?|datetime|timestamp|datum|steps?|days?|months?|hours?|doy"
+    r"|(yy)?yymm(dd)?(hh)?(mm)?|(ddmm|mmdd)(yy)?yy"
 )
 
 
@@ -59,9 +61,12 @@ def read_times(
 
 def _local_times(table: Table, positions: Sequence[int], time_format: str | None) -> np.ndarray:
     if time_format and all(table.columns[p].dtype.kind in "Tiuf" for p in positions):
-        joined = _as_text(table.columns[positions[0]])
-        for position in positions[1:]:
-            joined = joined + " " + _as_text(table.columns[position])
+        texts, forms = [_as_text(table.columns[p]) for p in positions], time_format.split()
+        if len(forms) == len(texts):
+            texts = list(map(with_leading_zeros, texts, forms))
+        joined = texts[0]
+        for text in texts[1:]:
+            joined = joined + " " + text
         return parse_dates(table, joined, time_format)
     columns = [_read_column(table, p, alone=len(positions) == 1) for p in positions]
     return columns[0] if len(columns) == 1 else join_parts(table, positions, columns)
@@ -88,6 +93,8 @@ def _read_column(table: Table, position: int, alone: bool) -> np.ndarray:
         raise ValueError(f"time must be numbers or dates, got {column.dtype} in {table.source}")
     _check_present(table, position, ~np.isfinite(column))
     dates = dates_in_digits(column.astype(float))
+    if dates is None and alone:
+        check_plain_numbers(table, position, column)
     return column if dates is None else dates
 
 
