@@ -13,6 +13,8 @@ from torchpf.statespace.data.validation import LAST_STEP
 
 NEAR_ZERO = 10  # in gaps; a record that starts later may not count from the model's time 0
 FAR_FROM_ZERO = 1000  # years, day serials and Unix times all lie beyond this
+LONG_GAP = 100  # in usual gaps
+LONGEST_GAP = 10**6  # in steps that were inferred; a run across more would seem to hang
 
 
 def to_steps(
@@ -39,6 +41,7 @@ def to_steps(
             row = first(rows)
             raise ValueError(f"{table.where(row)}: the time {shown(times[row])} {problem}")
 
+    check_stray_time(table, times, exact, LONG_GAP, np.inf if axis.dt else LONGEST_GAP)
     fail(steps < 0, f"lies before step 0, which is start={start!r}")
     fail(steps > LAST_STEP, f"lies beyond step {LAST_STEP} with dt={length}. Check dt= and start=")
     between = off > (
@@ -87,6 +90,31 @@ def default_start(table: Table, axis: Axis, size: float) -> float:
         f"start={shifted} to start {other}"
     )
     return 0.0 if model_time else before
+
+
+def check_stray_time(
+    table: Table, times: np.ndarray, places: np.ndarray, long: float, longest: float = np.inf
+) -> None:
+    """Warn of a gap of over `long` usual ones that cuts off a few rows or dwarfs the record.
+
+    A few rows that lie more than `longest` from the rest, in the unit of `places`, are refused.
+    """
+    ordered, rows = np.unique(places, return_index=True)
+    gaps = np.diff(ordered)
+    if len(gaps) < 2 or gaps.max() <= long * usual_gap(ordered):
+        return
+    cut = int(gaps.argmax())
+    before, after = cut + 1, len(gaps) - cut
+    few = min(before, after) <= 3
+    if few or gaps[cut] > 0.9 * gaps.sum():
+        stray, near = rows[[cut, cut + 1] if before < after else [cut + 1, cut]]
+        problem = (
+            f"{table.where(stray)}: the time {shown(times[stray])} lies far from the others, "
+            f"{gaps[cut] / usual_gap(ordered):,.0f} usual gaps from {shown(times[near])}"
+        )
+        if few and gaps[cut] > longest:
+            raise ValueError(f"{problem}. Correct it, or pass dt= if it is right")
+        table.warnings.append(f"{problem}. Check that it is not mistyped")
 
 
 def _check_spacing(table: Table, steps: np.ndarray, length: Length) -> None:

@@ -10,7 +10,7 @@ from torchpf.io.table import Table, first
 from torchpf.io.time.axis import DAY, MONTH, Axis, make_axis
 from torchpf.io.time.durations import as_length
 from torchpf.io.time.ordering import Order, find_order
-from torchpf.io.time.steps import default_start, to_steps
+from torchpf.io.time.steps import LONG_GAP, check_stray_time, default_start, to_steps
 from torchpf.io.time.times import shown
 from torchpf.support.checks import check_number, check_type
 
@@ -74,6 +74,7 @@ def _to_model_times(
         raise ValueError(
             f"{table.where(row)}: the time {shown(times[row])} lies before start={timing.start!r}"
         )
+    check_stray_time(table, times, places, LONG_GAP**2)  # exact times often come in bursts
     return places, axis._replace(start=origin)
 
 
