@@ -1,5 +1,6 @@
 """Columns as numbers: missing-value codes, stray text, and codes that nobody declared."""
 
+import itertools
 import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -19,7 +20,7 @@ from torchpf.io.table import Table, first, listing, quoted
 
 Code = float | str
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 999.999, 9999, 9999.9, 9999.99, 99999, 99999.9]
-_NINES += [99999.99, 999999, 9999999, 99999999, 8888, 88888, 32767]
+_NINES += [99999.99, 999999, 9999999, 99999999, 8888, 88888, 32767, 6999, 7999]
 _OTHERS = [-9.99, -9.999, -888, -777, -7777, -999.25, -32768, 65535]
 COMMON_CODES = np.array([*_NINES, *(-code for code in _NINES), *_OTHERS], np.float32)
 HUGE = 1e20  # climate models fill with 1e20, netCDF with 1e37
@@ -115,7 +116,7 @@ def _not_a_number(table: Table, position: int, row: int, mark: str) -> str:
 
 
 def check_values(table: Table, positions: Sequence[int], values: np.ndarray) -> None:
-    """Warn of empty columns, and of common codes that stand apart from a column's other values.
+    """Warn of empty columns, and of common codes or repeated values far from a column's others.
 
     `values` is `(T, *batch, k)`.
     """
@@ -132,6 +133,9 @@ def check_values(table: Table, positions: Sequence[int], values: np.ndarray) -> 
         codes = [code for code in candidates if _is_outlier(code, rest)]
         if codes and sum(abs(code) >= 0.999 * HUGE for code in candidates) <= 2:
             found[i] = codes
+    for i in range(len(positions)):
+        if codes := _repeated_outliers(flat[~np.isin(flat[:, i], found.get(i, [])), i]):
+            found[i] = found.get(i, []) + codes
     if not found:
         return
     i, (code, *_) = next(iter(found.items()))
@@ -144,6 +148,26 @@ def check_values(table: Table, positions: Sequence[int], values: np.ndarray) -> 
         f"({hits.sum()} of {hits.size} values) looks like a code for a missing value{others}. "
         f"It was read as a number. If it is a code, pass missing={setting}"
     )
+
+
+def _repeated_outliers(column: np.ndarray) -> list[float]:
+    """Up to two values at each end of a column that repeat, and lie far from all the others."""
+    levels, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    if len(levels) < 3 or max(counts[0], counts[-1]) < 2:
+        return []
+    for below, above in itertools.product((2, 1, 0), repeat=2):
+        rest = levels[below : len(levels) - above]
+        ends = [*range(below), *range(-above, 0)]
+        if not 0 < len(ends) < len(rest) or counts[ends].min() < 2:
+            continue
+        codes = levels[ends]
+        # The range of a few values says little about how far the next may lie.
+        far = (3 + 12 / len(rest)) * np.ptp(rest)
+        # Zero is often real: a dry day, a pump at rest.
+        real_zero = 0 in codes and (len(rest) < 5 or 2 * counts[levels == 0][0] >= counts.sum())
+        if (np.maximum(rest[0] - codes, codes - rest[-1]) > far).all() and not real_zero:
+            return codes.tolist()
+    return []
 
 
 def _is_outlier(code: float, rest: np.ndarray) -> bool:
