@@ -12,13 +12,16 @@ from typing import NamedTuple
 
 from torchpf.io.cells import FLAWED, is_missing, is_value
 from torchpf.io.table import Request, matches
+from torchpf.io.time.times import is_time_name
 
 SAMPLE_ROWS, SAMPLE_CELLS = 500, 50_000  # how much of the top is looked at
 UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%].*|\w{1,4}/\w{1,4}|deg\w*|units?|utc|yyyy.*|\d+[sdn]|-|(?-i:[kcm]?m)[23²³]?"
-    r"|yr|mo|dy|hr|mn|s|sec|[hk]?pa|mb(ar)?|k|c|ft|nmi|pp[mbt]|psu|nt|kg|avg|smp|ts|rn",
+    r"|yr|mo|dy|hr|mn|s|sec|[hk]?pa|mb(ar)?|k|c|ft|nmi|pp[mbt]|psu|nt|kg|avg|smp|ts|rn"
+    r"|deg .*|.*\^.*|m?volts?|met(er|re)s|feet|percent|celsius|(dd|mm)\W(dd|mm)\Wyy.*|hh:mm.*",
     re.IGNORECASE,
 )
+SCALE = re.compile(r"1|1(\.0*)?[eE][-+]?\d+|0[.,]0*1")  # the unit of a ratio, such as 1e-3
 SUMMARY = re.compile(
     r"(grand )?(totals?|sum|mean|average|avg|median|min|max|minimum|maximum|std|count)\b.*",
     re.IGNORECASE,
@@ -210,13 +213,18 @@ def _first_data(
 
 
 def _may_be_data(cells: Sequence[str], layout: Layout, under_header: bool) -> bool:
+    own = layout.values_of(cells)
+    if layout.has_values(cells):
+        words = [cell for cell in own if not (is_missing(cell) or FLAWED.fullmatch(cell))]
+        scales = all(SCALE.fullmatch(cell) for cell in own if is_value(cell))
+        return not (scales and any(map(UNIT.fullmatch, words)))
     if is_units(cells):
         return False
-    if layout.is_labelled(cells) and (under_header or not any(layout.values_of(cells))):
+    if layout.is_labelled(cells) and (under_header or not any(own)):
         return True
     if len(layout.valued) == 1 and len(cells) == layout.width:  # a lone value with a flaw
         return bool(FLAWED.fullmatch(cells[layout.valued[0]]))
-    return layout.has_values(cells) or layout.is_one_code(cells)
+    return layout.is_one_code(cells) or any(re.fullmatch(r"[-+]?[\d.,]+[*#]", c) for c in own)
 
 
 def is_units(cells: Sequence[str]) -> bool:
@@ -228,12 +236,19 @@ def is_units(cells: Sequence[str]) -> bool:
     )
 
 
+def _explains(row: Row, names: Row) -> bool:
+    """Whether a row has a unit, or nothing, under the name of a time: it describes the columns."""
+    under = [b for a, b in zip(names.cells, row.cells, strict=False) if is_time_name(a)]
+    close = 0 < row.line - names.line <= 2 and row.comment == names.comment
+    return close and bool(under) and (not under[0] or bool(UNIT.fullmatch(under[0])))
+
+
 def _likeliest_header(rows: Sequence[Row], request: Request) -> Row | None:
     """The lowest row that is neither units nor a comment, if there is a choice."""
 
     def merit(row: Row) -> tuple[int, bool, bool, int]:
         asked = sum(bool(matches(name, row.cells)) for name in request.names)
-        units = is_units(row.cells)
+        units = is_units(row.cells) or any(_explains(row, other) for other in rows)
         return asked, not row.comment, not units, -row.line if units else row.line
 
     return max(rows, key=merit, default=None)
