@@ -38,6 +38,7 @@ DATE = re.compile(
 FLAWED = re.compile(
     r"(?:[^\w\s]{0,2}|\D+ [-+]?)\d[\d.,．]*\D{0,3}|[-+]?(?i:inf(?:inity)?)|#\S+[!?]"
 )
+FLAGGED = re.compile(r"([-+−]?[.,]?\d(?:[\d.,]*\d)?) ?[^\d\s.,+-]{1,3}")  # "6.5*", "12 E", "3(e)"
 
 
 def is_number(cell: str) -> bool:
@@ -51,6 +52,10 @@ def is_value(cell: str) -> bool:
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING_WORDS
+
+
+def without_flag(cell: str) -> str:
+    return flagged[1] if (flagged := FLAGGED.fullmatch(cell)) else cell
 
 
 def is_text(column: np.ndarray) -> bool:

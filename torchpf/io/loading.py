@@ -26,9 +26,11 @@ class TableSettings:
     header: int | str = "auto"
     encoding: str | None = None
     sheet: Key | None = None
+    strip_flags: bool = False
 
     def __post_init__(self) -> None:
         check_choice("repeated", self.repeated, ("error", "first", "last", "mean"))
+        check_type("strip_flags", self.strip_flags, bool, "True or False")
         if self.time_format is not None:
             check_type("time_format", self.time_format, str, "a format such as '%d/%m/%Y'")
 
@@ -50,12 +52,13 @@ def open_table(path: Any, settings: TableSettings, keys: Sequence[Key], complete
         decimal=settings.decimal,
         encoding=settings.encoding,
         sheet=settings.sheet,
+        strip_flags=settings.strip_flags,
     )
     _check_request(request)
     table = load_table(path, request)
     if not table.columns or len(table) == 0:
         raise ValueError(f"{table.source} holds no observations")
-    table.decimal = settings.decimal
+    table.decimal, table.strip_flags = settings.decimal, settings.strip_flags
     mark_index(table)
     return table
 

@@ -52,6 +52,7 @@ def read_observations(
     between: str | None = None,
     exact_times: bool = False,
     unit: Any = None,
+    strip_flags: bool = False,
 ) -> Observations:
     """Read observations, oldest first, with their times and names.
 
@@ -88,15 +89,25 @@ def read_observations(
         inputs_from: a second table, of any kind that `path` may be, with inputs at times of its
             own. `inputs` then chooses among its columns, by default all but its time.
         input_options: that table's `time`, `missing`, `repeated`, `time_format`, `decimal`,
-            `separator`, `header`, `encoding` and `sheet`.
+            `separator`, `header`, `encoding`, `sheet` and `strip_flags`.
         between: what the inputs are between two rows: "hold" (a row lasts until the next), "lead"
             (it covers the time that leads up to it) or "interpolate". Each step gets the mean.
             Required with `inputs_from`, and otherwise "lead".
         exact_times: keep times that fit no grid, as the model times `at = time - start`.
         unit: with `exact_times` and dates, the model's unit of time, such as "1 day".
+        strip_flags: ignore a mark after a number, as in "6.5*", and words after the last column.
     """
     settings = TableSettings(
-        time, missing, repeated, time_format, decimal, separator, header, encoding, sheet
+        time,
+        missing,
+        repeated,
+        time_format,
+        decimal,
+        separator,
+        header,
+        encoding,
+        sheet,
+        strip_flags,
     )
     timing = Timing(dt, start, tolerance, exact_times, unit)
     column_keys, sd_keys = as_keys("columns", columns), as_keys("sd", sd)

@@ -26,6 +26,7 @@ class Request:
     decimal: str | None = None
     encoding: str | None = None
     sheet: Key | None = None
+    strip_flags: bool = False
 
 
 @dataclass
@@ -42,6 +43,7 @@ class Table:
     labels: list[int] = field(default_factory=list)  # columns of an index, not observed by default
     separator: str | None = None
     decimal: str | None = None  # as the caller stated it
+    strip_flags: bool = False  # likewise
     zone: str = ""  # for dates with an offset: "UTC", or "local" if they were left unconverted
     hint: str = ""  # what may explain a name that is not found
     doubtful_names: str = ""  # a warning for names beyond ASCII

@@ -3,6 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ import numpy as np
 from torchpf.io.cells import (
     DATE,
     FLAWED,
+    TEXT,
     decimal_mark,
     is_number,
     is_text,
     parse_number,
     parse_numbers,
+    without_flag,
 )
 from torchpf.io.table import Table, first, listing, quoted
 
@@ -61,6 +64,10 @@ def read_values(table: Table, position: int, codes: Sequence[Code]) -> np.ndarra
     """One column as float64 `(T, *batch)`, with NaN for what is missing."""
     column, name, mark = table.columns[position], table.name(position), table.decimal or "."
     if is_text(column):
+        if table.strip_flags:
+            column = np.array([c if c in codes else without_flag(c) for c in column.tolist()], TEXT)
+            table = replace(table, columns=list(table.columns))
+            table.columns[position] = column
         mark = decimal_mark(table, position)
         parsed = parse_numbers(column, mark, [code for code in codes if isinstance(code, str)])
         if isinstance(parsed, int):
@@ -103,6 +110,8 @@ def _not_a_number(table: Table, position: int, row: int, mark: str) -> str:
     if DATE.fullmatch(cell) and row == 0:
         return f"{problem}. If the column holds the times, pass time={key!r}"
     remedy = f"If it marks a missing value, pass missing={quoted(cell)}"
+    if (number := without_flag(cell)) != cell:
+        remedy += f"; to read it as {number}, strip_flags=True"
     if not any(map(is_number, cells[:1000].tolist())):
         return f"{problem}. Name the columns to read in columns=. {remedy}"
     if (

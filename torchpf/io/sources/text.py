@@ -202,9 +202,11 @@ def _describe_header(
     """Say where the names were found, or why the line above the data cannot hold them."""
     above, header = layout.above, layout.header
     if header:
-        table.hint = f" on line {header.line}{table.hint}"
         if table.separator == " " and len(header.cells) != layout.width:
-            _raise_mismatch(table, header, layout)
+            layout.header = None  # a stated line that only ends the notes above the data
+            table.hint += f" (line {header.line} does not name each of the {layout.width} columns)"
+        else:
+            table.hint = f" on line {header.line}{table.hint}"
     if header or not above or above.comment or request.header is False:
         return
     data = [row for row in sample if row.line >= layout.first_line and not row.comment]
