@@ -66,7 +66,7 @@ def _is_time_of_day(table: Table, position: int) -> bool:
     column = table.columns[position]
     if not holds_dates(column):
         return not holds_digit_dates(table, position)
-    return column.dtype.kind == "m" or bool(re.match(r"\d+:", str(column[0])))
+    return column.dtype.kind == "m" or any(re.match(r"\d+:", str(cell)) for cell in column[:5])
 
 
 def find_columns(table: Table, keys: Sequence[Key], setting: str) -> list[int]:

@@ -46,8 +46,8 @@ def gather(table: Table, rows: Rows, layout: Layout, request: Request) -> None:
             table.keep(~np.isin(np.arange(end), repeats))
     elif request.header == "auto" and (row := _last_unlike_row(grid[: min(end, 200)])) is not None:
         table.warnings.append(
-            f"{table.where(row)} is unlike the rows below it, and was read as data. If it describes "
-            f"the table, pass header={lines[row]}; if it is data, header=False"
+            f"{table.where(row)} is unlike the rows below it, and was read as data. If it "
+            f"describes the table, pass header={lines[row]}; if it is data, header=False"
         )
     else:
         counts = width > 1 and grid[0].tolist() == [str(position) for position in range(width)]
@@ -127,14 +127,14 @@ def _check_uneven(table: Table, uneven: dict[int, list[str]], names: list[str]) 
         )
         if len(cells) > width or table.separator == " ":
             problem += f": {quoted((table.separator or ' ').join(cells))}"
-            if line in notes and not names:
+            if if_notes:
                 problem += if_notes
             elif _ends_in_remark(cells, width):
                 problem += ". To ignore words after the last column, pass strip_flags=True"
             raise ValueError(
-                f"{problem}. Correct the line or "
-                f"put # before it; or pass separator= if it is not {table.separator!r}, or "
-                "header= with the line of the names if the table starts further down"
+                f"{problem}. You can correct the line or put # before it; or pass separator= if "
+                f"it is not {table.separator!r}, or header= with the line of the names if the "
+                "table starts further down"
             )
         if len(cells) < (len(names) or width):
             short.append(problem)

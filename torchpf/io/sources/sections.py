@@ -163,8 +163,8 @@ def _is_rule(cells: Sequence[str]) -> bool:
 
 
 def _numbers_the_columns(cells: Sequence[str]) -> bool:
-    """Whether a row is the header that pandas writes for columns without names."""
-    return len(cells) > 1 and list(cells) == ["", *map(str, range(len(cells) - 1))]
+    """Whether a row is the header that pandas or R writes for columns without names."""
+    return len(cells) > 1 and list(cells) in (["", *map(str, range(len(cells) - 1))], ["", "."])
 
 
 def _vote_on_layout(rows: Sequence[list[str]], missing: frozenset[str]) -> Layout | None:
@@ -214,12 +214,11 @@ def _first_data(
 
 def _may_be_data(cells: Sequence[str], layout: Layout, under_header: bool) -> bool:
     own = layout.values_of(cells)
-    if layout.has_values(cells):
-        words = [cell for cell in own if not (is_missing(cell) or FLAWED.fullmatch(cell))]
-        scales = all(SCALE.fullmatch(cell) for cell in own if is_value(cell))
-        return not (scales and any(map(UNIT.fullmatch, words)))
     if is_units(cells):
         return False
+    if layout.has_values(cells):
+        unit_first = UNIT.fullmatch(own[0]) and not (is_missing(own[0]) or FLAWED.fullmatch(own[0]))
+        return not (unit_first and all(SCALE.fullmatch(cell) for cell in own if is_value(cell)))
     if layout.is_labelled(cells) and (under_header or not any(own)):
         return True
     if len(layout.valued) == 1 and len(cells) == layout.width:  # a lone value with a flaw

@@ -21,13 +21,13 @@ def holds_digit_dates(table: Table, position: int) -> bool:
     cells = table.columns[position][:20]
     if cells.ndim > 1 or cells.dtype.kind not in "Tiuf":
         return False
-    if not (lead := re.fullmatch(r"(\d{6,14})(\.0)?", str(cells[0]))):
+    cells = cells[cells != ""] if is_text(cells) else cells[np.isfinite(cells)]
+    if not (len(cells) and (lead := re.fullmatch(r"(\d{6,14})(\.0)?", str(cells[0])))):
         return False
     try:
-        numbers = (cells[cells != ""] if is_text(cells) else cells).astype(float)
+        numbers = cells.astype(float)
     except ValueError:
         return False
-    numbers = numbers[np.isfinite(numbers)]
     # One number alone, or a few short ones, may spell dates by chance.
     many = len(np.unique(numbers)) >= (2 if len(lead[1]) >= 8 else 13)
     named = DATE_WORD.search(table.names[position].lower())
@@ -60,17 +60,18 @@ def check_plain_numbers(table: Table, position: int, numbers: np.ndarray) -> Non
     whole = whole[:2000].astype(np.int64)
     length, clock = len(str(whole[-1])), CLOCK_FORMATS.get(clock_digits(table, position))
     forms = [form for form in DAY_FORMATS if length >= 5 and 0 <= _width(form) - length <= 1]
+    forms += ["%y%m"] if bare_name(table.names[position]) == "yymm" else []
     spans = {}
     for form in forms + ([clock] if clock else []):
         texts = with_leading_zeros(whole.astype(TEXT), form)
         dates = pd.to_datetime(texts.tolist(), format=form, errors="coerce")
         valid = dates.strftime(form) == texts.tolist()
-        if valid.sum() >= max(3, 0.9 * len(whole)):  # a few may be mistyped
+        if valid.sum() >= max(3, 0.75 * len(whole)):  # a few may be mistyped
             monthly = (dates[valid].day == dates[valid].day[0]).all() and "%H" not in form
             ticks = dates[valid].to_numpy().astype("datetime64[M]" if monthly else "datetime64[s]")
             if (span := _steps_spanned(ticks.astype(np.int64))) < _steps_spanned(
                 whole[valid]
-            ) / 1.3:
+            ) / 1.2:
                 spans[form] = span
     if spans:
         table.warnings.append(

@@ -13,7 +13,7 @@ from torchpf.statespace.data.validation import LAST_STEP
 
 NEAR_ZERO = 10  # in gaps; a record that starts later may not count from the model's time 0
 FAR_FROM_ZERO = 1000  # years, day serials and Unix times all lie beyond this
-LONG_GAP = 100  # in usual gaps
+LONG_GAP = 300  # in usual gaps; less than a mistyped year makes in a daily record
 LONGEST_GAP = 10**6  # in steps that were inferred; a run across more would seem to hang
 
 
@@ -51,11 +51,13 @@ def to_steps(
         below = int(np.floor(exact[first(between)]))
         enough = min(0.5, np.ceil(off.max() * 100 + 1e-6) / 100)
         shifted = ", start= with the time of step 0" if between.all() else ""
+        digits = times.dtype.kind in "iuf" and points.min() >= 10_000
         fail(
             between,
             f"falls between steps {below} and {below + 1} with dt={length}. Pass a dt= that "
             f"divides every gap{shifted}, tolerance={enough:g} to take the nearest step, or "
-            "exact_times=True to keep the times as they are",
+            "exact_times=True to keep the times as they are"
+            + (". If they spell dates, pass time_format=" if digits else ""),
         )
     if axis.dt is None:
         _check_spacing(table, steps, length)

@@ -74,7 +74,7 @@ def _to_model_times(
         raise ValueError(
             f"{table.where(row)}: the time {shown(times[row])} lies before start={timing.start!r}"
         )
-    check_stray_time(table, times, places, LONG_GAP**2)  # exact times often come in bursts
+    check_stray_time(table, times, places, 10 * LONG_GAP)  # exact times often come in bursts
     return places, axis._replace(start=origin)
 
 
