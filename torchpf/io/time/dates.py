@@ -30,7 +30,7 @@ def parse_dates(table: Table, cells: np.ndarray, time_format: str | None) -> np.
     if time_format and re.search("%[HIXTc]", time_format):
         dates = pd.to_datetime(texts, format=time_format, errors="coerce", utc=True)
         table.check(dates.isna(), cells, f"does not match time_format={time_format!r}")
-        return dates.tz_localize(None).to_numpy()
+        return _in_century(table, dates.tz_localize(None).to_numpy(), time_format)
     if not time_format and re.match(r"\d{4}-\d\d-\d\d|\d{8}T", texts[0]):
         dates = pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True)
         if not dates.isna().any():
@@ -120,7 +120,11 @@ def _parse_days(
                 f"{table.where(row)}: the order of day, month and year in {quoted(cells[row])} "
                 f"is ambiguous. Pass {' or '.join(choices)}"
             )
-    dates = dates[day_of]
+    return _in_century(table, dates[day_of], form)
+
+
+def _in_century(table: Table, dates: np.ndarray, form: str) -> np.ndarray:
+    """Move dates whose `form` has two-digit years to the century that `full_years` chooses."""
     if "%y" in form:
         months = dates.astype("datetime64[M]")
         years = months.astype(np.int64) // 12 + 1970
