@@ -70,6 +70,8 @@ DAYS = "2024-01-01,1.5,3\n2024-01-02,2.5,4\n"
         ("date,a,b\ndd/mm/yyyy,cumecs,NTU\n" + DAYS, {}, ("a", "b")),
         ("date,a,b\n,cumecs,NTU\n" + DAYS, {}, ("a", "b")),
         ("a,b\nDeg C,10^6 sq km\n1,2\n3,4\n", {}, ("a", "b")),
+        ("a,b\ndegree_C,1e-3\n1,2\n3,4\n", {}, ("a", "b")),
+        ("a,b,c\n1e-3,degree_C,m\n1,2,3\n3,4,5\n", {}, ("a", "b", "c")),
         ("Time,Weather,Sea\nstamp,a,b\n" + DAYS, {}, ("a", "b")),
     ],
 )

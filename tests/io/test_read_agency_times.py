@@ -22,6 +22,8 @@ DIGIT_DATES = {
     "YYYYMMDD": NEWEST_FIRST,
     "MESS_DATUM": table("MESS_DATUM", [2024013123, 2024020100, 2024020107]),
     "when": table("when", [20240131, 20240201, 20240208]),
+    "stamp": table("stamp", ["20 240 131", "20 240 201", "20 240 208"]),
+    "Date": NEWEST_FIRST.replace("YYYYMMDD,x", "Date,x\n-,-,-"),
     "period_month": table("period_month", [202312, 202401, 202408]),
 }
 

@@ -217,8 +217,9 @@ def _may_be_data(cells: Sequence[str], layout: Layout, under_header: bool) -> bo
     if is_units(cells):
         return False
     if layout.has_values(cells):
-        unit_first = UNIT.fullmatch(own[0]) and not (is_missing(own[0]) or FLAWED.fullmatch(own[0]))
-        return not (unit_first and all(SCALE.fullmatch(cell) for cell in own if is_value(cell)))
+        units = [c for c in own if UNIT.fullmatch(c) and not (is_missing(c) or FLAWED.fullmatch(c))]
+        scales = all(SCALE.fullmatch(cell) for cell in own if is_value(cell))
+        return not (scales and (own[0] in units or len(set(units)) > 1))
     if layout.is_labelled(cells) and (under_header or not any(own)):
         return True
     if len(layout.valued) == 1 and len(cells) == layout.width:  # a lone value with a flaw
@@ -247,7 +248,8 @@ def _likeliest_header(rows: Sequence[Row], request: Request) -> Row | None:
 
     def merit(row: Row) -> tuple[int, bool, bool, int]:
         asked = sum(bool(matches(name, row.cells)) for name in request.names)
-        units = is_units(row.cells) or any(_explains(row, other) for other in rows)
+        words = [cell for cell in row.cells if not SCALE.fullmatch(cell)]
+        units = is_units(words) or any(_explains(row, other) for other in rows)
         return asked, not row.comment, not units, -row.line if units else row.line
 
     return max(rows, key=merit, default=None)

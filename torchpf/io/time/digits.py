@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from torchpf.io.cells import TEXT, is_text
+from torchpf.io.cells import TEXT, is_text, parse_numbers
 from torchpf.io.table import Table, bare_name
 from torchpf.io.time.dates import dates_in_digits
 
@@ -21,15 +21,13 @@ def holds_digit_dates(table: Table, position: int) -> bool:
     cells = table.columns[position][:20]
     if cells.ndim > 1 or cells.dtype.kind not in "Tiuf":
         return False
-    cells = cells[cells != ""] if is_text(cells) else cells[np.isfinite(cells)]
-    if not (len(cells) and (lead := re.fullmatch(r"(\d{6,14})(\.0)?", str(cells[0])))):
-        return False
-    try:
-        numbers = cells.astype(float)
-    except ValueError:
+    readings = (parse_numbers(cells, mark) for mark in ".,") if is_text(cells) else [cells]
+    numbers = next((each for each in readings if not isinstance(each, int)), np.empty(0))
+    numbers = numbers[np.isfinite(numbers)].astype(float)
+    if not len(numbers) or numbers.min() < 1e5:
         return False
     # One number alone, or a few short ones, may spell dates by chance.
-    many = len(np.unique(numbers)) >= (2 if len(lead[1]) >= 8 else 13)
+    many = len(np.unique(numbers)) >= (2 if numbers[0] >= 1e7 else 13)
     named = DATE_WORD.search(table.names[position].lower())
     return bool(named or many) and dates_in_digits(numbers) is not None
 
