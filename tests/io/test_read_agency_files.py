@@ -151,6 +151,7 @@ FLAGS = """Sampleton
             {"columns": "b", "missing": "0T"},
             [1.5, -2.5, nan, 1],
         ),
+        ("a b\n1 2\n3 4 Provisional\n5 6 Provisional\n", {"columns": "b"}, [2, 4, 6]),
         ("a,b\n1.5*,2.5*\n3,4\n5,6\n", {}, [1.5, 3, 5]),
     ],
 )

@@ -127,10 +127,11 @@ def _check_uneven(table: Table, uneven: dict[int, list[str]], names: list[str]) 
         )
         if len(cells) > width or table.separator == " ":
             problem += f": {quoted((table.separator or ' ').join(cells))}"
-            if if_notes:
-                problem += if_notes
-            elif _ends_in_remark(cells, width):
+            longer = max(cells, [column[-1] for column in table.columns], key=len)
+            if _ends_in_remark(longer, min(width, len(cells))):
                 problem += ". To ignore words after the last column, pass strip_flags=True"
+            else:
+                problem += if_notes
             raise ValueError(
                 f"{problem}. You can correct the line or put # before it; or pass separator= if "
                 f"it is not {table.separator!r}, or header= with the line of the names if the "

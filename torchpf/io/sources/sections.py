@@ -116,6 +116,11 @@ def find_layout(rows: Sequence[Row], request: Request, exact: bool) -> Layout | 
     layout = _vote_on_layout([row.cells for row in rows if not row.comment], request.missing)
     if layout is None:
         return None
+    if request.strip_flags:  # most rows may end in a remark
+        widths = [
+            len(row.cells) for row in rows if layout.has_values(row.cells) and not row.comment
+        ]
+        layout.width = min(width for width in widths if width > layout.valued[-1])
 
     def may_be_header(row: Row) -> bool:
         if exact and len(row.cells) != layout.width:
