@@ -9,8 +9,8 @@ from torchpf.io.cells import TEXT, is_text, parse_numbers
 from torchpf.io.table import Table, bare_name
 from torchpf.io.time.dates import dates_in_digits
 
-DAY_FORMATS = ("%y%m%d", "%d%m%y", "%m%d%y", "%Y%m%d", "%d%m%Y", "%m%d%Y", "%y%j", "%Y%m", "%Y%j")
-DAY_FORMATS += ("%y%m%d%H", "%y%m%d%H%M", "%y%m%d%H%M%S", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S")
+DAY_FORMATS = ["%y%m%d", "%d%m%y", "%m%d%y", "%Y%m%d", "%d%m%Y", "%m%d%Y", "%y%j", "%Y%m", "%Y%j"]
+DAY_FORMATS += ["%y%m%d%H", "%y%m%d%H%M", "%y%m%d%H%M%S", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S"]
 CLOCK_FORMATS = {4: "%H%M", 6: "%H%M%S"}
 CLOCK_NAMES = {"hhmm": 4, "hrmn": 4, "hhmn": 4, "hhmmss": 6}
 DATE_WORD = re.compile(r"date|datum|time|month|yyyy")
@@ -37,7 +37,7 @@ def clock_digits(table: Table, position: int) -> int:
     cells = table.columns[position]
     if digits := CLOCK_NAMES.get(re.sub(r"\W", "", bare_name(table.names[position]))):
         return digits
-    padded = cells[np.strings.startswith(cells, "0")] if is_text(cells) else []
+    padded = cells[np.strings.startswith(cells, "0")] if is_text(cells) else cells[:0]
     return len(padded[0]) if len(padded) and re.fullmatch(r"\d{4}|\d{6}", padded[0]) else 0
 
 

@@ -9,7 +9,7 @@ from torchpf.io.table import Table, bare_name
 from torchpf.io.time.dates import as_duration
 
 # Hours ahead of UTC. AST, CST and PST have other meanings outside North America.
-STANDARD = {"AST": -4, "EST": -5, "CST": -6, "MST": -7, "PST": -8, "AKST": -9, "HST": -10}
+STANDARD = {"AST": -4.0, "EST": -5, "CST": -6, "MST": -7, "PST": -8, "AKST": -9, "HST": -10}
 STANDARD |= {"NST": -3.5, "AWST": 8, "ACST": 9.5, "AEST": 10, "NZST": 12}
 HOURS = STANDARD | {name[:-2] + "DT": hours + 1 for name, hours in STANDARD.items()}
 HOURS |= {"UTC": 0, "GMT": 0, "BST": 1, "WET": 0, "WEST": 1, "EET": 2, "EEST": 3}
