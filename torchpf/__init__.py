@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from torchpf import infer, problems
 from torchpf.implicit.maps import QuadraticMap, RandomMap
 from torchpf.io.read import read_observations
+from torchpf.io.stations.long_form import read_stations
+from torchpf.io.stations.stations import Stations
 from torchpf.methods.ensemble.enkf import EnKF
 from torchpf.methods.ensemble.etkf import ETKF
 from torchpf.methods.ensemble.letkf import LETKF
@@ -35,6 +37,7 @@ from torchpf.results import scores
 from torchpf.results.forecast import Forecast
 from torchpf.results.result import Result, load
 from torchpf.results.verification import Verification
+from torchpf.run.analyse import analyse
 from torchpf.run.assimilate import assimilate
 from torchpf.run.assimilation import Assimilation
 from torchpf.run.forecast import forecast
@@ -52,8 +55,10 @@ from torchpf.statespace.observations import Observations
 from torchpf.statespace.parameters.augmentation import with_parameters
 from torchpf.statespace.parameters.experiments import by_experiment
 from torchpf.statespace.priors import Gaussian
+from torchpf.statespace.space.grid import Grid
 from torchpf.statespace.space.locations import Locations
 from torchpf.statespace.space.sensors import MovingSensors
+from torchpf.statespace.space.spatial_covariance import SpatialCovariance
 from torchpf.statespace.steppers import SDE, Stepper
 from torchpf.support.errors import AssimilationError, AssimilationWarning
 
@@ -80,6 +85,7 @@ __all__ = [
     "Gaussian",
     "GaussianObservation",
     "GradientDescent",
+    "Grid",
     "GuidedSIR",
     "HHPF",
     "ImplicitFilter",
@@ -101,7 +107,9 @@ __all__ = [
     "SDE",
     "SIR",
     "SlowFast",
+    "SpatialCovariance",
     "StateSpaceModel",
+    "Stations",
     "Stepper",
     "StrongVar4D",
     "StudentTObservation",
@@ -110,6 +118,7 @@ __all__ = [
     "Var3D",
     "Verification",
     "WeakVar4D",
+    "analyse",
     "assimilate",
     "by_experiment",
     "forecast",
@@ -119,6 +128,7 @@ __all__ = [
     "load",
     "problems",
     "read_observations",
+    "read_stations",
     "scores",
     "simulate",
     "sweep",

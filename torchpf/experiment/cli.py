@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import Any
 
 import torchpf
-from torchpf.experiment import inference, listing
-from torchpf.experiment.config import configuration, yaml_text
+from torchpf.experiment import inference, listing, offline
+from torchpf.experiment.config import configuration, offline_settings, yaml_text
 from torchpf.experiment.config.naming import folder_name
 from torchpf.experiment.execution.job import explain
 from torchpf.experiment.output import layout, tables
@@ -65,8 +65,8 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torchpf {torchpf.__version__}")
     parser.set_defaults(command=None)
     commands = parser.add_subparsers(metavar="COMMAND")
-    for command in (_list, _run, _sweep, _infer, _report):
-        runs = command in (_run, _sweep, _infer)
+    for command in (_list, _run, _sweep, _infer, _analyse, _report):
+        runs = command in (_run, _sweep, _infer, _analyse)
         own = commands.add_parser(
             command.__name__[1:],
             help=command.__doc__,
@@ -76,8 +76,10 @@ def _parser() -> argparse.ArgumentParser:
         )
         own.set_defaults(command=command)
         if runs:
-            own.add_argument("source", metavar="PRESET|FILE.yaml")
-            own.add_argument("--out", type=Path, metavar="DIR", help="default: runs/NAME")
+            once = command is _analyse
+            own.add_argument("source", metavar="FILE.yaml" if once else "PRESET|FILE.yaml")
+            default = "the file's `out`" if once else "runs/NAME"
+            own.add_argument("--out", type=Path, metavar="DIR", help=f"default: {default}")
             own.add_argument("--device", help="cpu, cuda, cuda:1, ...")
             own.add_argument("--overwrite", action="store_true", help="replace earlier results")
         if command is _sweep:
@@ -112,7 +114,7 @@ def _overrides(words: list[str]) -> dict[str, Any]:
         if (
             word[:2] == "--"
             and "." not in key
-            and key not in (*configuration.KEYS, *configuration.INFERENCE)
+            and key not in (*configuration.KEYS, *configuration.INFERENCE, *offline_settings.KEYS)
         ):
             close = closest(key, [*configuration.OPTIONS, *configuration.KEYS])
             if not equals or close in configuration.OPTIONS:
@@ -120,7 +122,8 @@ def _overrides(words: list[str]) -> dict[str, Any]:
                 raise ValueError(f"--{name} is not an option of this command. {hint}")
         if not equals or word[:2] != "--":
             raise ValueError(f"{word!r} is not of the form --key=value")
-        is_text = key.endswith(("path", "inputs_from", "label", "description"))
+        is_text = key.endswith(("path", "inputs_from", "label", "description", "mesh"))
+        is_text |= key == "members" and not text.startswith("[")
         overrides[key] = text if is_text else yaml_text.parse(text, f"--{name}")
     return overrides
 
@@ -171,6 +174,14 @@ def _infer(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     for text in inference.run(args.source, folder, overrides | _device(args), args.overwrite):
         print(text, end="\n\n", flush=True)
     print(f"In {_display_path(folder)}: {', '.join(inference.written(folder))}")
+    return 0
+
+
+def _analyse(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
+    """Update an ensemble of netCDF files by one table of observations."""
+    folder, lines = offline.run(args.source, args.out, overrides | _device(args), args.overwrite)
+    print(*map(tables.printable, lines), sep="\n")
+    print(f"In {_display_path(folder)}: the members, {offline.TABLE}, {offline.SUMMARY}")
     return 0
 
 

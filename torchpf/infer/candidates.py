@@ -18,6 +18,7 @@ from torchpf.infer.bare_sir import BareSIR
 from torchpf.methods.base import Method
 from torchpf.methods.particle.sir import SIR
 from torchpf.methods.requirements import check_model
+from torchpf.methods.screening import refuse_screening
 from torchpf.results.result import Result
 from torchpf.run.assimilate import silent_run
 from torchpf.run.batches import chunk_size
@@ -73,6 +74,7 @@ class Candidates:
     ) -> None:
         check_type("record", record, Observations, "an Observations")
         check_choice("compile", compile, ("auto", True, False))
+        refuse_screening(method)
         self.run = prepare_run(model, method, compile=compile is True)
         self.model, self.record, self.method, self.estimated = model, record, method, estimated
         self.initial, self.together = [False] * len(estimated), True

@@ -79,7 +79,7 @@ def smooth(
     means, variances, paths = (runs.kept(each) for each in list(zip(*parts, strict=True))[:3])
     paths = paths.movedim(0, -3)
     log_weights = torch.full_like(paths[..., 0].mT, -math.log(paths.shape[-3]))
-    names = "steps", "times", "names", "at", "state_names", "input_names", "period", "bounds"
+    labels = "steps", "times", "names", "at", "state_names", "input_names", "grid"
     predicted = [each[3] for each in parts if each[3] is not None]
     return Result(
         mean=means.mean(0),
@@ -91,7 +91,7 @@ def smooth(
         predicted=runs.kept(predicted).mean(0) if len(predicted) == len(parts) else None,
         failed=torch.zeros_like(result.failed[0]),
         seed=runs.seed,
-        **{name: getattr(result, name) for name in names},
+        **{name: getattr(result, name) for name in (*labels, "period", "bounds")},
     )
 
 

@@ -1,6 +1,6 @@
 """What the table of observations and a table of inputs share: settings, loading, numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,7 +39,13 @@ class TableSettings:
         return [] if self.time is False else as_keys("time", self.time)
 
 
-def open_table(path: Any, settings: TableSettings, keys: Sequence[Key], complete: bool) -> Table:
+def open_table(
+    path: Any,
+    settings: TableSettings,
+    keys: Sequence[Key],
+    complete: bool,
+    tabulate: Callable[[Any, str], Table] | None = None,
+) -> Table:
     """Load a table for the columns `keys`. If they are `complete`, only the time is needed too."""
     keys = [*keys, *settings.time_keys]
     request = Request(
@@ -53,6 +59,7 @@ def open_table(path: Any, settings: TableSettings, keys: Sequence[Key], complete
         encoding=settings.encoding,
         sheet=settings.sheet,
         strip_flags=settings.strip_flags,
+        tabulate=tabulate,
     )
     _check_request(request)
     table = load_table(path, request)

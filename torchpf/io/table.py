@@ -4,7 +4,7 @@ import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,6 +27,7 @@ class Request:
     encoding: str | None = None
     sheet: Key | None = None
     strip_flags: bool = False
+    tabulate: Callable[[Any, str], "Table"] | None = None  # for netCDF, if not a row for each time
 
 
 @dataclass

@@ -17,7 +17,7 @@ from torchpf.numerics.linalg.covariance import (
 )
 from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.parameters.extended import DynamicsWithParameters
-from torchpf.statespace.space.locations import Locations
+from torchpf.statespace.space.locations import from_points
 from torchpf.statespace.steppers import SDE, Stepper
 from torchpf.support.checks import check_type
 from torchpf.support.files import PathLike, read_archive, write_archive
@@ -95,7 +95,10 @@ def _recipe(module: Any) -> dict[str, Any] | None:
     settings |= {"dim": module.state_dim, "dt": module.dt}
     if module.with_inputs:
         settings["with_inputs"] = module.with_inputs
-    return {"kind": type(module).__name__, "settings": settings, "network": network}
+    recipe = {"kind": type(module).__name__, "settings": settings, "network": network}
+    if (places := module.locations) is not None:
+        recipe["space"] = [places.is_spherical, places.has_vertical]
+    return recipe
 
 
 def _build(recipe: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
@@ -104,7 +107,8 @@ def _build(recipe: dict[str, Any], weights: dict[str, Tensor]) -> nn.Module:
         return NETWORKS[recipe["kind"]](**recipe["settings"]).to(dtype)
     options: dict[str, Any] = {}
     if "locations.points" in weights:
-        options["locations"] = Locations(weights["locations.points"], weights["locations.period"])
+        points, period = weights["locations.points"], weights["locations.period"]
+        options["locations"] = from_points(points, period, *recipe.get("space", (False, False)))
     if "declared_bounds.lowest" in weights:
         options["bounds"] = weights["declared_bounds.lowest"], weights["declared_bounds.highest"]
     if "counter_mask" in weights:

@@ -31,6 +31,7 @@ REMEDIES = {
     "modes": "SIR with many particles",
     "nonlinearity": "a particle filter, such as SIR or ImplicitFilter",
     "precision": "measuring the states from an origin near them, or less extreme variances",
+    "rejections": f"{CHECK_VALUES}, more model noise or inflation, or a larger screen",
     "breakdown": "less extreme variances",
 }
 

@@ -106,4 +106,6 @@ class Analysis:
     smoothed_mean: Tensor | None = None
     smoothed_variance: Tensor | None = None
     paths: Tensor | None = None  # (*batch, K, T, d): over the whole record, in its last analysis
+    departures: Tensor | None = None  # (*batch, k): of the values from the forecast, if screened
+    rejected: Tensor | None = None  # (*batch, k)
     diagnostics: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # each (*batch)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from torchpf.methods.base import Capabilities, Method
+from torchpf.methods.screening import refuse_screening
 from torchpf.multiscale.slow_fast import SlowFast
 from torchpf.statespace.dynamics import additive_part
 from torchpf.statespace.model import StateSpaceModel
@@ -30,6 +31,8 @@ def check_options(method: Method, *, differentiable: bool, sharded: bool) -> Non
             f"{name} gives no differentiable log-likelihood. With differentiable=True use one of "
             f"{others}"
         )
+    if differentiable:
+        refuse_screening(method)
     if sharded and not capabilities.shardable:
         others = _methods_that(lambda each: each.shardable, but=method)
         raise ValueError(f"{name} cannot be sharded. These can: {others}")
@@ -58,7 +61,7 @@ def _unmet_needs(needs: Capabilities, model: StateSpaceModel) -> Iterator[str]:
     if needs.needs_additive_noise and additive_part(dynamics) is None:
         yield "needs additive noise, as in a Stepper or an SDE with noise_cov"
     if needs.needs_locations and dynamics.locations is None:
-        yield "localises, so give the dynamics locations=Locations(points, period)"
+        yield "localises, so give the dynamics locations=Locations(points, period), or a grid"
     if needs.needs_locations and not _sensors_are_located(observation):
         yield (
             "localises, so give the observation model locations=, one point for each value of its "

@@ -18,8 +18,7 @@ from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.operators import MatrixOperator, Operator, Selection
 from torchpf.statespace.priors import Gaussian, Prior
 from torchpf.statespace.randomness import check_not_random
-from torchpf.statespace.space.locations import Locations
-from torchpf.statespace.space.sensors import MovingSensors
+from torchpf.statespace.space.sensors import SensorTables
 from torchpf.statespace.steppers import SDE
 from torchpf.support.checks import check_type
 from torchpf.support.modules import common_format, evaluating, shallow_copy
@@ -51,7 +50,7 @@ def _averaged(model: StateSpaceModel, system: SlowFast) -> StateSpaceModel:
         observation = _AtLastFastState(observation, system)
     elif isinstance(operator := _slow_operator(observation.operator, system), Selection):
         observation = _with_operator(observation, operator)
-    elif isinstance(observation.operator, MovingSensors):
+    elif isinstance(observation.operator, SensorTables):
         raise ValueError(
             "MovingSensors cannot be averaged over a burst. SIR and LETKF work on the full model"
         )
@@ -68,7 +67,7 @@ def _averaged(model: StateSpaceModel, system: SlowFast) -> StateSpaceModel:
         sensed = slow[:0] if sensor is None else sensor.points(grid, 0)
         if sensed is not None and sensed.isfinite().all():
             points = torch.cat([slow, *[fast] * system.replicas, slow, sensed])
-            locations = Locations(points, grid.period)
+            locations = grid.with_points(points)
     dynamics = Homogenized(system, sensor, sensors, locations)
     names = None if model.names is None else _names(model.names, dynamics)
     return StateSpaceModel(_RelaxedPrior(model.prior, dynamics), dynamics, observation, names=names)
@@ -103,7 +102,7 @@ def _with_closure(
         system.assumed_noise_cov,
         system.scheme,
         with_time=system.with_time,
-        locations=None if grid is None else Locations(grid.points[:dim], grid.period),
+        locations=None if grid is None else grid.with_points(grid.points[:dim]),
         with_inputs=system.with_inputs,
         bounds=system.declared_bounds and system.declared_bounds.rearranged([*range(dim)]),
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,23 @@ def result_table(result: "Result") -> pd.DataFrame:
         for entry in np.ndindex(series.shape[rank:]):
             columns.append(("_".join([name, *map(str, entry)]), series[(..., *entry)]))
     return _table(result, columns)
+
+
+def rejection_table(result: "Result") -> pd.DataFrame:
+    if result.rejected is None or result.departures is None:
+        raise ValueError("this result was not screened. Give the method a limit, such as screen=5")
+    *experiments, rows, columns = cells = result.rejected.numpy(force=True).nonzero()
+    times, width = time_index(result), result.rejected.shape[-1]
+    table: dict[str, Any] = dict(zip(_batch_axes(len(experiments)), experiments, strict=True))
+    table[times.name] = times[rows]
+    table["name"] = np.array(names_or_numbers(result.names, "y", width))[columns]
+    if result.observed is not None:
+        table["observed"] = result.observed.numpy(force=True)[cells]
+    return pd.DataFrame(table | {"departure": result.departures.numpy(force=True)[cells]})
+
+
+def _batch_axes(rank: int) -> list[str]:
+    return ["experiment"] if rank == 1 else [f"experiment_{axis}" for axis in range(rank)]
 
 
 def forecast_table(forecast: "Forecast") -> pd.DataFrame:
@@ -83,11 +100,10 @@ def _table(result: "Result | Forecast", columns: list[Column]) -> pd.DataFrame:
     if index.name != "step":
         columns = [("step", result.steps.numpy(force=True)), *columns]
     if batch := shape[:-1]:
-        axes = [f"experiment_{axis}" for axis in range(len(batch))]
         positions = np.indices(shape).reshape(len(shape), math.prod(shape))
         index = pd.MultiIndex.from_arrays(
             [*positions[:-1], index[positions[-1]]],
-            names=[*(axes if len(batch) > 1 else ["experiment"]), index.name],
+            names=[*_batch_axes(len(batch)), index.name],
         )
     # The index's names count as taken, so that `reset_index` works.
     headings = distinct([*index.names, *(heading for heading, _ in columns)])[index.nlevels :]

@@ -1,6 +1,6 @@
 """A result's fields as an xarray dataset, and as a netCDF file."""
 
-import importlib
+import collections
 import itertools
 import re
 from collections.abc import Collection
@@ -10,7 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpf.results.gridded import off_grid, onto_grid
 from torchpf.results.labels import are_chosen
+from torchpf.support.extras import library
 from torchpf.support.files import FORMAT, PathLike, check_format, replacing
 
 if TYPE_CHECKING:
@@ -37,6 +39,8 @@ AXES = {  # after those of the batch
     "observed": ("time", "observed"),
     "predicted": ("time", "observed"),
     "predicted_variance": ("time", "observed"),
+    "departures": ("time", "observed"),
+    "rejected": ("time", "observed"),
 }
 SHARED_AXES = {"at": ("time",), "period": ("observed",), "bounds": ("side", "component")}
 # The coordinates that hold names, with their axes and fields.
@@ -50,7 +54,8 @@ OBSERVED_VALUES = "observed_values"  # the field `observed`, as an axis has that
 
 
 def to_dataset(fields: dict[str, Any]) -> "xarray.Dataset":
-    rank = fields["failed"].ndim
+    """Of a result's fields, or of a forecast's, which lacks some and has quantiles."""
+    fields, rank = collections.defaultdict(lambda: None, fields), fields["mean"].ndim - 2
     batch = ("experiment",) if rank == 1 else tuple(f"experiment_{axis}" for axis in range(rank))
     variables: dict[str, Any] = {
         name: ((*batch, *axes), _array(fields[name]))
@@ -62,7 +67,7 @@ def to_dataset(fields: dict[str, Any]) -> "xarray.Dataset":
             variables[name] = (shared, _array(fields[name]))
     if "observed" in variables:
         variables[OBSERVED_VALUES] = variables.pop("observed")
-    for name, series in fields["diagnostics"].items():
+    for name, series in (fields["diagnostics"] or {}).items():
         key = _variable_name(name, variables)
         axes = (*batch, "time", *(f"{key}_axis_{axis}" for axis in range(series.ndim - rank - 1)))
         attributes: dict[str, Any] = {"role": "diagnostic", "long_name": name}
@@ -83,9 +88,13 @@ def to_dataset(fields: dict[str, Any]) -> "xarray.Dataset":
     if fields["bounds"] is not None:
         coordinates["side"] = ["low", "high"]
     attributes = {"torchpf": "result", "format": FORMAT, "seed": str(fields["seed"])}
+    if fields["quantiles"] is not None:
+        variables["quantiles"] = ("quantile", *batch, *AXES["mean"]), _array(fields["quantiles"])
+        coordinates["quantile"], attributes["torchpf"] = list(fields["levels"]), "forecast"
     if fields["seconds"] is not None:
         attributes["seconds"] = fields["seconds"]
-    return library("xarray").Dataset(variables, coordinates, attributes)
+    dataset = library("xarray").Dataset(variables, coordinates, attributes)
+    return dataset if fields["grid"] is None else onto_grid(dataset, fields["grid"])
 
 
 def write(path: PathLike, fields: dict[str, Any]) -> None:
@@ -98,7 +107,7 @@ def write(path: PathLike, fields: dict[str, Any]) -> None:
 def with_checksums(dataset: "xarray.Dataset") -> dict[Any, Any]:
     """The encoding by which a damaged number is noticed."""
     return {
-        name: {"fletcher32": True}
+        name: variable.encoding | {"fletcher32": True}
         for name, variable in dataset.variables.items()
         if variable.ndim and variable.size and variable.dtype.kind in "biuf"
     }
@@ -119,9 +128,10 @@ def read(path: PathLike) -> dict[str, Any]:
     if dataset.attrs.get("torchpf") != "result":
         raise ValueError(f"{path} is not a torchpf result; read_observations reads other netCDF")
     check_format(path, dataset.attrs.get("format"))
-    fields: dict[str, Any] = {"diagnostics": {}}
+    dataset, grid = off_grid(dataset, AXES | SHARED_AXES)
+    fields: dict[str, Any] = {"diagnostics": {}, "grid": grid}
     for name, variable in dataset.data_vars.items():
-        tensor = torch.from_numpy(np.array(variable.values))
+        tensor = torch.from_numpy(np.array(variable.values, order="C"))
         if variable.attrs.get("role") == "diagnostic":
             fields["diagnostics"][variable.attrs.get("long_name", name)] = tensor
         else:
@@ -151,10 +161,3 @@ def _variable_name(diagnostic: str, variables: Collection[str]) -> str:
 
 def _array(tensor: Tensor) -> np.ndarray:
     return tensor.numpy(force=True).copy()
-
-
-def library(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise ImportError(f"this needs {name}: run `pip install xarray netCDF4`") from error

@@ -1,15 +1,19 @@
 """What `forecast` returns."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
 
+from torchpf.results import datasets
 from torchpf.results.labels import Choice
+from torchpf.statespace.space.grid import Grid
 
 if TYPE_CHECKING:
     import pandas
+    import xarray
     from matplotlib.figure import Figure
 
 
@@ -25,6 +29,7 @@ class Forecast:
         state_names: of the d components, if the model has names.
         times: T labels, such as dates, for tables and plots.
         at: `(T,)`, the model times of a forecast that fits no grid, in float64 on the CPU.
+        grid: the model's, if it has one.
     """
 
     steps: Tensor
@@ -40,6 +45,7 @@ class Forecast:
     state_names: tuple[str, ...] | None = None
     times: np.ndarray | None = None
     at: Tensor | None = None
+    grid: Grid | None = None
 
     def __repr__(self) -> str:
         span = f"steps {int(self.steps[0])} to {int(self.steps[-1])}"
@@ -47,6 +53,10 @@ class Forecast:
             span = f"at {float(self.at[0]):g} to {float(self.at[-1]):g}"
         levels = ", ".join(f"{level:g}" for level in self.levels)
         return f"Forecast(shape={tuple(self.mean.shape)}, {span}, quantiles at {levels})"
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """Every tensor as a variable with named axes, as in `Result.to_xarray`."""
+        return datasets.to_dataset(vars(self))
 
     def to_dataframe(self) -> "pandas.DataFrame":
         """A table indexed by time, or by step if there are no times, and by experiment in a batch.
@@ -65,11 +75,12 @@ class Forecast:
         experiment: int | tuple[int, ...] | None = None,
         level: float | None = None,
         truth: Any = None,
+        select: Mapping[str, Any] | None = None,
     ) -> "Figure":
-        """Draw the mean, and bands between the quantiles.
+        """Draw the mean, and bands between the quantiles; or with a `grid`, maps.
 
         Args:
-            components, experiment, truth: as in `Result.plot`.
+            components, experiment, truth, select: as in `Result.plot`.
             level: draw only the central band of this probability. Its edges must be among the
                 `levels`, unless the particles were kept.
 
@@ -78,4 +89,4 @@ class Forecast:
         """
         from torchpf.results.plotting.figures import plot_forecast
 
-        return plot_forecast(self, components, experiment, level, truth)
+        return plot_forecast(self, components, experiment, level, truth, select)

@@ -1,6 +1,7 @@
 """What a run returns, and how it is saved."""
 
 import dataclasses
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torchpf.results import datasets
 from torchpf.results.labels import Choice
+from torchpf.statespace.space.grid import Grid
 from torchpf.support.files import PathLike, read_archive, write_archive
 
 if TYPE_CHECKING:
@@ -46,6 +48,9 @@ class Result:
         predicted: `(*batch, T, k)`, the observation operator, or the mean of the observation's law,
             at `mean`. The estimate has already seen the value that it is compared with.
         predicted_variance: `(*batch, T, k)`, of the predicted values, without observation error.
+        departures, rejected: `(*batch, T, k)`, from a method with `screen`: each value minus its
+            forecast, in standard deviations, and whether it was left out for that.
+        grid: the model's, if it has one.
         period: `(k,)`, of the observed components that are angles, and infinite for the others.
         bounds: `(2, d)`, the lowest and highest value of each component, infinite if it has none.
         seed: the seed that repeats the run.
@@ -82,6 +87,9 @@ class Result:
     smoothed_mean: Tensor | None = None
     smoothed_variance: Tensor | None = None
     paths: Tensor | None = None
+    departures: Tensor | None = None
+    rejected: Tensor | None = None
+    grid: Grid | None = None
 
     def __repr__(self) -> str:
         held = [name for name, value in vars(self).items() if isinstance(value, Tensor)]
@@ -92,10 +100,15 @@ class Result:
         if Path(path).suffix.lower() in datasets.SUFFIXES:
             datasets.write(path, vars(self))
         else:
-            write_archive(path, "result", vars(self) | {"times": pack_times(self.times)})
+            packed = {"times": pack_times(self.times), "grid": self.grid and self.grid.settings()}
+            write_archive(path, "result", vars(self) | packed)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Every tensor as a variable with named axes, on the observations' times."""
+        """Every tensor as a variable with named axes, on the observations' times.
+
+        With a `grid`, each field is on its own axes: its mean as NAME, its variance as
+        NAME_variance, its last ensemble as NAME_particles, and so on.
+        """
         return datasets.to_dataset(vars(self))
 
     def to_dataframe(self) -> "pandas.DataFrame":
@@ -113,6 +126,12 @@ class Result:
 
         return result_table(self)
 
+    def rejections(self) -> "pandas.DataFrame":
+        """The values that `screen` left out, each with its time, name, value and departure."""
+        from torchpf.results.dataframes import rejection_table
+
+        return rejection_table(self)
+
     def plot(
         self,
         components: Choice = None,
@@ -121,16 +140,22 @@ class Result:
         experiment: int | tuple[int, ...] | None = None,
         level: float = 0.9,
         truth: Any = None,
+        select: Mapping[str, Any] | None = None,
     ) -> "Figure":
         """Draw the state's mean and band, and under it the observed against the predicted values.
 
+        With a `grid` it draws maps instead, unless single components or `observed` are chosen.
+
         Args:
             components, observed: which components of the state and of the record get a panel, by
-                name or position. By default all do, or a few if there are over six.
+                name or position. By default all do, or a few if there are over six. For maps,
+                `components` names fields.
             experiment: which one of a batch to show. By default it is the first.
             level: the probability within a band. The state's band is between weighted quantiles
                 if the particles were kept, and otherwise Gaussian, cut at the `bounds`.
             truth: true states to draw too: `(*batch, T, d)`, or `(T, d)` for this experiment.
+            select: where to cut the maps, such as `{"time": "2024-05-01", "depth": 50}`. By
+                default they show the last time and the first level.
 
         Returns:
             A matplotlib figure, whose `axes` are the panels. It does not belong to pyplot.
@@ -140,7 +165,7 @@ class Result:
         """
         from torchpf.results.plotting.figures import plot_result
 
-        return plot_result(self, components, observed, experiment, level, truth)
+        return plot_result(self, components, observed, experiment, level, truth, select)
 
 
 def load(path: PathLike) -> Result:
@@ -150,6 +175,7 @@ def load(path: PathLike) -> Result:
     else:
         fields = read_archive(path, "result")
         fields["times"] = unpack_times(fields.get("times"))
+        fields["grid"] = Grid(**fields["grid"]) if fields.get("grid") else None
     for name in ("names", "state_names", "input_names"):
         if fields.get(name) is not None:
             fields[name] = tuple(fields[name])

@@ -115,6 +115,7 @@ def forecast(
         particle_history=kept[0] if kept else None,
         log_weight_history=kept[1] if kept else None,
         state_names=model.names,
+        grid=model.grid,
         times=_later_labels(result, legs),
         at=None
         if at is None

@@ -85,6 +85,7 @@ class Predicted(NamedTuple):
 def attach_labels(result: Result, model: StateSpaceModel, seen: Seen | None) -> None:
     dim, bounds = result.mean.shape[-1], model.dynamics.declared_bounds
     result.state_names = None if model.names is None else model.names[:dim]
+    result.grid = model.grid if model.grid and model.grid.size <= dim else None
     if bounds is not None:
         result.bounds = torch.stack([bounds.lowest[:dim], bounds.highest[:dim]])
     if seen is not None:

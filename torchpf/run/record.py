@@ -14,6 +14,8 @@ SERIES = {
     "variance": "variance",
     "ess": "ess",
     "log_likelihood": "log_likelihood_terms",
+    "departures": "departures",
+    "rejected": "rejected",
 }
 HISTORY = {"particles": "particle_history", "log_weights": "log_weight_history"}
 SMOOTHED = ("smoothed_mean", "smoothed_variance")

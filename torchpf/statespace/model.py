@@ -21,7 +21,9 @@ from torchpf.statespace.observation.distribution import DistributionObservation
 from torchpf.statespace.parameters.table import ParameterTable
 from torchpf.statespace.priors import Prior, as_prior, batch_of
 from torchpf.statespace.probe import Trial, probe_dynamics, probe_observation, warn_of
-from torchpf.statespace.space.sensors import MovingSensors
+from torchpf.statespace.space.grid import Grid
+from torchpf.statespace.space.labelled import is_xarray
+from torchpf.statespace.space.sensors import SensorTables
 from torchpf.support.checks import check_type
 from torchpf.support.modules import Part, common_format, evaluating, shallow_copy, with_children
 
@@ -34,9 +36,12 @@ class StateSpaceModel(Part):
     Args:
         prior: the law of x_0: a `Gaussian`, a `torch.distributions` object or samples `(N, d)`. If
             it depends on parameters, give a function that returns such an object or one state.
+            With a `grid`, the samples may be an xarray ensemble.
         dynamics: a `Stepper`, an `SDE` or a subclass of `Dynamics`.
         observation: an observation model, such as `GaussianObservation`.
         names: of the d components of the state, for results, tables and plots.
+        grid: how the components are laid out as fields. It gives the dynamics its `locations`,
+            unless that has some, and the results their axes and maps.
 
     Each of the three parts is an attribute, and may be replaced between runs.
     """
@@ -45,6 +50,7 @@ class StateSpaceModel(Part):
     dynamics: Dynamics
     observation: ObservationModel
     names: tuple[str, ...] | None = None
+    grid: Grid | None = None  # of the leading components, if parameters have been appended
     experiment_parameters: ParameterTable | None  # see `by_experiment`
 
     def __init__(
@@ -54,10 +60,14 @@ class StateSpaceModel(Part):
         observation: ObservationModel,
         *,
         names: Sequence[str] | None = None,
+        grid: Grid | None = None,
     ) -> None:
         super().__init__()
         self.experiment_parameters = None
-        for name, part in _checked_parts(prior, dynamics, observation).items():
+        if grid is not None:
+            check_type("grid", grid, Grid, "a Grid")
+            self.grid = grid
+        for name, part in _checked_parts(prior, dynamics, observation, grid=grid).items():
             self.add_module(name, part)
         if names is not None:
             self.names = as_names("names", names, dynamics.state_dim)
@@ -70,7 +80,7 @@ class StateSpaceModel(Part):
             return
         # The new part is tried on a copy, so that the model stays as it was if the part is refused.
         parts = (value if part == name else getattr(self, part) for part in PARTS)
-        twin = with_children(self, _checked_parts(*parts))
+        twin = with_children(self, _checked_parts(*parts, grid=self.grid))
         twin.unify_dtype_and_device()
         warn_of(_probe(twin, name))
         self._modules = self._modules | dict(twin.named_children())
@@ -130,7 +140,7 @@ class StateSpaceModel(Part):
                     f"at= needs an SDE, which can take steps of any length, but the model has a "
                     f"{type(dynamics).__name__} with its own step. Put the observations on steps"
                 )
-            if any(isinstance(each, MovingSensors) for each in observation.modules()):
+            if any(isinstance(each, SensorTables) for each in observation.modules()):
                 raise ValueError("MovingSensors lists its positions by step, so it cannot take at=")
 
     def check_inputs(self, inputs: Tensor | None) -> None:
@@ -190,15 +200,30 @@ class StateSpaceModel(Part):
 
 
 def _checked_parts(
-    prior: Any, dynamics: Dynamics, observation: ObservationModel
+    prior: Any, dynamics: Dynamics, observation: ObservationModel, *, grid: Grid | None
 ) -> dict[str, nn.Module]:
     """The three parts by name, as the model holds them. Raises if they do not fit together."""
     check_type("dynamics", dynamics, Dynamics, "a Stepper, an SDE or another Dynamics")
     check_type("observation", observation, ObservationModel, "an observation model")
+    if grid is not None:
+        prior, dynamics = grid.pack(prior) if is_xarray(prior) else prior, _on(grid, dynamics)
+    elif is_xarray(prior):
+        raise TypeError("an xarray prior needs grid=, such as pf.Grid.from_xarray(prior)")
     parts = as_prior(prior, dynamics.state_dim), dynamics, _with_dt(observation, dynamics.dt)
     if isinstance(observation, AdditiveObservation):
         observation.operator.check(dynamics.state_dim)
     return dict(zip(PARTS, parts, strict=True))
+
+
+def _on(grid: Grid, dynamics: Dynamics) -> Dynamics:
+    """The dynamics, or a copy with the grid's locations if it has none."""
+    located = dynamics.state_dim if dynamics.locations is None else len(dynamics.locations.points)
+    if located != grid.size:
+        raise ValueError(f"grid has {grid.size} components, but the dynamics has {located}")
+    if dynamics.locations is None:
+        dynamics = shallow_copy(dynamics)
+        dynamics.locations = grid.locations
+    return dynamics
 
 
 def _probe(model: StateSpaceModel, part: str) -> list[str]:

@@ -30,6 +30,10 @@ class Prior(Part, abc.ABC):
     def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
         """Draws `(*shape, d)`, where `shape` is `(*batch, particles)`."""
 
+    def shuffled(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
+        """The same, but in a random order even if they are a given ensemble."""
+        return self.sample(stream, shape)
+
     def as_gaussian(self, stream: RandomStream) -> "Gaussian":
         """The Gaussian with the same mean and covariance, for methods that need one."""
         return _fitted(self.sample(stream, (max(64, min(2**16, 2**24 // self.dim)),)))
@@ -79,16 +83,21 @@ class SamplePrior(Prior):
 
     samples: Tensor
 
-    def __init__(self, samples: Any) -> None:
+    def __init__(self, samples: Any, plain: bool | None = None) -> None:
         super().__init__()
         states = as_floats("prior", samples)
         if states.ndim != 2 or len(states) == 0 or not states.isfinite().all():
             raise ValueError(f"prior samples must be finite and (N, d), got {tuple(states.shape)}")
-        self.hold("samples", states, plain=is_plain(samples))
+        self.hold("samples", states, plain=is_plain(samples) if plain is None else plain)
         self.dim = states.shape[1]
 
     def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
-        # Without replacement as far as possible: an ensemble of N members is exactly the N given.
+        if shape[-1] == len(self.samples):  # member i stays member i
+            return self.samples.expand(*shape, self.dim).clone()
+        return self.shuffled(stream, shape)
+
+    def shuffled(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
+        # Without replacement as far as possible.
         count = len(self.samples)
         if shape[-1] == 1:
             return self.samples[(stream.uniform(0, shape) * count).long()]
@@ -195,8 +204,16 @@ class JointPrior(Prior):
         self.dim = sum(part.dim for part in parts)
 
     def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
-        draws = [part.sample(stream.child(index), shape) for index, part in enumerate(self.parts)]
+        # Only the first part keeps a given order. Two ordered lists would tie their parts together.
+        draws = [
+            (part.shuffled if index else part.sample)(stream.child(index), shape)
+            for index, part in enumerate(self.parts)
+        ]
         return torch.cat(draws, -1)
+
+    def shuffled(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
+        parts = enumerate(self.parts)
+        return torch.cat([part.shuffled(stream.child(index), shape) for index, part in parts], -1)
 
     def as_gaussian(self, stream: RandomStream) -> Gaussian:
         parts = [part.as_gaussian(stream.child(index)) for index, part in enumerate(self.parts)]

@@ -38,6 +38,8 @@ def from_xarray(data: Any, source: str, request: Request) -> Table:
     """The variables along the time dimension. Any other dimensions are flattened into columns."""
     import xarray
 
+    if request.tabulate is not None:
+        return request.tabulate(data, source)
     if isinstance(data, xarray.DataArray):
         data = data.to_dataset(name="values" if data.name is None else data.name)
     data = _single_track(data, request)
@@ -69,24 +71,24 @@ def from_xarray(data: Any, source: str, request: Request) -> Table:
             table.clock.append(len(table.columns))
         if key in index:
             table.labels.append(len(table.columns))
-        if _is_dated(variable) or variable.dtype.kind == "O":
-            values = _dates(variable, source)
+        if is_dated(variable) or variable.dtype.kind == "O":
+            values = decode_dates(variable, source)
         else:
-            values = _valid_values(variable, stored[key])
+            values = valid_values(variable, stored[key])
         flat = values.reshape(len(values), variable.size // max(len(values), 1))
-        columns = [cells if _is_cftime(cells) else as_column(cells) for cells in flat.T]
+        columns = [cells if is_cftime(cells) else as_column(cells) for cells in flat.T]
         add_variable(table, str(key), _labels(variable), columns)
     return table
 
 
-def _is_dated(variable: Any) -> bool:
+def is_dated(variable: Any) -> bool:
     return bool(re.search(r"\ssince\s|^(day|month) as %Y%m", str(variable.attrs.get("units"))))
 
 
 def _time_evidence(variable: Any) -> tuple[bool, bool]:
     """Whether a variable holds dates or durations, and whether it is named as the time."""
     named = is_time_name(str(variable.name)) or variable.attrs.get("axis") == "T"
-    return variable.dtype.kind in "Mm" or _is_dated(variable), named
+    return variable.dtype.kind in "Mm" or is_dated(variable), named
 
 
 def _single_track(data: Any, request: Request) -> Any:
@@ -130,7 +132,7 @@ def _time_axis(data: Any, picked: list[Any], source: str, request: Request) -> t
     return timed[0], []
 
 
-def _dates(variable: Any, source: str) -> np.ndarray:
+def decode_dates(variable: Any, source: str) -> np.ndarray:
     """Times as datetime64, or as cftime dates in a model calendar."""
     import xarray
 
@@ -170,7 +172,7 @@ def _as_elapsed(variable: Any, source: str) -> Any:
     return variable.copy(data=seconds.reshape(variable.shape)).assign_attrs(units=units)
 
 
-def _valid_values(variable: Any, stored: Any) -> np.ndarray:
+def valid_values(variable: Any, stored: Any) -> np.ndarray:
     """Decoded values, with NaN also where unwritten or outside the declared valid range."""
     values, attributes = variable.values, stored.attrs
     if values.dtype.kind not in "iuf":
@@ -208,5 +210,5 @@ def _labels(variable: Any) -> list[str]:
     return [f"{variable.name}[{', '.join(place)}]" for place in itertools.product(*axes)]
 
 
-def _is_cftime(cells: np.ndarray) -> bool:
+def is_cftime(cells: np.ndarray) -> bool:
     return cells.dtype.kind == "O" and len(cells) > 0 and hasattr(cells[0], "calendar")

@@ -33,7 +33,7 @@ class EnKF(EnsembleKalman):
 
     Args:
         particles: the ensemble size.
-        inflation, relaxation: as in `ETKF`.
+        inflation, relaxation, screen: as in `ETKF`.
         half_width: if given, analyse each point alone, as `LETKF` does.
     """
 
@@ -41,6 +41,7 @@ class EnKF(EnsembleKalman):
     inflation: float | Literal["adaptive"] = 1.0
     half_width: HalfWidth | None = dataclasses.field(default=None, kw_only=True)
     relaxation: float = dataclasses.field(default=0.0, kw_only=True)
+    screen: float | None = dataclasses.field(default=None, kw_only=True)
 
     confidence = 0.5  # the perturbations add sampling errors that the theory does not count
 

@@ -34,6 +34,7 @@ from torchpf.methods.ensemble.localization import Localizer, update_locally
 from torchpf.methods.kalman.errors import with_fixed_errors
 from torchpf.methods.kalman.gaussianity import ensemble_nonlinearity
 from torchpf.methods.particle.cycle import check_ensemble_fits, draw_prior, evenly_spaced
+from torchpf.methods.screening import check_screen, screened
 from torchpf.numerics.linalg.ensemble_updates import mean_weights
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import overflowed
@@ -69,6 +70,7 @@ class EnsembleKalman(EnsembleMethod, Filter):
 
     inflation: float | Literal["adaptive"]
     relaxation: float
+    screen: float | None
     half_width: HalfWidth | None  # None for a global analysis
 
     default_capabilities = Capabilities(needs_gaussian_errors=True)
@@ -78,6 +80,7 @@ class EnsembleKalman(EnsembleMethod, Filter):
         check_integer("particles", self.particles, minimum=2)
         check_inflation(self.inflation)
         check_number("relaxation", self.relaxation, 0, 1)
+        check_screen(self.screen)
         if self.half_width is not None:
             object.__setattr__(self, "half_width", as_half_width(self.half_width))
 
@@ -121,7 +124,8 @@ class EnsembleKalman(EnsembleMethod, Filter):
     ) -> tuple[Members, Analysis]:
         workspace, localizer = context.workspace, context.workspace.localizer
         forecast = context.advance(state.particles, reading)
-        given, reading = reading, with_fixed_errors(context, reading, forecast)
+        screening = screened(context, reading, forecast, self.screen)
+        given, reading = screening.reading, with_fixed_errors(context, screening.reading, forecast)
         near = None if localizer is None else localizer.neighbourhoods(reading)
         update, lost = _analyse(context, forecast, reading, near), None
         if self._went_wrong(localizer, reading, near, update):
@@ -159,7 +163,7 @@ class EnsembleKalman(EnsembleMethod, Filter):
             analysis.path_mean = torch.stack([*earlier, update.mean], -2)
             if near is not None:  # a global parameter is constant over the interval
                 analysis.path_mean[..., near.located :] = update.mean[..., None, near.located :]
-        return Members(update.particles), analysis
+        return Members(update.particles), screening.report(analysis)
 
     def _went_wrong(
         self,

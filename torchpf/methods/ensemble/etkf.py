@@ -98,12 +98,15 @@ class ETKF(SquareRootFilter):
             the spread from gathering in a few outliers.
         relaxation: from 0 to 1. After each analysis, every variable's standard deviation goes this
             share of the way back to the forecast's, so unobserved regions are left alone.
+        screen: leave out a value that is over so many standard deviations from the forecast, its
+            own error's included. `Result.rejections` lists them.
     """
 
     particles: int
     inflation: float | Literal["adaptive"] = 1.0
     rotate: bool = False
     relaxation: float = dataclasses.field(default=0.0, kw_only=True)
+    screen: float | None = dataclasses.field(default=None, kw_only=True)
 
     half_width = None
     confidence = 1.5  # the theory's 1 inflates too much if one analysis takes in many values

@@ -28,7 +28,8 @@ class LETKF(SquareRootFilter):
             locations. Observations further than twice this have no effect. It is one number, or
             `(D,)` for the axes of the locations, `(k,)` or `(k, 1)` for the observed values, or
             `(k, D)` for both. A vector of length D always means axes.
-        inflation, rotate, relaxation: as in `ETKF`. Adaptive inflation has a factor for each point.
+        inflation, rotate, relaxation, screen: as in `ETKF`. Adaptive inflation has a factor for
+            each point.
     """
 
     particles: int
@@ -36,6 +37,7 @@ class LETKF(SquareRootFilter):
     inflation: float | Literal["adaptive"] = 1.0
     rotate: bool = False
     relaxation: float = dataclasses.field(default=0.0, kw_only=True)
+    screen: float | None = dataclasses.field(default=None, kw_only=True)
 
     default_capabilities = Capabilities(needs_gaussian_errors=True, needs_locations=True)
     confidence = 1.0

@@ -29,6 +29,7 @@ from torchpf.methods.kalman.linearization import (
     forecast_nonlinearity,
     sensor_nonlinearity,
 )
+from torchpf.methods.screening import Screening, check_screen, screened
 from torchpf.numerics.autodiff import push_forward
 from torchpf.numerics.linalg.orthogonal import amplified_rounding, largest_rows_first
 from torchpf.numerics.random import RandomStream
@@ -74,11 +75,19 @@ class KalmanFilter(Filter):
     """Exact for a linear model with Gaussian errors; the extended Kalman filter otherwise.
 
     Pick it for a small, nearly linear model, or as the truth to test another method against.
+
+    Args:
+        screen: as in `ETKF`.
     """
+
+    screen: float | None = dataclasses.field(default=None, kw_only=True)
 
     default_capabilities = Capabilities(
         needs_derivatives=True, needs_gaussian_errors=True, suits_line_search=True
     )
+
+    def __post_init__(self) -> None:
+        check_screen(self.screen)
 
     def make_workspace(self, context: Context[None]) -> KalmanWorkspace:
         return KalmanWorkspace.of(context)
@@ -90,8 +99,12 @@ class KalmanFilter(Filter):
         self, context: Context[KalmanWorkspace], state: Belief, reading: Reading
     ) -> tuple[Belief, Analysis]:
         prediction = predict(context, state, reading, record=context.keep_path)
-        state, correction = correct(context, prediction, reading)
-        analysis = describe(state, correction)
+        screening = Screening(reading)
+        if self.screen is not None:
+            points = sigma_points(context, *prediction.belief)
+            screening = screened(context, reading, points, self.screen, correction=0)
+        state, correction = correct(context, prediction, screening.reading)
+        analysis = screening.report(describe(state, correction))
         if context.keep_path:
             analysis.path_mean = _smoothed_means(prediction, correction, state.mean)
         return state, analysis

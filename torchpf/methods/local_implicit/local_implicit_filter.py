@@ -38,6 +38,7 @@ from torchpf.methods.local_implicit.stand_ins import (
 from torchpf.methods.local_implicit.summary import summarize
 from torchpf.methods.local_implicit.widening import Climate, Misfits, widening_factors
 from torchpf.methods.particle.cycle import check_ensemble_fits, draw_prior, evenly_spaced
+from torchpf.methods.screening import check_screen, screened
 from torchpf.numerics.linalg.ensemble_updates import mean_preserving_rotations
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.readings import Reading
@@ -97,6 +98,7 @@ class LocalImplicitFilter(EnsembleMethod):
         inflation: "adaptive", or a number that multiplies the anomalies after each analysis.
         iterations: of the minimisation. Each costs about one cycle of `LETKF` for each interval
             in the window. A linear Gaussian model takes only one.
+        screen: as in `ETKF`.
 
     Example:
         method = pf.LocalImplicitFilter(20, half_width=11)
@@ -107,6 +109,7 @@ class LocalImplicitFilter(EnsembleMethod):
     lag: int = 1
     inflation: float | Literal["adaptive"] = "adaptive"
     iterations: int = dataclasses.field(default=5, kw_only=True)
+    screen: float | None = dataclasses.field(default=None, kw_only=True)
 
     window = 1
     default_capabilities = Capabilities(needs_factored_likelihood=True, differentiable=False)
@@ -116,6 +119,7 @@ class LocalImplicitFilter(EnsembleMethod):
         check_integer("lag", self.lag)
         check_integer("iterations", self.iterations)
         check_inflation(self.inflation)
+        check_screen(self.screen)
         if self.half_width is not None:
             object.__setattr__(self, "half_width", as_half_width(self.half_width))
 
@@ -126,6 +130,9 @@ class LocalImplicitFilter(EnsembleMethod):
     def capabilities(self) -> Capabilities:
         local = self.half_width is not None
         return dataclasses.replace(self.default_capabilities, needs_locations=local)
+
+    def check(self, model: StateSpaceModel) -> None:
+        check_screen(self.screen, model)
 
     def working_size(self, model: StateSpaceModel, gap: int) -> int:
         maps = 0 if self.half_width is None else 4 * self.particles
@@ -152,6 +159,8 @@ class LocalImplicitFilter(EnsembleMethod):
     ) -> tuple[LaggedMembers, list[Analysis]]:
         reading, climate = readings[-1], Climate(*state[2:])
         window = Window(context, state.ensembles, state.increments, readings)
+        screening = screened(context, reading, window.forecast, self.screen)
+        reading, readings = screening.reading, [*readings[:-1], screening.reading]
         ceiling = climate.ceiling(reading.number, window.prior[..., -1:, :])
         solution = self._minimize(context, window, reading, ceiling)
         misfits = Misfits.of(solution.stand_ins.standard_misfits(solution.paths))
@@ -168,7 +177,7 @@ class LocalImplicitFilter(EnsembleMethod):
             analysis.diagnostics["inflation"] = factors.mean((-3, -2, -1)).to(ensembles.dtype)
         climate = climate.after(analysis.mean.double(), reading.number + 1)
         lagged = ensembles[..., -self.lag :, :, :], as_ensembles(increments, context.like)
-        return LaggedMembers(*lagged, *climate), [analysis]
+        return LaggedMembers(*lagged, *climate), [screening.report(analysis)]
 
     def _minimize(
         self, context: Context[Workspace], window: Window, reading: Reading, ceiling: Tensor

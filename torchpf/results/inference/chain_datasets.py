@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.results.datasets import library, with_checksums
+from torchpf.results.datasets import with_checksums
+from torchpf.support.extras import library
 from torchpf.support.files import FORMAT, PathLike, check_format, replacing
 
 if TYPE_CHECKING:

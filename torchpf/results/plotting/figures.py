@@ -1,7 +1,7 @@
 """`Result.plot` and `Forecast.plot`: their arguments, and what they show by default."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 from torchpf.results.labels import Choice, experiment_index, positions_of
 from torchpf.results.plotting import panels
 from torchpf.results.plotting.drawing import draw
+from torchpf.results.plotting.maps import chosen_fields, draw_maps
 from torchpf.support.checks import as_floats, check_number
 
 if TYPE_CHECKING:
@@ -28,9 +29,14 @@ def plot_result(
     experiment: Any,
     level: float,
     truth: Any,
+    select: Mapping[str, Any] | None,
 ) -> Figure:
     _check_level(level)
     index = experiment_index(experiment, result.mean.shape[:-2])
+    notes = ["the run failed"] * bool(result.failed[index])
+    fields = chosen_fields(result.grid, components) if observed is None else []
+    if (maps := _maps(result, fields, index, truth, select, notes)) is not None:
+        return maps
     states, notes = _chosen_states(result, components, index)
     names = panels.observed_names(result)
     if observed is None:
@@ -47,16 +53,46 @@ def plot_result(
 
 
 def plot_forecast(
-    forecast: "Forecast", components: Choice, experiment: Any, level: float | None, truth: Any
+    forecast: "Forecast",
+    components: Choice,
+    experiment: Any,
+    level: float | None,
+    truth: Any,
+    select: Mapping[str, Any] | None,
 ) -> Figure:
     if level is not None:
         _check_level(level)
     index = experiment_index(experiment, forecast.mean.shape[:-2])
+    fields = chosen_fields(forecast.grid, components)
+    if (maps := _maps(forecast, fields, index, truth, select, ["forecast"])) is not None:
+        return maps
     states, notes = _chosen_states(forecast, components, index)
     _check_count("components", len(states))
     truth = _truth_of(truth, forecast, index)
     shown = panels.forecast_panels(forecast, index, states, level, truth)
     return draw(forecast, shown, ", ".join(["forecast", *notes]))
+
+
+def _maps(
+    result: "Result | Forecast",
+    fields: list[str],
+    index: panels.Index,
+    truth: Any,
+    select: Mapping[str, Any] | None,
+    notes: list[str],
+) -> Figure | None:
+    if not fields or result.grid is None:
+        if select is not None:
+            raise ValueError("select is for maps, which need a model with a grid, and its fields")
+        return None
+    notes = notes + _experiment_note(result, index)
+    notes += share_shown(len(fields), len(result.grid.fields), "fields")
+    return draw_maps(result, fields, index, _truth_of(truth, result, index), select or {}, notes)
+
+
+def _experiment_note(result: "Result | Forecast", index: panels.Index) -> list[str]:
+    experiments, shown = math.prod(result.mean.shape[:-2]), index[0] if len(index) == 1 else index
+    return [f"experiment {shown} in a batch of {experiments}"] if experiments > 1 else []
 
 
 def sample(count: int, named: bool = False) -> list[int]:
@@ -77,9 +113,7 @@ def _chosen_states(
     result: "Result | Forecast", components: Choice, index: panels.Index
 ) -> tuple[list[int], list[str]]:
     """The components to show, and the title's notes on them and on the experiment."""
-    names, notes = panels.state_names(result), []
-    if (experiments := math.prod(result.mean.shape[:-2])) > 1:
-        notes = [f"experiment {index[0] if len(index) == 1 else index} in a batch of {experiments}"]
+    names, notes = panels.state_names(result), _experiment_note(result, index)
     if components is not None:
         return positions_of("components", components, names), notes
     states = sample(len(names), named=result.state_names is not None)

@@ -17,6 +17,7 @@ from torchpf.support.errors import warn_caller
 # A right model exceeds either of these bounds on the squared innovation less than once in 10^8.
 OUTLIER = 36.0  # at one observation
 DRIFT, SPAN = 4.0, 20  # in the mean over so many
+REJECTED, FEWEST_REJECTED = 0.2, 5  # a share of the values in that span, and a number
 CONVERGED = 0.75
 FOLDED = 0.01
 NONLINEARITY = 0.25
@@ -87,6 +88,13 @@ def _other_signs(result: Result, method: Method, rounded: Tensor) -> Iterator[Si
     if outliers:
         text = "the observations lie far outside the predicted spread {where}"
         yield Sign("innovation", torch.stack(outliers).any(0), text)
+    if result.rejected is not None and result.departures is not None:
+        rejected, tested = (
+            _in_span(x.sum(-1)) for x in (result.rejected, result.departures.abs() >= 0)
+        )
+        text = f"screening has rejected over {REJECTED:.0%} of the latest values {{where}}"
+        found = (rejected > REJECTED * tested) & (rejected >= FEWEST_REJECTED)
+        yield Sign("rejections", found, f"{text}, so the forecast may be what is wrong")
     if "converged" in seen:
         text = "minimisations did not converge {where}"
         yield Sign("convergence", seen["converged"] < CONVERGED, text)
@@ -110,8 +118,13 @@ def _other_signs(result: Result, method: Method, rounded: Tensor) -> Iterator[Si
 
 def _outlying(squares: Tensor) -> Tensor:
     bounded = squares.double().nan_to_num(0).clamp_max(OUTLIER)
-    sums = torch.nn.functional.pad(bounded, (SPAN, 0)).cumsum(-1)
-    return (squares > OUTLIER) | (sums[..., SPAN:] - sums[..., :-SPAN] > DRIFT * SPAN)
+    return (squares > OUTLIER) | (_in_span(bounded) > DRIFT * SPAN)
+
+
+def _in_span(series: Tensor) -> Tensor:
+    """`(*batch, T)`: the sums over the latest SPAN observations."""
+    sums = torch.nn.functional.pad(series, (SPAN, 0)).cumsum(-1)
+    return sums[..., SPAN:] - sums[..., :-SPAN]
 
 
 def _where(found: Tensor) -> str:

@@ -138,7 +138,7 @@ class Prober:
 
     def _sample(self, stream: RandomStream) -> Tensor:
         prior = self.model.prior
-        return prior.sample(stream, (*batch_of(prior), 2)).flatten(0, -2)
+        return prior.shuffled(stream, (*batch_of(prior), 2)).flatten(0, -2)
 
     def _paired(self, states: Tensor) -> Tensor:
         """`(2, n, d)`: the states, and the same with other last bits. Counts stay whole."""

@@ -45,6 +45,6 @@ def with_parameters(model: StateSpaceModel, priors: Mapping[str, Any]) -> StateS
     names = list(model.names or (f"x{index}" for index in range(model.dynamics.state_dim)))
     for key, found in zip(priors, estimated, strict=True):
         names += element_names(key, found.shape)
-    twin = StateSpaceModel(joint, dynamics, observation, names=names)
+    twin = StateSpaceModel(joint, dynamics, observation, names=names, grid=model.grid)
     twin.experiment_parameters = model.experiment_parameters
     return twin

@@ -51,7 +51,7 @@ def by_experiment(model: StateSpaceModel, values: Mapping[str, Any]) -> StateSpa
             f"the model never reads {name}, so its values by experiment have no effect. If the "
             "model uses a value that was computed from it beforehand, compute that in every call"
         )
-    twin = StateSpaceModel(model.prior, dynamics, observation, names=model.names)
+    twin = StateSpaceModel(model.prior, dynamics, observation, names=model.names, grid=model.grid)
     twin.experiment_parameters = table
     twin.unify_dtype_and_device()
     return twin

@@ -50,3 +50,11 @@ def half_width_table(half_width: HalfWidth, count: int, axes: int) -> np.ndarray
     if widths.ndim == 1 and len(widths) != axes:
         widths = widths[:, None]
     return np.broadcast_to(widths, (count, axes))
+
+
+def split_half_width(half_width: HalfWidth, has_vertical: bool) -> tuple[Any, Any]:
+    """The horizontal and the vertical half-widths. The latter is None unless a pair gives it."""
+    widths = np.array(half_width, dtype=np.float64)
+    if not has_vertical or widths.shape[-1:] != (2,):
+        return half_width, None
+    return (widths[0], widths[1]) if widths.ndim == 1 else (widths[:, :1], widths[:, 1:])

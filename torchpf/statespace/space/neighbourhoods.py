@@ -2,7 +2,8 @@
 
 The search runs on the host, in a k-d tree. Its tables hold one entry for each pair in range, so
 their size is linear in the size of the domain. A pair's taper is that of the length of its offset,
-with each axis in units of the observation's half-width along it.
+with each axis in units of the observation's half-width along it. On a sphere that length is
+an arc. Where there are levels, a vertical taper multiplies the horizontal one.
 """
 
 import itertools
@@ -13,8 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.statespace.space.half_widths import HalfWidth, half_width_table
-from torchpf.statespace.space.locations import Locations
+from torchpf.statespace.space.half_widths import HalfWidth, half_width_table, split_half_width
+from torchpf.statespace.space.locations import EARTH_RADIUS, Locations
 from torchpf.support.memory import check_fits
 
 NEGLIGIBLE_TAPER = 1e-3  # reached at 1.76 half-widths
@@ -54,11 +55,21 @@ class NeighbourSearch:
     """
 
     def __init__(self, grid: Locations, half_width: HalfWidth, rows: int) -> None:
-        self.half_width, self.rows, self.device = half_width, rows, grid.points.device
-        self.period = np.nan_to_num(_on_host(grid.period), posinf=0)  # 0: not periodic
-        self.points, owners, self.sizes = np.unique(
-            self._wrapped(_on_host(grid.points)), axis=0, return_inverse=True, return_counts=True
+        self.half_width, self.vertical_half_width = split_half_width(half_width, grid.has_vertical)
+        self.rows, self.device = rows, grid.points.device
+        self.is_spherical, self.has_vertical = grid.is_spherical, grid.has_vertical
+        axes = grid.points.shape[1] - grid.has_vertical
+        self.period = np.nan_to_num(_on_host(grid.period)[:axes], posinf=0)  # 0: not periodic
+        points = _on_host(grid.points)
+        # Without a vertical taper, a whole column shares one problem.
+        levels = points[:, axes : None if self.vertical_half_width is not None else axes]
+        distinct, owners, self.sizes = np.unique(
+            np.hstack([self._wrapped(points[:, :axes]), levels]),
+            axis=0,
+            return_inverse=True,
+            return_counts=True,
         )
+        self.points, self.levels = distinct[:, :axes], distinct[:, axes:]
         self.members = np.argsort(owners.ravel(), kind="stable")  # variables, point by point
         self.starts = np.cumsum(self.sizes) - self.sizes
         self.tree = self._tree(self.points)
@@ -68,17 +79,14 @@ class NeighbourSearch:
     def half_widths(self, count: int) -> np.ndarray:
         """`(k, D)`, for `count` observed values."""
         if len(self._widths) != count:
-            self._widths = half_width_table(self.half_width, count, len(self.period))
+            axes = len(self.period)
+            table = half_width_table(self.half_width, count, 1 if self.is_spherical else axes)
+            self._widths = np.broadcast_to(table, (count, axes))
         return self._widths
 
     def __call__(self, points: Tensor, used: Tensor | None = None) -> Neighbourhoods:
         """For observations at `points` `(k, D)`, of which only those `used` `(k,)` count."""
-        positions = _on_host(points)
-        if positions.shape[1:] != self.period.shape:
-            raise ValueError(
-                f"the observations' locations must be (k, {len(self.period)}), with the axes of "
-                f"the dynamics' locations, got {positions.shape}"
-            )
+        positions, levels = self._split(_on_host(points))
         numbers = np.arange(len(positions)) if used is None else np.flatnonzero(used.cpu().numpy())
         if not (placed := np.isfinite(positions[numbers]).all(1)).all():
             raise ValueError(
@@ -86,16 +94,18 @@ class NeighbourSearch:
             )
         widths = self.half_widths(len(positions))[numbers]
         positions = self._wrapped(positions[numbers])
-        distances = self.tree.query(positions)[0]
+        distances = self._arcs(self.tree.query(positions)[0])
         if not len(numbers):
             patches, strongest = [], distances
         elif (widths == (width := widths[0, 0])).all():
-            patches = list(self._patches(positions, numbers, width))
+            patches = list(self._patches(positions, numbers, width, levels))
             strongest = gaspari_cohn(distances / width)
         else:
-            patches, strongest = self._uneven_patches(positions, numbers, widths)
+            patches, strongest = self._uneven_patches(positions, numbers, widths, levels)
         boxes = list(self._boxes(positions, numbers, widths)) if len(numbers) else []
         variables = [each.variables.flatten() for each in patches]
+        if self.vertical_half_width is not None:
+            strongest = self._largest_tapers(patches, len(levels))[numbers]
         far = strongest < NEGLIGIBLE_TAPER
         return Neighbourhoods(
             patches,
@@ -106,13 +116,57 @@ class NeighbourSearch:
             self._tensor(distances[far]),
         )
 
+    def _split(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The observations' horizontal positions, and their levels with their half-widths."""
+        axes, levels = len(self.period), np.full((len(points), 2), np.inf)
+        if points.shape[1:] not in ((axes,), (axes + self.has_vertical,)):
+            remedy = ". Make them with Locations.on_sphere" * self.is_spherical
+            raise ValueError(
+                f"the observations' locations must be (k, {axes}), with the axes of "
+                f"the dynamics' locations, got {points.shape}{remedy}"
+            )
+        if self.vertical_half_width is not None:
+            if points.shape[1] == axes:
+                raise ValueError(
+                    "half_width has a vertical part, but the observations' locations have no level"
+                )
+            levels[:, 0] = points[:, axes]
+            levels[:, 1:] = half_width_table(self.vertical_half_width, len(points), 1)
+        return points[:, :axes], levels
+
+    def _arcs(self, distances: np.ndarray) -> np.ndarray:
+        """The tree measures chords. They are shorter, so it misses nothing that is in range."""
+        if not self.is_spherical:
+            return distances
+        arcs = 2 * EARTH_RADIUS * np.arcsin(np.minimum(distances / (2 * EARTH_RADIUS), 1))
+        return np.where(np.isinf(distances), np.inf, arcs)
+
+    def _local_problems(
+        self, chunk: np.ndarray, observations: np.ndarray, taper: np.ndarray, levels: np.ndarray
+    ) -> Patches:
+        """Of some points, from their horizontal `taper` `(G, K)`."""
+        if self.vertical_half_width is not None:
+            with np.errstate(invalid="ignore"):
+                ratio = np.abs(self.levels[chunk] - levels[observations, 0])
+            ratio = np.nan_to_num(ratio, posinf=0) / levels[observations, 1]
+            taper = taper * gaspari_cohn(ratio)
+            kept = np.argsort(-taper, axis=1, kind="stable")[:, : max(1, (taper > 0).sum(1).max())]
+            observations, taper = (np.take_along_axis(x, kept, 1) for x in (observations, taper))
+        return self._table(self._variables(chunk), observations, taper)
+
+    def _largest_tapers(self, patches: list[Patches], count: int) -> np.ndarray:
+        largest = np.zeros(count)
+        for each in patches:
+            np.maximum.at(largest, each.observations.cpu().numpy(), _on_host(each.root_taper) ** 2)
+        return largest
+
     def _tree(self, points: np.ndarray, scale: np.ndarray | float = 1.0) -> Any:
         from scipy.spatial import cKDTree
 
         return cKDTree(points * scale, boxsize=self.period * scale if self.period.any() else None)
 
     def _patches(
-        self, positions: np.ndarray, numbers: np.ndarray, width: float
+        self, positions: np.ndarray, numbers: np.ndarray, width: float, levels: np.ndarray
     ) -> Iterator[Patches]:
         """For one half-width, where each point can look up its nearest observations."""
         tree, reach = self._tree(positions), 2 * width
@@ -122,16 +176,21 @@ class NeighbourSearch:
             ranks = np.arange(counts[chunk].max()) + 1
             distances, found = tree.query(self.points[chunk], ranks, distance_upper_bound=reach)
             observations = numbers[np.minimum(found, len(numbers) - 1)]
-            yield self._table(self._variables(chunk), observations, gaspari_cohn(distances / width))
+            taper = gaspari_cohn(self._arcs(distances) / width)
+            yield self._local_problems(chunk, observations, taper, levels)
 
     def _uneven_patches(
-        self, positions: np.ndarray, numbers: np.ndarray, widths: np.ndarray
+        self, positions: np.ndarray, numbers: np.ndarray, widths: np.ndarray, levels: np.ndarray
     ) -> tuple[list[Patches], np.ndarray]:
         """For `widths` `(k, D)` that differ. It also returns each observation's largest taper."""
         points, sensors = self._candidates(positions, widths)
         offsets = np.abs(self.points[points] - positions[sensors])
         offsets = np.where(self.period > 0, np.minimum(offsets, self.period - offsets), offsets)
-        tapers = gaspari_cohn(np.linalg.norm(offsets / widths[sensors], axis=1))
+        if self.is_spherical:
+            ratios = self._arcs(np.linalg.norm(offsets, axis=1)) / widths[sensors, 0]
+        else:
+            ratios = np.linalg.norm(offsets / widths[sensors], axis=1)
+        tapers = gaspari_cohn(ratios)
         strongest = np.zeros(len(positions))
         np.maximum.at(strongest, sensors, tapers)
         order = np.argsort(points, kind="stable")
@@ -142,7 +201,7 @@ class NeighbourSearch:
             ranks, lengths = np.arange(counts[chunk].max()), counts[chunk, None]
             pairs = order[starts[chunk, None] + np.minimum(ranks, lengths - 1)]
             taper = tapers[pairs] * (ranks < lengths)
-            patches.append(self._table(self._variables(chunk), numbers[sensors[pairs]], taper))
+            patches.append(self._local_problems(chunk, numbers[sensors[pairs]], taper, levels))
         return patches, strongest
 
     def _candidates(

@@ -1,4 +1,4 @@
-"""Sensors that move: each observation time has its own places, and its own number of them."""
+"""Sensors that interpolate a field: fixed ones, and ones with other places at each time."""
 
 import itertools
 import math
@@ -12,24 +12,33 @@ from torch.nn.functional import pad
 from torchpf.statespace.data.validation import as_steps
 from torchpf.statespace.observation.operators import Operator, Selection
 from torchpf.statespace.observations import Observations
+from torchpf.statespace.space.interpolation import bracket
 from torchpf.statespace.space.locations import Locations, as_locations
 from torchpf.support.checks import as_floats, check_integer, check_type
 
 
-class MovingSensors(Operator):
-    """An observation `operator` that interpolates a field linearly to where the sensors are.
+class FixedSensors(Operator):
+    """Weighted sums of components, which are the same at every step."""
 
-    Readings have k slots, the largest count at any step. A slot without a sensor reads NaN, which
-    marks a missing value, and so does every slot at a step that is not listed.
+    linear = True
+    corners: Tensor  # (k, C)
+    weights: Tensor  # (k, C)
 
-    Args:
-        grid: where the state's components lie: the `locations` of the dynamics. The field's must be
-            nodes of a rectangular grid, which may be uneven or periodic, and may have holes.
-        positions: for each step, the sensors' coordinates `(count, D)`, or `(count,)` on a line.
-            A sensor with a NaN coordinate keeps its slot and reads NaN.
-        indices: the components that make up the observed field, if the state holds several.
-        repeat: the number of steps after which the positions come round again.
-    """
+    def __init__(self, dim: int, locations: Locations, corners: Tensor, weights: Tensor) -> None:
+        super().__init__(locations)
+        self.dim = dim
+        self.register_buffer("corners", corners)
+        self.hold("weights", weights, plain=True)
+
+    def check(self, dim: int) -> None:
+        _check_size(self.dim, dim)
+
+    def forward(self, state: Tensor, step: Tensor) -> Tensor:
+        return (state[..., self.corners] * self.weights).sum(-1)
+
+
+class SensorTables(Operator):
+    """Weighted sums of components, from tables with a row for each listed step."""
 
     linear = True
     steps: Tensor  # (T,). The tables below have one more row, for the steps without sensors
@@ -40,51 +49,24 @@ class MovingSensors(Operator):
 
     def __init__(
         self,
-        grid: Any,
-        positions: Mapping[int, Any],
-        *,
-        indices: Any = None,
+        dim: int,
+        steps: Tensor,
+        positions: Tensor,
+        corners: Tensor,
+        weights: Tensor,
+        silent: Tensor,
         repeat: int | None = None,
     ) -> None:
         super().__init__()
-        if (grid := as_locations(grid, None)) is None:
-            raise ValueError("grid is None: give the locations of the state's components")
-        check_type("positions", positions, Mapping, "a dict from steps to coordinates")
-        nodes, period = (each.detach().cpu().double() for each in (grid.points, grid.period))
-        self.dim, self.repeat = len(nodes), repeat
-        field = Selection(indices)
-        field.check(self.dim)
-        components = torch.arange(self.dim, device="cpu")
-        components = components if field.indices is None else components[field.indices]
-
-        listed = sorted(positions)
-        steps = as_steps(listed)
-        if repeat is not None:
-            check_integer("repeat", repeat, minimum=int(steps[-1] - steps[0]) + 1)
-        places = [_places(step, positions[step], nodes.shape[1]) for step in listed]
-        self._counts = dict(zip(steps.tolist(), map(len, places), strict=True))
-        self._first = int(steps[0])
-        table = torch.nn.utils.rnn.pad_sequence([*places, nodes[:0]], True, math.nan)
-        silent = table.isnan().any(-1)
-        if silent.all():
-            raise ValueError("positions holds no sensor")
-        table[silent] = nodes[components[0]]
-        corners, weights, outside = _interpolation(nodes[components], period, table)
-        if outside.any():
-            row, slot = outside.nonzero()[0].tolist()
-            raise ValueError(
-                f"positions: sensor {slot} at step {listed[row]} lies at "
-                f"{table[row, slot].tolist()}, outside the grid or beside a hole in it"
-            )
+        self.dim, self.repeat, self._first = dim, repeat, int(steps[0])
         self.register_buffer("steps", steps)
-        self.register_buffer("corners", components[corners])
+        self.register_buffer("corners", corners)
         self.register_buffer("silent", silent)
-        self.hold("positions", table, plain=True)
+        self.hold("positions", positions, plain=True)
         self.hold("weights", weights, plain=True)
 
     def check(self, dim: int) -> None:
-        if dim != self.dim:
-            raise ValueError(f"grid has {self.dim} points, in a state of {dim} components")
+        _check_size(self.dim, dim)
 
     def _in_first_cycle(self, step: Any) -> Any:
         return step if self.repeat is None else (step - self._first) % self.repeat + self._first
@@ -115,6 +97,61 @@ class MovingSensors(Operator):
                 "has no sensor then. List its position, or make the value NaN"
             )
 
+
+class MovingSensors(SensorTables):
+    """An observation `operator` that interpolates a field linearly to where the sensors are.
+
+    Readings have k slots, the largest count at any step. A slot without a sensor reads NaN, which
+    marks a missing value, and so does every slot at a step that is not listed.
+
+    Args:
+        grid: where the state's components lie: the `locations` of the dynamics. The field's must be
+            nodes of a rectangular grid, which may be uneven or periodic, and may have holes.
+        positions: for each step, the sensors' coordinates `(count, D)`, or `(count,)` on a line.
+            A sensor with a NaN coordinate keeps its slot and reads NaN.
+        indices: the components that make up the observed field, if the state holds several.
+        repeat: the number of steps after which the positions come round again.
+    """
+
+    def __init__(
+        self,
+        grid: Any,
+        positions: Mapping[int, Any],
+        *,
+        indices: Any = None,
+        repeat: int | None = None,
+    ) -> None:
+        if (grid := as_locations(grid, None)) is None:
+            raise ValueError("grid is None: give the locations of the state's components")
+        if grid.is_spherical or grid.has_vertical:
+            raise ValueError("grid is on a sphere or has levels: read_stations makes its sensors")
+        check_type("positions", positions, Mapping, "a dict from steps to coordinates")
+        nodes, period = (each.detach().cpu().double() for each in (grid.points, grid.period))
+        field = Selection(indices)
+        field.check(len(nodes))
+        components = torch.arange(len(nodes), device="cpu")
+        components = components if field.indices is None else components[field.indices]
+
+        listed = sorted(positions)
+        steps = as_steps(listed)
+        if repeat is not None:
+            check_integer("repeat", repeat, minimum=int(steps[-1] - steps[0]) + 1)
+        places = [_places(step, positions[step], nodes.shape[1]) for step in listed]
+        table = torch.nn.utils.rnn.pad_sequence([*places, nodes[:0]], True, math.nan)
+        silent = table.isnan().any(-1)
+        if silent.all():
+            raise ValueError("positions holds no sensor")
+        table[silent] = nodes[components[0]]
+        corners, weights, outside = _interpolation(nodes[components], period, table)
+        if outside.any():
+            row, slot = outside.nonzero()[0].tolist()
+            raise ValueError(
+                f"positions: sensor {slot} at step {listed[row]} lies at "
+                f"{table[row, slot].tolist()}, outside the grid or beside a hole in it"
+            )
+        super().__init__(len(nodes), steps, table, components[corners], weights, silent, repeat)
+        self._counts = dict(zip(steps.tolist(), map(len, places), strict=True))
+
     def observations(self, values: Mapping[int, Any]) -> Observations:
         """A record from each step's readings `(*batch, count)`, in the order of its positions."""
         check_type("values", values, Mapping, "a dict from steps to readings")
@@ -132,6 +169,11 @@ class MovingSensors(Operator):
         return Observations(torch.stack(rows, -2), steps=steps)
 
 
+def _check_size(points: int, dim: int) -> None:
+    if dim != points:
+        raise ValueError(f"grid has {points} points, in a state of {dim} components")
+
+
 def _places(step: int, value: Any, axes: int) -> Tensor:
     places = as_floats("positions", value).detach().cpu().double()
     if places.numel() == 0 or (axes == 1 and places.ndim < 2):
@@ -143,25 +185,13 @@ def _places(step: int, value: Any, axes: int) -> Tensor:
     return places
 
 
-def _bracket(ticks: Tensor, period: float, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The tick under each place, the share of the way to the next, and whether it is outside."""
-    if period < math.inf:
-        places = (places - ticks[0]) % period + ticks[0]
-        ticks = torch.cat([ticks, ticks[:1] + period])
-    under = torch.searchsorted(ticks, places.contiguous(), right=True) - 1
-    under = under.clamp(0, max(0, len(ticks) - 2))
-    widths = ticks.diff() if len(ticks) > 1 else torch.ones_like(ticks)
-    share = (places - ticks[under]) / widths[under]
-    return under, share.clamp(0, 1), (share < -1e-4) | (share > (len(ticks) > 1) + 1e-4)
-
-
 def _interpolation(nodes: Tensor, period: Tensor, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The nodes `(..., 2^D)` around places `(..., D)`, their weights, and the places outside."""
     keys, brackets, sizes = torch.zeros_like(nodes[:, 0], dtype=torch.long), [], []
     for axis in range(nodes.shape[1]):
         ticks, numbers = nodes[:, axis].unique(return_inverse=True)
         keys = keys * len(ticks) + numbers
-        brackets.append(_bracket(ticks, float(period[axis]), places[..., axis]))
+        brackets.append(bracket(ticks, float(period[axis]), places[..., axis]))
         sizes.append(len(ticks))
     keys, order = keys.sort()
     if (keys.diff() == 0).any():

@@ -1,0 +1,1 @@
+"""Observations in long form: a row for each value, with its time and its place."""
