@@ -3,11 +3,13 @@
 import argparse
 import contextlib
 import math
+import multiprocessing
 import os
 import sys
 import types
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -122,6 +124,19 @@ def cpu_clock() -> Iterator[Any]:
     clock, before = types.SimpleNamespace(), sum(os.times()[:4])
     yield clock
     clock.seconds = sum(os.times()[:4]) - before
+
+
+def peak_megabytes() -> float:
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def in_new_process(function: Any, *arguments: Any) -> Any:
+    """For a measure of memory, because a process's peak never falls."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def gist(warning: str) -> str:

@@ -4,11 +4,8 @@ The standard network observes every variable at every step, and the sparse one e
 every 8 steps.
 """
 
+import functools
 import itertools
-import multiprocessing
-import resource
-import sys
-from concurrent.futures import ProcessPoolExecutor
 
 import common
 import numpy as np
@@ -20,11 +17,6 @@ METHODS = {
     "LocalImplicitFilter": pf.LocalImplicitFilter(20, half_width=7.28),
 }
 NETWORKS = {"standard": (1, 1, 1.0), "sparse": (8, 2, 0.5)}  # steps, stride, error variance
-
-
-def peak_megabytes():
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
 def run(name, network, dim, cycles):
@@ -40,8 +32,8 @@ def run(name, network, dim, cycles):
 def measure(name, network, dim, cycles):
     """The times include the search for neighbours. A first tiny run loads all the code."""
     run(name, network, 40, 2)
-    before, (result, truth) = peak_megabytes(), run(name, network, dim, cycles)
-    megabytes = peak_megabytes() - before
+    before, (result, truth) = common.peak_megabytes(), run(name, network, dim, cycles)
+    megabytes = common.peak_megabytes() - before
     return {
         "network": network,
         "method": name,
@@ -56,16 +48,12 @@ def measure(name, network, dim, cycles):
     }
 
 
-def measure_alone(*settings):
-    """In a new process, because a process's peak memory never falls."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(measure, *settings).result()
-
-
 def main():
     args = common.arguments(__doc__)
     sizes = (100, 200) if args.quick else (1000, 10_000, 100_000)
-    take, cycles = (measure, 2) if args.quick else (measure_alone, 4)
+    take, cycles = (
+        (measure, 2) if args.quick else (functools.partial(common.in_new_process, measure), 4)
+    )
     grid = itertools.product(NETWORKS, METHODS, sizes)
     rows = [take(name, network, dim, cycles) for network, name, dim in grid]
     common.print_table(rows)

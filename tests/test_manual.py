@@ -16,7 +16,7 @@ from torchpf.experiment import cli
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FENCE = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
-WITHOUT_OPTIONS = "common", "rivals", "influenza"
+WITHOUT_OPTIONS = "common", "rivals", "influenza", "temperature_maps"
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 
@@ -69,6 +69,10 @@ def test_the_quick_setting_of_an_experiment(path, tmp_path, monkeypatch, capfd):
     monkeypatch.setattr(sys, "argv", [str(path), "--quick"])
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(r"\d", capfd.readouterr().out)
+
+
+def test_the_maps_of_temperature_take_few_lines():  # stations.py runs them
+    assert len((ROOT / "experiments" / "temperature_maps.py").read_text().splitlines()) <= 30
 
 
 def test_the_influenza_analysis_is_short_and_runs(tmp_path, monkeypatch, capsys):
