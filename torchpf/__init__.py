@@ -44,6 +44,7 @@ from torchpf.run.forecast import forecast
 from torchpf.run.simulate import Twin, simulate
 from torchpf.run.verification.verify import verify
 from torchpf.statespace.dynamics import Dynamics
+from torchpf.statespace.external.external_dynamics import External
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.distribution import DistributionObservation
 from torchpf.statespace.observation.likelihoods import (
@@ -80,6 +81,7 @@ __all__ = [
     "Dynamics",
     "ETKF",
     "EnKF",
+    "External",
     "Forecast",
     "GaussNewton",
     "Gaussian",

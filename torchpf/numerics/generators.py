@@ -1,7 +1,7 @@
 """Random generators that have a state, which a user's function may draw from.
 
 The global ones, of torch, NumPy and Python, can be seeded and put back. A private one, which the
-function made for itself, can only be watched.
+function made for itself, is watched, and seeded only where workers would share its state.
 """
 
 import contextlib
@@ -60,6 +60,19 @@ def seed_global_generators(name: str, device: torch.device) -> None:
     random.seed(python_seed)
 
 
+def seed_generators(generators: Sequence[Any], seed: int) -> None:
+    """Give each of these private generators a stream of its own."""
+    for index, generator in enumerate(generators):
+        own = int(np.random.SeedSequence([seed, index]).generate_state(1)[0])
+        if isinstance(generator, torch.Generator):
+            generator.manual_seed(own)
+        elif isinstance(generator, np.random.Generator):
+            kind: Any = type(generator.bit_generator)
+            generator.bit_generator.state = kind(own).state
+        else:
+            generator.seed(own)
+
+
 def global_states(device: torch.device) -> list[Any]:
     """A value for each global generator, which changes when that generator is drawn from."""
     of_numpy = np.random.get_bit_generator()  # type: ignore[attr-defined]
@@ -109,8 +122,12 @@ def _state_of(generator: Any) -> Any:
 
 def held_generators(root: nn.Module) -> list[Any]:
     """The generators that a module's parts reach through attributes, closures and global names."""
+    return reached_generators(list(root.modules()))
+
+
+def reached_generators(level: list[Any]) -> list[Any]:
+    """The same for any objects, such as functions."""
     found: list[Any] = []
-    level: list[Any] = list(root.modules())
     seen = set(map(id, level))
     for _ in range(SEARCH_DEPTH):
         reached = {id(each): each for value in level for each in _references(value)}

@@ -58,6 +58,7 @@ class Dynamics(Part, abc.ABC):
     bounds_its_result = True
     random: bool | None = None
     repeatable = True  # False once the step is found to draw numbers that no seed controls
+    all_at_once = False  # whether a step must get all the particles in one call, not in chunks
     particles_adjacent = False  # whether a compiled step should vectorise over the particles
 
     def __init__(

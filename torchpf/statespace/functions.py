@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 from torchpf.compilation.dispatcher import compilation_suspended
 from torchpf.numerics.generators import preserving_global_generators
 from torchpf.statespace.data.trial_inputs import trial_inputs
+from torchpf.support.errors import AssimilationError
 from torchpf.support.modules import evaluating
 
 NO_GRADIENT = (
@@ -69,6 +70,8 @@ def call_checked(
     tracked = state.requires_grad and torch.is_grad_enabled()
     try:
         output = function(private_copy(state), *others)
+    except AssimilationError:  # an External model's, which must not be run again for a diagnosis
+        raise
     except RuntimeError as error:
         explain_failure(error, name, function, state, *others)
         raise

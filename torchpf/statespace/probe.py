@@ -21,6 +21,8 @@ from torchpf.numerics.generators import (
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import Moment, When
 from torchpf.statespace.dynamics import Dynamics, unbounded
+from torchpf.statespace.external.external_dynamics import External
+from torchpf.statespace.external.trial_runs import draws_of, is_external
 from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.distribution import DistributionObservation
@@ -83,8 +85,10 @@ def probe_dynamics(dynamics: Dynamics, trial: Trial) -> list[str]:
     inner = [each for each in dynamics.modules() if isinstance(each, Dynamics)]
     wraps_function = isinstance(dynamics, Stepper | SDE)
     found = Findings()
+    if is_external(dynamics):
+        found = _examine_external(dynamics, trial) if isinstance(dynamics, External) else found
     # The package's other classes are fixed physics, or wrap a dynamics that was probed before.
-    if wraps_function or not type(dynamics).__module__.startswith("torchpf."):
+    elif wraps_function or not type(dynamics).__module__.startswith("torchpf."):
 
         def move(states: Tensor, step: When) -> Tensor:
             noise = trial.stream.child("noise").normal(0, (1, dynamics.noise_dim))
@@ -164,6 +168,20 @@ def _examine(function: Function, owner: nn.Module, trial: Trial) -> Findings:
     if states_of(private) == before:
         return found
     return Findings(draws=True, repeatable=False, shares=found.shares)
+
+
+def _examine_external(dynamics: External, trial: Trial) -> Findings:
+    """Two runs of one state. Each member runs alone and has its own seed, so none can mix."""
+    if dynamics.random is not None:
+        return Findings()
+    if dynamics.with_inputs is True:  # made-up inputs may be too few, so assume the worse case
+        return Findings(draws=True)
+    with contextlib.suppress(Exception), torch.no_grad(), trial.stream.as_global_generator(0):
+        draws = trial.prior.sample(trial.stream.child("prior"), (*batch_of(trial.prior), 1))
+        state = trial.within_bounds(draws.flatten(0, -2)[0])
+        step = state.new_zeros((), dtype=torch.long)
+        return Findings(*draws_of(dynamics, state, Moment(step, trial.inputs)))
+    return Findings()
 
 
 def _shares_draws(call: Callable[..., _Call], state: Tensor) -> bool:

@@ -24,6 +24,7 @@ from torchpf.statespace.data.forcing import Forcing
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.validation import LAST_STEP
 from torchpf.statespace.dynamics import Dynamics
+from torchpf.statespace.external.trial_runs import is_external
 from torchpf.statespace.step_kernels import (
     Block,
     Steps,
@@ -68,15 +69,22 @@ class Propagator:
         # A step with far more noise than state has substeps, each of which sees only a part of it.
         self._width = max(dim, min(noise_dim, 2 * dim), noise_dim // 256)
         self._kernel = kernel_for(dynamics)
+        self._whole = any(x.all_at_once for x in dynamics.modules() if isinstance(x, Dynamics))
+        self._external = is_external(dynamics)
         self._block = 0
         self._single_step_shape: torch.Size | None = None
         self._noise: StepNoise | None = None  # of the chunk that moved last
         self._owners: tuple[tuple[range, int], Tensor] | None = None  # likewise
         self._parameters: tuple[range, Tensor, Tensor] | None = None  # its table, and by row
 
+    @property
+    def _seeded(self) -> bool:
+        """Whether each step runs eagerly, with the global generators seeded for it."""
+        return bool(self.dynamics.random) or self._external
+
     def prefers_columns(self) -> bool:
         """Whether states that lie by columns spare its kernel a transposition."""
-        return self.compiler.enabled and self._kernel is not wide_step and not self.dynamics.random
+        return self.compiler.enabled and self._kernel is not wide_step and not self._seeded
 
     def advance(
         self,
@@ -159,7 +167,7 @@ class Propagator:
 
         It is compiled for one shape, the first that it meets, and takes no chunks.
         """
-        if stop != start + 1 or self._kernel is not narrow_block or self.dynamics.random:
+        if stop != start + 1 or self._kernel is not narrow_block or self._seeded:
             return None
         if not self.compiler.compiles(kernel):
             return None
@@ -184,9 +192,9 @@ class Propagator:
 
     def _chunks(self, rows: int, unit: int = 1) -> list[range]:
         """Chunks of about equal size, made of whole `unit`s where one fits."""
-        largest = max(1, CHUNK[self._kind] // self._width)
+        largest = rows if self._whole else max(1, CHUNK[self._kind] // self._width)
         size = math.ceil(rows / math.ceil(rows / largest))
-        if size > unit and not self.dynamics.random:
+        if size > unit and not self._seeded:
             size -= size % unit
         return [range(first, min(first + size, rows)) for first in range(0, rows, size)]
 
@@ -206,13 +214,13 @@ class Propagator:
         """States `(rows, d)`: after `every` step, or else at least after the last."""
         if leg.stop == leg.start:
             return iter(())
-        if self.dynamics.random or not self.compiler.compiles(self._kernel):
+        if self._seeded or not self.compiler.compiles(self._kernel):
             return self._eager_steps(state, chunk, leg)
         return self._compiled_steps(state, chunk, leg, every)
 
     def _eager_steps(self, state: Tensor, chunk: range, leg: Leg) -> Iterator[Tensor]:
         start, stop, noisy, forcing, rows = leg
-        random, noise_of = self.dynamics.random, self._noise_source(chunk, stop, noisy, False)
+        random, noise_of = self._seeded, self._noise_source(chunk, stop, noisy, False)
         take_step = self._random_step if random else self.dynamics.advance
         moments: Iterable[When] = torch.arange(start, stop, device=state.device)
         if forcing is not None:
@@ -284,7 +292,7 @@ class Propagator:
         return noise.take
 
     def _borrowing_generators(self) -> contextlib.AbstractContextManager[None]:
-        if self.dynamics.random:
+        if self._seeded:
             return preserving_global_generators(self.stream.device)
         return contextlib.nullcontext()
 

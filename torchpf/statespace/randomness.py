@@ -15,6 +15,7 @@ from torchpf.numerics.generators import (
     states_of,
 )
 from torchpf.statespace.dynamics import Dynamics
+from torchpf.statespace.external.trial_runs import is_external
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.support.errors import warn_caller
 
@@ -40,7 +41,13 @@ def check_replayable(dynamics: Dynamics) -> None:
 
 
 def warn_of_eager_step(dynamics: Dynamics, compile: bool | str) -> None:
-    if dynamics.random and compile is True:
+    if compile is True and is_external(dynamics):
+        warn_caller(
+            "an External model runs outside torch, so only the method's own work is compiled. Pass "
+            'compile=False or "auto" to skip this warning.',
+            UserWarning,
+        )
+    elif dynamics.random and compile is True:
         warn_caller(
             "a step that draws its own random numbers runs eagerly, since compiled code would draw "
             'other numbers. Pass compile=False or "auto" to skip this warning.',
@@ -68,7 +75,8 @@ class DrawWatch:
         if not self._depth:
             if parts != self._parts:
                 self._parts, self._private = parts, held_generators(observation)
-                if dynamics.repeatable:  # or the user was warned when the model was built
+                # Otherwise the user was warned when the model was built, or they get seeds.
+                if dynamics.repeatable and not is_external(dynamics):
                     self._private += held_generators(dynamics)
             self._before = self._states()
         self._depth += 1

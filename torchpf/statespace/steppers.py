@@ -19,7 +19,7 @@ from torchpf.statespace.functions import (
     Diffusion,
     UserFunction,
 )
-from torchpf.support.checks import check_choice, check_positive
+from torchpf.support.checks import check_choice, check_positive, check_type
 from torchpf.support.modules import common_format
 
 
@@ -29,6 +29,8 @@ class Stepper(AdditiveDynamics):
     Args:
         with_time: call `fn(x, t)`, where t = step * dt.
         with_inputs: call `fn(x, u)`, or `fn(x, t, u)`, with the inputs `(..., u)` of each state.
+        all_at_once: give `fn` the whole ensemble in one call, as when it spreads the work itself.
+            By default a large ensemble comes in chunks that fit the processor's cache.
         locations, random, bounds, reset: as for `Dynamics`.
     """
 
@@ -45,11 +47,13 @@ class Stepper(AdditiveDynamics):
         with_inputs: bool | int = False,
         bounds: Any = None,
         reset: Any = None,
+        all_at_once: bool = False,
     ) -> None:
+        check_type("all_at_once", all_at_once, bool, "True or False")
         wrapped = UserFunction("fn", fn, dim)
         options = {"with_inputs": with_inputs, "bounds": bounds, "reset": reset}
         super().__init__(dim, noise_cov, dt, locations=locations, random=random, **options)
-        self.fn, self.with_time = wrapped, with_time
+        self.fn, self.with_time, self.all_at_once = wrapped, with_time, all_at_once
         self.unify_dtype_and_device()
 
     def mean(self, state: Tensor, step: When) -> Tensor:

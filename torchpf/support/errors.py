@@ -14,7 +14,7 @@ class AssimilationWarning(UserWarning):
 
 def warn_caller(message: str, category: type[Warning] = AssimilationWarning) -> None:
     """Warn at the user's line that called into the package, however deep this call is."""
-    wrappers = "torchpf.", "contextlib", "torch.utils._contextlib"
+    wrappers = "torchpf.", "contextlib", "torch.utils._contextlib", "torch.nn.modules.module"
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(wrappers):
         frame, level = frame.f_back, level + 1

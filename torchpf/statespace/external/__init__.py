@@ -1,0 +1,1 @@
+"""Dynamics from a model outside torch, which runs one member at a time on an executor."""
