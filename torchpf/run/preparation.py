@@ -17,6 +17,7 @@ from torchpf.numerics.population import Population
 from torchpf.numerics.random import resolve_seed
 from torchpf.run.sharding import ShardedPopulation
 from torchpf.statespace.data.readings import model_steps
+from torchpf.statespace.external.trial_runs import allowing_total_loss
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.randomness import DrawWatch, check_replayable, warn_of_eager_step
@@ -48,10 +49,13 @@ class PreparedRun:
     def running(self) -> Iterator[None]:
         """The modes in which an engine must be started and fed. Entering them takes a moment."""
         self.compiler.forget()
+        # One rank may lose its share of the members while the others go on.
+        handles_nan = self.on_failure != "raise" or not self.population.whole
         with (
             torch.inference_mode(False),  # in which every Jacobian would be zero
             torch.set_grad_enabled(self.differentiable),
             evaluating(self.model),
+            allowing_total_loss(self.model) if handles_nan else contextlib.nullcontext(),
             self.draw_watch,
         ):
             yield

@@ -23,9 +23,12 @@ from torchpf.statespace.data.forcing import (
 )
 from torchpf.statespace.data.moments import When, at_row
 from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.external.trial_runs import is_external
 from torchpf.statespace.propagation import Propagator
+from torchpf.support.errors import AssimilationError
 
 MOST_STATES, MOST_NUMBERS = 256, 2**22
+MOST_EXTERNAL = 4  # states, each of which costs a run of the model
 
 
 def breakdown_message(
@@ -84,7 +87,10 @@ def _first_fault(
         now, forcing = _of_one_experiment(context, reading, experiment)
         if needs_derivatives and _steps_lack_derivatives(propagator, states, reading, forcing):
             return reading, _DERIVATIVE.format("dynamics")
-        states = propagator.advance(states, reading.start, reading.step, forcing=forcing)
+        try:
+            states = propagator.advance(states, reading.start, reading.step, forcing=forcing)
+        except AssimilationError as error:  # an External model's own message
+            return reading, str(error)
         if len(states := states[~overflowed(states)]) == 0:
             return reading, _OVERFLOW
         misfit = model.observation.misfit(states, values, now)
@@ -116,7 +122,8 @@ def _of_one_experiment(
 def _trial_states(context: Context, state: State) -> Tensor:
     """`(*batch, S, d)`, from the method's state, or else from the prior."""
     numbers = math.prod(context.batch) * context.model.dynamics.state_dim
-    count = max(2, min(MOST_STATES, MOST_NUMBERS // numbers))
+    most = MOST_EXTERNAL if is_external(context.model) else MOST_STATES
+    count = max(2, min(most, MOST_NUMBERS // numbers))
     stream = context.stream.at("trial states")
     states = state.typical_states(count, stream)
     if states is None:

@@ -18,6 +18,7 @@ from torchpf.run.identity.checksums import agree, rounding_signature
 from torchpf.run.identity.inventory import Inventory
 from torchpf.run.identity.probes import Prober
 from torchpf.run.identity.settings import differences
+from torchpf.statespace.external.trial_runs import is_external
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.support.errors import AssimilationWarning
@@ -55,6 +56,10 @@ class Fingerprint:
         if draws := self._prober.distribution_draws():
             self._probes += self._probed("densities", draws)
         counts = {"dynamics": int(observations.steps[-1]), "observation": len(observations.steps)}
+        self._external = is_external(model)
+        if self._external:  # its runs are expensive, so one pair serves every record
+            self._probes += self._probed("dynamics", self._draws[:1], [0, 1, 1])
+            del counts["dynamics"]
         width = max(model.dynamics.state_dim, observations.values.shape[-1])
         self._unbatched = set(counts)
         # Under vmap, code that collects its arguments would be left with unusable tensors.
@@ -77,7 +82,9 @@ class Fingerprint:
         )
         states = _representative_states([*visited], self._draws, max(2, min(MOST_STATES, wanted)))
         fullest = int(prober.values[:count].isnan().sum(-1).argmin())
-        probes = self._probes + self._probed("dynamics", states, [0, min(step, 1), 1])
+        probes = [*self._probes]
+        if not self._external:
+            probes += self._probed("dynamics", states, [0, min(step, 1), 1])
         probes += self._probed("observation", states, [fullest, fullest + 1, 1])
         for part, done in {"dynamics": step, "observation": count}.items():
             if part in self._unbatched and (calls := min(MOST_CALLS, done // WORK_PER_PROBE)):

@@ -32,6 +32,7 @@ from torchpf.run.identity.ownership import (
 )
 from torchpf.run.identity.scopes import MISSING, Scope, Stores
 from torchpf.run.identity.slicing import is_mutation, path_of
+from torchpf.statespace.external.programs import Program
 
 DEEPEST, MOST_WALKS = 40, 5
 LARGEST_FILE = 2**26  # bytes
@@ -119,6 +120,10 @@ class Inventory:
                 self._take(each, label)
         elif isinstance(value, nn.Module):
             self._take_module(value, label)
+        elif isinstance(value, Program):  # not its paths, which differ between machines
+            self._take(value.arguments, label)
+            for path in value.files:
+                self._take_file(path, os.path.basename(path))
         elif isinstance(value, functools.partial):
             self._take(value.func, label)
             if package_of(value.func) != PACKAGE:
@@ -155,7 +160,7 @@ class Inventory:
         for name, value in (others | children).items():
             if package_of(type(module)) != PACKAGE and isinstance(value, float | np.ndarray):
                 self._take(value, f"{label}.{name}")
-            elif callable(value) or isinstance(value, torch.distributions.Distribution):
+            elif callable(value) or isinstance(value, torch.distributions.Distribution | Program):
                 self._take(value, f"{label}.{name}".lstrip("."))
         self._take(hooks, label)
 

@@ -14,6 +14,7 @@ from torchpf.numerics.linalg.covariance import DiagonalCovariance
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.dynamics import Dynamics, additive_part
+from torchpf.statespace.external.trial_runs import standing_in
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observation.base import ObservationModel
@@ -76,6 +77,7 @@ def extending(
         torch.inference_mode(False),
         torch.no_grad(),
         evaluating(model),
+        standing_in(model),
         seeded(model.device),
         warnings.catch_warnings(action="ignore"),
     ):
