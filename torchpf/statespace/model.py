@@ -15,6 +15,7 @@ from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.data.trial_inputs import declared_width, trial_inputs
 from torchpf.statespace.data.validation import as_names
 from torchpf.statespace.dynamics import Dynamics
+from torchpf.statespace.external.trial_runs import standing_in
 from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.distribution import DistributionObservation
@@ -171,7 +172,7 @@ class StateSpaceModel(Part):
             self.dynamics.advance(states, noise, when)
             self.observation.width(states, when)
 
-        with self._trying():
+        with self._trying(), standing_in(self):
             states = self._trial_states()
             return trial_inputs(self.with_inputs, call, states)
 
