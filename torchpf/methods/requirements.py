@@ -11,6 +11,8 @@ from torchpf.methods.base import Capabilities, Method
 from torchpf.methods.screening import refuse_screening
 from torchpf.multiscale.slow_fast import SlowFast
 from torchpf.statespace.dynamics import additive_part
+from torchpf.statespace.external.external_dynamics import NO_DERIVATIVES
+from torchpf.statespace.external.trial_runs import is_external
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.likelihoods import GaussianObservation
@@ -67,6 +69,8 @@ def _unmet_needs(needs: Capabilities, model: StateSpaceModel) -> Iterator[str]:
             "localises, so give the observation model locations=, one point for each value of its "
             "operator"
         )
+    if needs.needs_derivatives and is_external(dynamics):
+        yield NO_DERIVATIVES
     if (needs.needs_derivatives or needs.needs_slow_fast) and dynamics.random:
         yield NEEDS_FIXED_STEP
 
