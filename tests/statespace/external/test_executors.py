@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import time
+import types
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
@@ -105,8 +106,8 @@ def portable(executor, function):
     if isinstance(executor, ThreadPoolExecutor | ProcessPoolExecutor):
         return function
     names = {name: globals()[name] for name in ("os", "signal", "sys", "ctypes", "np", "OWN")}
-    names |= {"legacy": type("Codes", (), {"HANG": legacy.HANG})}
-    return type(function)(function.__code__, names)
+    names |= {"__name__": "__main__", "legacy": types.SimpleNamespace(HANG=legacy.HANG)}
+    return types.FunctionType(function.__code__, names)
 
 
 @pytest.mark.parametrize("kind", ["function", "library"])

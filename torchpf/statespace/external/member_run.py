@@ -52,7 +52,11 @@ class MemberRun:
     ) -> None:
         self.runner, self.member, self.step, self.seed = runner, member, step, seed
         self.inputs, self.parameters = inputs, parameters
-        self.identity = uuid.uuid4()  # Dask would answer an equal call from its memory
+        self._token = uuid.uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        """Dask would otherwise hash the whole member, and answer an equal call from memory."""
+        return self._token
 
     def __call__(self) -> Outcome:
         return _reported(self._run)
@@ -60,7 +64,7 @@ class MemberRun:
     def _run(self) -> Outcome:
         model, timeout, isolate = self.runner
         if isinstance(model, Program):
-            parts = [[] if self.inputs is None else self.inputs, *self.parameters.values()]
+            parts = np.empty(0) if self.inputs is None else self.inputs, *self.parameters.values()
             extras = np.concatenate([np.ravel(each) for each in parts])
             return self._checked(model.run(self.member, extras, self.step, self.seed, timeout))
         if isolate:
@@ -89,7 +93,7 @@ class MemberRun:
         if state.shape != self.member.shape:
             raise WrongAnswer(f"{expected}, but returned {state.shape}")
         # A copy, since `fn` may fill the same array for the next member.
-        values = np.array(state.astype(np.float64).filled(np.nan))
+        values = np.array(ma.filled(state.astype(np.float64), np.nan))
         if not np.isfinite(values).all():
             raise MemberFailure("returned NaN or infinity")
         return Outcome(values)
