@@ -5,8 +5,6 @@ in a forked process, so that its peak memory is its own; the script needs Linux 
 """
 
 import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -44,15 +42,10 @@ def write(path: Path, layout: str, rows: int) -> None:
     table.to_csv(path, **options)
 
 
-def peak_megabytes() -> float:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
-
-
 def measure(path: Path, rows: int) -> tuple[float, float]:
-    memory, started = peak_megabytes(), time.process_time()
+    memory, started = common.peak_megabytes(), time.process_time()
     observations = pf.read_observations(path, time="time", missing="MM")
-    seconds, memory = time.process_time() - started, peak_megabytes() - memory
+    seconds, memory = time.process_time() - started, common.peak_megabytes() - memory
     np.testing.assert_array_equal(observations.values, values(rows))
     np.testing.assert_array_equal(observations.steps, np.arange(1, rows + 1))
     return seconds, memory

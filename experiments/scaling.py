@@ -1,7 +1,6 @@
 """How time and memory grow with size. Each job runs in a process of its own, on one thread."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
@@ -45,20 +44,17 @@ JOBS = {
 }
 
 
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e6 if sys.platform == "darwin" else 1e3
-    )
-
-
 def measure(name, size):
     torch.set_num_threads(1)
     pf.assimilate(*JOBS[name][0](8), seed=0, compile=False)  # the first call loads parts of torch
     job = JOBS[name][0](size)
-    before, start = peak_megabytes(), time.process_time()
+    before, start = common.peak_megabytes(), time.process_time()
     result = pf.assimilate(*job, seed=0, compile=False)
     row = {"job": name, "size": size, "seconds": time.process_time() - start}
-    row |= {"added MB": round(peak_megabytes() - before), "peak MB": round(peak_megabytes())}
+    row |= {
+        "added MB": round(common.peak_megabytes() - before),
+        "peak MB": round(common.peak_megabytes()),
+    }
     return row | {
         key: float(result.diagnostics[key].mean())
         for key in ("iterations", "converged")

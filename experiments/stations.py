@@ -20,7 +20,7 @@ from scipy import optimize
 import torchpf as pf
 
 FITTED = 365  # the days of 1990, which are not scored
-COVARIANCE = 8.9, 625, 1.9  # as in temperature_maps.py: the sd and the length, and the errors' sd
+COVARIANCE = 8.8, 560, 1.8  # as in temperature_maps.py: the sd and the length, and the errors' sd
 
 
 def long_table(folder, days):
@@ -68,7 +68,7 @@ def scores(name, observed, mean, low=None, high=None):
 
 
 def fit(example, anomalies, points, withheld):
-    """Print the constants of the example, from the first year of the stations that it is given."""
+    """Print the example's climate and covariances, from the first year of the stations that it is given."""
     record, model = example["record"][:FITTED], example["model"]
     values = record.values.numpy()[:, ~withheld]
     places = example["stations"].table.groupby("column")[["latitude", "longitude"]].first()
@@ -92,7 +92,7 @@ def fit(example, anomalies, points, withheld):
         record.replace(values=record.values.masked_fill(torch.tensor(withheld), np.nan)),
         [],
     )
-    for sd, length in itertools.product((6.0, 6.7), (450, 550)):
+    for sd, length in itertools.product((6.0, 6.7, 7.4), (350, 450, 550)):
         noise = pf.SpatialCovariance(model.grid, sd, length)
         model.dynamics = pf.Stepper(example["next_day"], model.grid.size, noise, with_time=True)
         likelihood = pf.assimilate(model, given, pf.KalmanFilter()).log_likelihood

@@ -3,8 +3,10 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import earth
+import legacy
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -202,3 +204,35 @@ def test_a_kill_leaves_the_earlier_analysis_whole(folder):
     visible = {x: y for x, y in contents(folder / "out").items() if ".unfinished" not in x.parts}
     assert visible.items() >= before.items() and len(visible) <= len(before) + 1  # the lock
     assert analyse(folder, "--overwrite") == 0 and not (folder / "out/.unfinished").exists()
+
+
+def test_cycling_an_executable_gives_the_result_of_the_model_in_torch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    program, twin, grid = (
+        legacy.build(tmp_path).executable,
+        legacy.model(12),
+        pf.Grid({"x": 12}, "u"),
+    )
+    states = twin.prior.mean.numpy() + np.random.default_rng(0).normal(size=(6, 12))
+    record, model = pf.simulate(twin, [1, 2, 3], seed=0).observations, legacy.model(12)
+    model.prior = states
+    result = pf.assimilate(model, record, pf.LETKF(6, 2, 1.05))
+    rows = {
+        "step": np.repeat([1, 2, 3], 12),
+        "x": np.tile(range(12), 3),
+        "u": record.values.flatten(),
+    }
+    pd.DataFrame(rows).to_csv("obs.csv", index=False)
+    Path("cycle.yaml").write_text(
+        "{members: m*.nc, fields: u, period: {x: 12}, observations: {path: obs.csv, sd: 1},"
+        " method: {name: LETKF, half_width: 2, inflation: 1.05}}"
+    )
+    for step in 1, 2, 3:
+        for member, state in enumerate(states):
+            state.tofile("before")
+            subprocess.run([program, "before", "after"], check=True)
+            grid.to_xarray(np.fromfile("after")).to_netcdf(f"m{member}.nc")
+        window = f"--observations.window=[{step - 1}, {step}]"
+        assert main(["analyse", "cycle.yaml", window, f"--out={step}"]) == 0
+        states = [xr.load_dataset(f"{step}/m{member}.nc").u.values for member in range(6)]
+    np.testing.assert_allclose(states, result.particles, atol=1e-10)

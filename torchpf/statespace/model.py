@@ -19,6 +19,7 @@ from torchpf.statespace.external.trial_runs import standing_in
 from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.distribution import DistributionObservation
+from torchpf.statespace.parameters.extended import DynamicsWithParameters
 from torchpf.statespace.parameters.table import ParameterTable
 from torchpf.statespace.priors import Prior, as_prior, batch_of
 from torchpf.statespace.probe import Trial, probe_dynamics, probe_observation, warn_of
@@ -218,9 +219,12 @@ def _checked_parts(
 
 def _on(grid: Grid, dynamics: Dynamics) -> Dynamics:
     """The dynamics, or a copy with the grid's locations if it has none."""
-    located = dynamics.state_dim if dynamics.locations is None else len(dynamics.locations.points)
-    if located != grid.size:
-        raise ValueError(f"grid has {grid.size} components, but the dynamics has {located}")
+    # One with parameters at its end has the grid's locations already, and perhaps some for those.
+    extended = dynamics.locations is not None and isinstance(dynamics, DynamicsWithParameters)
+    if dynamics.state_dim != grid.size and not extended:
+        raise ValueError(
+            f"grid has {grid.size} components, but the dynamics has {dynamics.state_dim}"
+        )
     if dynamics.locations is None:
         dynamics = shallow_copy(dynamics)
         dynamics.locations = grid.locations

@@ -78,6 +78,7 @@ def analyse(
     observed = (values == values).sum(-1, keepdim=True, dtype=centre.dtype)
     shift = updated.mT.mean(-2, keepdim=True)
     mean, anomalies = centre + shift, updated.mT - shift
+    del updated  # it is as large as the ensemble
     if inflation.relaxation is not None:
         relaxed = relaxation_factors(departures.anomalies.mT, anomalies, inflation.relaxation)
         anomalies = anomalies * relaxed

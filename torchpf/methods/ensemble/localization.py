@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchpf.methods.context import Context
 from torchpf.numerics.linalg.ensemble_updates import Evidence, inflated
-from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.data.readings import Reading, compact_copy
 from torchpf.statespace.observation.operators import Operator
 from torchpf.statespace.space.half_widths import HalfWidth
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods, NeighbourSearch, Patches
@@ -142,7 +142,12 @@ def update_locally(
     """
     if not near.patches:
         return anomalies
-    spread, anomalies = spread.contiguous(), anomalies.contiguous()
+    # Many patches are written into one copy as they come, which halves the peak of memory.
+    in_place = len(near.patches) > 2 and not torch.is_grad_enabled()
+    spread, anomalies = (
+        spread.contiguous(),
+        compact_copy(anomalies) if in_place else anomalies.contiguous(),
+    )
     parameters = anomalies[..., None, near.located :, :]  # (*batch, 1, q, M)
     count, parts, moves, totals = parameters.shape[-2], [], [], []
     for patches in near.patches:
@@ -157,8 +162,11 @@ def update_locally(
             moves.append((weights * (updated[..., -count:, :] - parameters)).sum(-3))
             totals.append(weights.sum(-3))
             updated = updated[..., :-count, :]
-        parts.append(updated.flatten(-3, -2))
-    updated = anomalies.index_copy(-2, near.variables, torch.cat(parts, -2))
+        if in_place:
+            anomalies.index_copy_(-2, patches.variables.flatten(), updated.flatten(-3, -2))
+        else:
+            parts.append(updated.flatten(-3, -2))
+    updated = anomalies.index_copy(-2, near.variables, torch.cat(parts, -2)) if parts else anomalies
     if not count:
         return updated
     total = torch.stack(totals).sum(0)
