@@ -68,7 +68,7 @@ def scores(name, observed, mean, low=None, high=None):
 
 
 def fit(example, anomalies, points, withheld):
-    """Print the example's climate and covariances, from the first year of the stations that it is given."""
+    """Print the example's climate and covariances, from 1990 at the stations in use."""
     record, model = example["record"][:FITTED], example["model"]
     values = record.values.numpy()[:, ~withheld]
     places = example["stations"].table.groupby("column")[["latitude", "longitude"]].first()

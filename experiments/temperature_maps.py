@@ -20,7 +20,7 @@ def next_day(state, day):  # an anomaly fades, and drifts five degrees to the ea
 
 
 prior = pf.Gaussian(grid.pack(climate[0]), pf.SpatialCovariance(grid, 8.8, 560))
-dynamics = pf.Stepper(next_day, grid.size, pf.SpatialCovariance(grid, 6.7, 450), with_time=True)
+dynamics = pf.Stepper(next_day, grid.size, pf.SpatialCovariance(grid, 7.4, 450), with_time=True)
 observation = pf.GaussianObservation(1.8**2, stations.sensors)
 model = pf.StateSpaceModel(prior, dynamics, observation, grid=grid)
 record, withheld = stations.observations, stations.observations.names[3::4]

@@ -119,6 +119,26 @@ def test_land_as_zeros_with_a_mesh_and_two_times(folder, capsys):
     assert not data.temp.isel(time=0).any() and not data.ssh[..., 0, 0].any()
 
 
+def test_a_mesh_may_have_its_own_order_and_name_for_the_levels(folder, capsys):
+    write_members(folder, lambda member, data: data.fillna(0))
+    sea = earth.ensemble().temp[0].notnull().astype("i1").rename("sea").sortby("lat")
+    sea.drop_vars("depth").rename(depth="z").to_netcdf(folder / "mesh.nc")
+    words = "--mask=sea", f"--mesh={folder / 'mesh.nc'}", "--overwrite"
+    assert analyse(folder, *words) == 0
+    np.testing.assert_allclose(earth.grid().pack(members(folder / "out")), expected(folder))
+    sea[0].rename(lon="lon_u").to_netcdf(folder / "mesh.nc")
+    assert analyse(folder, *words) == 2 and "each field its own" in capsys.readouterr().err
+
+
+def test_members_of_other_times_and_of_an_earlier_analysis_are_pointed_out(folder, capsys):
+    write_members(
+        folder, lambda member, x: x.assign_coords(time=x.time.copy(data=[6 + member // 7]))
+    )
+    assert analyse(folder) == 0 and "restart.nc for 2024-05-01T07" in capsys.readouterr().err
+    (folder / "in/7/restart.nc").unlink()
+    assert analyse(folder, "--overwrite") == 2 and "would stay beside" in capsys.readouterr().err
+
+
 def test_a_value_that_a_file_cannot_hold_is_refused_until_it_is_bounded(folder, capsys):
     write_members(
         folder, lambda member, data: data.assign(ssh=data.ssh.assign_attrs(valid_max=6.0))

@@ -151,17 +151,59 @@ def test_a_global_grid_closes_at_greenwich_and_reaches_the_poles():
     ).tolist() == [505.5, 1002]
 
 
-def test_a_curvilinear_grid_takes_the_nearest_cells():
+def test_a_curvilinear_grid_is_interpolated_along_its_own_axes():
     rows, columns = np.mgrid[:6, :7]
-    places = {
-        "lat": (("j", "i"), 60 + rows + 0.3 * columns),
-        "lon": (("j", "i"), 2.0 * columns - rows),
-    }
-    grid = pf.Grid({"j": 6, "i": 7}, "h", coordinates=places)
-    with pytest.warns(UserWarning, match="1 of the 3 values"):
-        stations = read("time,lat,lon,h\n1,62.9,4,0\n1,63.55,4.5,0\n1,50,4,0\n", grid)
-    assert sensed(stations, places["lat"][1].ravel()).tolist() == pytest.approx(
-        [62.9, 63.55], abs=0.05
+    north, east = 80 + 0.5 * rows + 0.02 * columns, 0.4 * columns - 0.1 * rows  # of narrow cells
+    grid = pf.Grid(
+        {"j": 6, "i": 7}, "h", coordinates={"lat": (("j", "i"), north), "lon": (("j", "i"), east)}
+    )
+    row, column = np.array([[2.5, 3.3], [0.4, 5.6], [-0.4, 1], [-0.7, 1], [2, 6.7]]).T
+    table = pd.DataFrame({"lat": 80 + 0.5 * row + 0.02 * column, "lon": 0.4 * column - 0.1 * row})
+    table.loc[5] = -81.0, 181.0  # the antipode
+    with pytest.warns(UserWarning, match="3 of the 6 values"):
+        stations = pf.read_stations(table.assign(h=range(6)), grid, window=(None, None))
+    found = [sensed(stations, x.ravel())[stations.table.column[:3]] for x in (rows, columns)]
+    np.testing.assert_allclose(found, [[2.5, 0.4, 0], [3.3, 5.6, 1]], atol=0.05)
+
+
+def test_an_unstructured_grid_weighs_the_nearest_cells():
+    places = {"lat": ("cell", [0, 0, 1, 1, 9]), "lon": ("cell", [10, 11, 10, 11, 19])}
+    stations = read(
+        "time,lat,lon,h\n1,0.5,10.5,0\n1,1,10,1\n", pf.Grid({"cell": 5}, "h", coordinates=places)
+    )
+    assert sensed(stations, [1, 2, 3, 6, 99]).tolist() == pytest.approx([3, 3], abs=1e-3)
+    with pytest.warns(pf.AssimilationWarning, match="look like radians"):
+        pf.Grid({"cell": 2}, "h", coordinates={"lat": ("cell", [-1.5, 1]), "lon": ("cell", [0, 6])})
+
+
+def test_a_region_stored_across_the_seam_has_its_hole():
+    grid = pf.Grid({"lat": [0, 10], "lon": np.r_[-180:-69:10, 120:180:10]}, "h")
+    with pytest.warns(UserWarning, match="1 of the 2 values .* longitude 70"):
+        stations = read("time,lat,lon,h\n1,5,175,0\n1,5,70,1\n", grid)
+    assert sensed(stations, np.tile(grid.coordinates["lon"].values % 360, 2)).tolist() == [175]
+
+
+def test_a_temperature_named_t_is_no_time():
+    grid = pf.Grid({"lat": [40, 44], "lon": [10, 14]}, "t")
+    with pytest.raises(ValueError, match="Pass time="):
+        read("cycle,lat,lon,t\n1,41,11,281\n1,42,11,280\n", grid)
+    data = xr.Dataset(
+        {x: ("obs", y) for x, y in {"t": [281, 280], "lat": [41, 42], "lon": [11, 11]}.items()}
+    )
+    data = data.assign(time=("obs", [0, 1], DAYS), issued=("obs", [5, 5], {"units": DAYS["units"]}))
+    assert pf.read_stations(data, grid).observations.steps.tolist() == [1, 2]
+
+
+def test_one_time_of_a_track_is_analysed_at_its_own_places():
+    table = track().iloc[::2]
+    stations = pf.read_stations(table, FLAT, start=table.time[0])
+    members, observation = (
+        np.random.default_rng(0).normal(size=(20, 9)),
+        pf.GaussianObservation(1e-6, stations.sensors),
+    )
+    result = pf.analyse(members, stations.observations[8:9], observation, pf.ETKF(20), grid=FLAT)
+    assert stations.compare(result).predicted.tolist() == pytest.approx(
+        [table.temp.iloc[8]], abs=1e-4
     )
 
 
@@ -253,3 +295,6 @@ def test_compare_gives_the_estimate_at_used_and_at_withheld_stations():
     assert (
         withheld.compare(result).predicted_sd > table.predicted_sd
     ).all() and "rejected" not in table
+    result.times = None
+    with pytest.warns(pf.AssimilationWarning, match="matched to the stations by step"):
+        withheld.compare(result)

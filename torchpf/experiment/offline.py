@@ -39,6 +39,7 @@ def run(
     names = [path.relative_to(parent) for path in paths]
     inputs = [*paths, Path(config["observations"]["path"]), Path(config.get("mesh") or source)]
     _check_targets(out, [*names, Path(TABLE), Path(SUMMARY)], inputs, overwrite)
+    _check_no_leftovers(out, names, inputs)
     method = objects.build(config["method"], config["folder"], particles=len(paths))
     if isinstance(method, SIR):
         raise ValueError("member files cannot hold the weights of SIR. Use an ensemble filter")
@@ -89,6 +90,20 @@ def _check_targets(out: Path, names: list[Path], inputs: list[Path], overwrite: 
             raise ValueError(f"{target} is an input, which is never changed. Choose another --out")
         if target.exists() and not overwrite:
             raise ValueError(f"{target} exists. Choose another --out, or pass --overwrite")
+
+
+def _check_no_leftovers(out: Path, names: list[Path], inputs: list[Path]) -> None:
+    """A member of an earlier, larger ensemble would be taken for one of the new."""
+    patterns = {"*/" * (len(name.parts) - 1) + f"*{name.suffix}" for name in names}
+    targets = [out / TABLE, out / SUMMARY, *(out / name for name in names)]
+    known = {path.resolve() for path in (*inputs, *targets)}
+    for pattern in patterns if (out / SUMMARY).exists() else ():
+        for name in glob.glob(pattern, root_dir=out):
+            if (out / name).is_file() and (out / name).resolve() not in known:
+                raise ValueError(
+                    f"{out / name} would stay beside the new members, but is none of them. "
+                    "Remove it, or choose another --out"
+                )
 
 
 def _bounds(given: Mapping[str, Any] | None, grid: Grid) -> Any:

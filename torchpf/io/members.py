@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from torchpf.io.sources.netcdf import decode_dates, is_dated
 from torchpf.io.stations.geometries import decoded
-from torchpf.statespace.space.coordinates import LATITUDE, LONGITUDE, role_of
+from torchpf.statespace.space.coordinates import LATITUDE, LONGITUDE, Coordinate, role_of
 from torchpf.statespace.space.fields import Field
 from torchpf.statespace.space.grid import Grid
 from torchpf.statespace.space.labelled import aligned, is_time
+from torchpf.support.errors import warn_caller
 from torchpf.support.extras import library
 
 
@@ -38,14 +40,17 @@ class MemberFiles:
     ) -> None:
         self.paths, self.fields, self.select = paths, fields, select
         masks = dict.fromkeys(fields, mask) if isinstance(mask, str) else dict(mask or {})
+        self._times: dict[Path, str] = {}
+        others = [*masks.values(), options.get("vertical")]
         with _naming(paths[0]):
-            first = self._read(paths[0], masks.values())
+            first = self._read(paths[0], others)
         if mesh is not None:
             with _naming(mesh):
-                extra = self._read(mesh, masks.values(), is_member=False)
-                first = first.assign(
-                    {x: extra.variables[x] for x in extra.variables if x not in first}
-                )
+                extra = self._read(mesh, others, is_member=False)
+                sizes = {axis: size for axis, size in first.sizes.items() if axis in extra.dims}
+                own = {x: Coordinate((x,), first[x].values, {}) for x in sizes if x in first}
+                extra = aligned("the mesh", extra, sizes, own)
+                first = first.assign({x: y for x, y in extra.variables.items() if x not in first})
         with _naming(paths[0]):
             for name in masks.values():
                 if name not in first:
@@ -77,6 +82,8 @@ class MemberFiles:
                 raise ValueError(
                     f"it has {data.sizes[axis]} times. Choose one, as in select: {{{axis}: -1}}"
                 )
+            if is_member:
+                self._times[path] = _valid_time(data, axis, path)
             data = data.isel({axis: 0}, drop=True)
         angles = [x for x in data if role_of(x, data[x].attrs) in (LATITUDE, LONGITUDE)]
         return data.set_coords([name for name in angles if name not in self.fields])
@@ -89,6 +96,9 @@ class MemberFiles:
                 if (state := self.grid.pack(self._read(path))).ndim > 1:
                     raise ValueError("its fields have more axes than those of the first member")
                 row[:] = state
+        if len(files := {time: path for path, time in self._times.items()}) > 1:
+            listed = ", and ".join(f"{path} for {time}" for time, path in [*files.items()][:2])
+            warn_caller(f"the members are for different times: {listed}")
         return states
 
     def write(self, member: int, state: np.ndarray, target: Path) -> None:
@@ -115,12 +125,24 @@ class MemberFiles:
         variable[index] = stored
 
 
-def _as_mask(variable: Any, field: Any) -> Any:
+def _as_mask(mask: Any, field: Any) -> Any:
     """A mask with levels serves a field without any by its first level."""
-    return (
-        variable.isel({x: 0 for x in variable.dims if x not in field.dims}, drop=True).fillna(0)
-        != 0
-    )
+    extra = [axis for axis in mask.dims if axis not in field.dims]
+    lacking = [axis for axis in field.dims if axis not in mask.dims]
+    levels = extra == [*mask.dims[:1]] and lacking == [*field.dims[:1]]
+    if levels and mask.ndim > 2 and mask.shape == field.shape:  # a mesh may name them otherwise
+        mask = field.copy(data=mask.transpose(*extra, *field.dims[1:]).values)
+    elif lacking and any(mask.sizes[axis] > 1 for axis in extra):
+        raise ValueError(
+            f"the mask {mask.name!r} has the axes {mask.dims}, and {field.name!r} has "
+            f"{field.dims}. Give each field its own, as in mask: {{{field.name}: NAME}}"
+        )
+    return mask.isel({x: 0 for x in extra if x in mask.dims}, drop=True).fillna(0) != 0
+
+
+def _valid_time(data: Any, axis: str, path: Path) -> str:
+    time = data[axis]
+    return str((decode_dates(time, str(path)) if is_dated(time) else time.values)[0])
 
 
 def _check_length(path: Path) -> None:

@@ -41,7 +41,8 @@ def analyse(
 
     Args:
         members: the forecast `(M, d)`, which is left as it is; or with `grid`, an xarray ensemble.
-        values: `(k,)`, with NaN for what is missing; or `Observations` of one time.
+        values: `(k,)`, with NaN for what is missing; or `Observations` of one time, such as
+            `record[3:4]`. Sensors that move are where they are at its step, or else at step 0.
         observation: an observation model, such as `GaussianObservation`.
         method: `ETKF`, `LETKF`, `EnKF` or `LocalImplicitFilter`, of M particles. `SIR` leaves the
             members in place, and gives them weights.
@@ -112,7 +113,7 @@ def _as_record(values: Any, sd: Any) -> Observations:
     if isinstance(values, Observations):
         if values.values.shape[:-1] != (1,) or sd is not None:
             raise ValueError(f"values must be of one time, and bring their own sd, got {values}")
-        return values.replace(steps=[0])
+        return values.replace(steps=values.steps)  # moving sensors are found by their step
     numbers = torch.atleast_1d(as_floats("values", values))
     if numbers.ndim != 1:
         raise ValueError(f"values must be (k,), got {tuple(numbers.shape)}")

@@ -39,7 +39,18 @@ def test_a_labelled_mask_is_matched_likewise():
     data = earth.ensemble()
     sea = data.ssh[0].notnull().sortby("lat").T
     grid = pf.Grid.from_xarray(data.fillna(0), ["ssh"], sea)
-    np.testing.assert_array_equal(grid.fields["ssh"].mask, data.ssh[0].notnull())
+    axes = {"lat": earth.LATITUDE, "lon": earth.LONGITUDE}
+    for each in grid, pf.Grid(axes, "ssh", sea), pf.Grid.from_xarray(data, "ssh", {"ssh": sea}):
+        np.testing.assert_array_equal(each.fields["ssh"].mask, data.ssh[0].notnull())
+    np.testing.assert_array_equal(grid.pack({"ssh": data.ssh.sortby("lat")}), grid.pack(data))
+    assert np.isnan(grid.pack(np.ma.masked_equal(np.eye(4, 5), 1))).sum() == 3
+
+
+@pytest.mark.parametrize("name, vertical", [("nav_lev", None), ("middle", "middle")])
+def test_a_plain_variable_may_be_the_vertical(name, vertical):
+    data = earth.ensemble().drop_vars("depth").rename(depth="z").assign({name: ("z", earth.DEPTH)})
+    grid = pf.Grid.from_xarray(data, "temp", vertical=vertical)
+    assert grid.locations.points[:, 3].unique().tolist() == [5, 50, 200]
 
 
 @pytest.mark.parametrize(
@@ -170,6 +181,8 @@ def test_maps_show_the_chosen_time_and_level():
     np.testing.assert_allclose(mean, data.temp)
     np.testing.assert_allclose(sd**2, data.temp_variance)
     assert figure.axes[0].get_xlim() == (172.5, 187.5)
+    assert result.plot("temp", select={"lat": 46}).axes[0].get_xlim() == (172.5, 187.5)
+    assert result.plot("temp", select={"lon": 183}).axes[0].get_title().endswith("lon -177")
     assert len(result.plot().axes) == 4 and result.plot(["weight"], observed=[]).axes[0].lines
     with pytest.raises(ValueError, match="not among those from 2024-05-01"):
         result.plot(select={"time": "2023-01-01"})

@@ -47,6 +47,7 @@ SPHERES = {
         60,
     ),
     "long": ({"lat": np.linspace(5, 9, 70) ** 2, "lon": np.arange(40) * 0.7}, 3000),
+    "split": ({"lat": np.arange(-20, 20), "lon": np.r_[0:41, 330:360]}, 200),
     "small": ({"lat": [80, 89], "lon": [0, 100, 179, -179]}, 300),
 }
 

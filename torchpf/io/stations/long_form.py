@@ -96,7 +96,7 @@ def read_stations(
     table = open_table(path, settings, [*keys, *named], complete=False, tabulate=flatten)
 
     values = roles.value_columns(table, keys, grid, kinds)
-    clock = [] if time is False else roles.time_columns(table, settings.time_keys, values[0])
+    clock = [] if time is False else roles.time_columns(table, settings.time_keys, values)
     drop_empty_rows(table, clock)
     _choose_rows(table, where or {}, values)
     moments = moments_of(table, clock, settings.time_format, timing, window)

@@ -9,7 +9,7 @@ import numpy as np
 from torchpf.io.cells import is_text
 from torchpf.io.selection import as_keys, choose_time, find_columns
 from torchpf.io.table import Key, Table, bare_name, listing, matches
-from torchpf.io.time.times import is_time_name
+from torchpf.io.time.times import holds_dates, is_time_name
 from torchpf.statespace.space.coordinates import LATITUDE, LONGITUDE, TIME, VERTICAL, role_of
 from torchpf.statespace.space.grid import Grid
 
@@ -18,7 +18,7 @@ USUAL_NAMES = {
     "kind": ("kind", "variable"),
     "sd": ("sd", "error"),
 }
-CELSIUS = r"(deg(ree)?s?)?(c|celsius)"
+SPELLINGS = {"c": r"(deg(ree)?s?)?(c|celsius)", "k": "kelvins?", "m": "met(er|re)s?"}
 
 
 def attributes_of(table: Table, position: int) -> dict[str, Any]:
@@ -82,12 +82,27 @@ def _with_role(table: Table, role: str, value: int) -> list[int]:
     return [x for x in found if table.names[x] in listed] or plain or found
 
 
-def time_columns(table: Table, keys: list[Key], value: int) -> list[int]:
-    if not keys and hasattr(table, "attributes"):
-        found = _with_role(table, TIME, value)
-        return found if len(found) == 1 else []
-    named = [x for x, name in enumerate(table.names) if is_time_name(name)]
-    return choose_time(table, keys, []) or (named if len(named) == 1 else [])
+def time_columns(table: Table, keys: list[Key], values: list[int]) -> list[int]:
+    """Dates come before a name such as "t", which may as well be a temperature's."""
+    if keys or not hasattr(table, "attributes"):
+        if dated := choose_time(table, keys, []):
+            return dated
+        found = [x for x, name in enumerate(table.names) if is_time_name(name)]
+    else:
+        found = [x for x, column in enumerate(table.columns) if holds_dates(column)]
+        found = found or _with_role(table, TIME, values[0])
+    found = [x for x in found if x not in values]
+    named = [
+        x
+        for x in found
+        if "time" in (table.names[x].lower(), attributes_of(table, x).get("standard_name"))
+    ]
+    if len(found := named or found) > 1:
+        raise ValueError(
+            f"the time in {table.source} could be {listing(table.distinct_names(found))}. "
+            "Pass time="
+        )
+    return found
 
 
 def place_columns(table: Table, place: Any, grid: Grid, value: int) -> dict[str, int | None]:
@@ -119,9 +134,11 @@ def place_columns(table: Table, place: Any, grid: Grid, value: int) -> dict[str,
 def _level_column(table: Table, grid: Grid, value: int) -> int | None:
     """One with the name of the grid's vertical, or with its unit and direction."""
     for name in filter(None, (field.vertical for field in grid.fields.values())):
-        ours = [grid.coordinates[name].attributes.get(key) for key in ("units", "positive")]
+        if grid.coordinates[name].only_counts():
+            continue
+        ours = [_plain(grid.coordinates[name].attributes.get(x)) for x in ("units", "positive")]
         for position in matches(name, table.names) or _with_role(table, VERTICAL, value):
-            theirs = [attributes_of(table, position).get(key) for key in ("units", "positive")]
+            theirs = [_plain(attributes_of(table, position).get(x)) for x in ("units", "positive")]
             agree = [one == other for one, other in zip(ours, theirs, strict=True) if one and other]
             if all(agree) and (len(agree) == 2 or matches(name, table.names)):
                 return position
@@ -136,11 +153,15 @@ def as_text(table: Table, position: int) -> np.ndarray:
     return column.astype(object) if is_text(column) else column.astype(str).astype(object)
 
 
+def _plain(unit: Any) -> str:
+    """One spelling for each of the commonest units."""
+    text = re.sub(r"[\s_°]", "", str(unit or "").lower())
+    return next((short for short, long in SPELLINGS.items() if re.fullmatch(long, text)), text)
+
+
 def warn_of_units(table: Table, value: int, grid: Grid, field: str) -> None:
     units = attributes_of(table, value).get("units"), grid.fields[field].attributes.get("units")
-    plain = [re.sub(r"[\s_°]", "", str(each).lower()) for each in units]
-    plain = ["c" if re.fullmatch(CELSIUS, each) else each.replace("kelvin", "k") for each in plain]
-    if all(units) and plain[0] != plain[1]:
+    if all(units) and _plain(units[0]) != _plain(units[1]):
         table.warnings.append(
             f"{table.name(value)!r} in {table.source} is in {units[0]!r}, and the field {field!r} "
             f"in {units[1]!r}. Nothing was converted"

@@ -18,6 +18,7 @@ from torchpf.statespace.space.coordinates import VERTICAL
 from torchpf.statespace.space.grid import Grid
 from torchpf.statespace.space.interpolation import Stencil, stencil
 from torchpf.statespace.space.sensors import FixedSensors, SensorTables
+from torchpf.support.errors import warn_caller
 from torchpf.support.memory import check_fits
 
 if TYPE_CHECKING:
@@ -65,6 +66,12 @@ class Stations:
         if result.grid is None or not _same_cells(result.grid, self._grid):
             raise ValueError("result must come from a model with the grid of these stations")
         dated = record.times is not None and result.times is not None
+        is_own = isinstance(result, Result) and _is_of(record, result, index)
+        if record.times is not None and not dated and not is_own:
+            warn_caller(
+                "result has no times, so it was matched to the stations by step. That is right "
+                "only if they were read with the start and the dt of its own record"
+            )
         ours, theirs = (pd.Index(x.times if dated else x.steps.numpy()) for x in (record, result))
         observations = self.table.observation.to_numpy()
         times = np.where(observations < 0, -1, theirs.get_indexer(ours)[observations])
@@ -86,17 +93,20 @@ class Stations:
             rows["predicted_sd"] = np.sqrt((shares * squares).sum(1) / freedom)
         elif result.variance is not None:
             rows["predicted_sd"] = (weights * np.sqrt(read(result.variance).clip(0))).sum(1)
-        if isinstance(result, Result) and result.rejected is not None:
-            assert result.departures is not None and result.observed is not None
-            columns, observed = rows["column"].to_numpy(), result.observed[index].numpy(force=True)
-            ours = rows.value.to_numpy().astype(observed.dtype)
-            if (
-                observed.shape[1] == record.values.shape[1]
-                and (observed[times, columns] == ours).all()
-            ):
-                rows["departure"] = result.departures[index].numpy(force=True)[times, columns]
-                rows["rejected"] = result.rejected[index].numpy(force=True)[times, columns]
+        if isinstance(result, Result) and is_own and result.rejected is not None:
+            assert result.departures is not None
+            slots = times, rows["column"].to_numpy()
+            rows["departure"] = result.departures[index].numpy(force=True)[slots]
+            rows["rejected"] = result.rejected[index].numpy(force=True)[slots]
         return rows
+
+
+def _is_of(record: Observations, result: Result, index: tuple[int, ...]) -> bool:
+    """Whether the result was given this record, or a stretch of it."""
+    if result.observed is None:
+        return False
+    ours = record.values[torch.isin(record.steps, result.steps)].to(result.observed)
+    return ours.nan_to_num(math.inf).equal(result.observed[index].nan_to_num(math.inf))
 
 
 def _same_cells(one: Grid, other: Grid) -> bool:

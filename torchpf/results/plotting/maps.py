@@ -15,6 +15,7 @@ from torchpf.results.plotting import style
 from torchpf.results.series import deviation, time_index
 from torchpf.statespace.space.fields import Field
 from torchpf.statespace.space.grid import Grid
+from torchpf.statespace.space.interpolation import unwrapped
 
 if TYPE_CHECKING:
     from torchpf.results.forecast import Forecast
@@ -73,6 +74,8 @@ def draw_maps(
 def _row_of(times: pd.Index, time: Any) -> int:
     try:
         label = pd.Timestamp(time) if isinstance(times, pd.DatetimeIndex) else time
+        if times.inferred_type == "string":  # as the dates of a model's own calendar are
+            return int(np.flatnonzero((times == label) | times.str.startswith(f"{label}T"))[-1])
         return int(np.flatnonzero(times == label)[-1])
     except (IndexError, TypeError, ValueError):
         raise ValueError(
@@ -90,7 +93,10 @@ def _section(grid: Grid, field: Field, select: Mapping[str, Any]) -> tuple[Any, 
         raise ValueError(f"select leaves no axis of {field.name!r} to draw")
     for axis in field.axes:
         ticks = grid.coordinates[axis].values
-        nearest = int(np.abs(ticks - select.get(axis, ticks[0])).argmin())
+        offsets = ticks - select.get(axis, ticks[0])
+        if grid.is_spherical and axis == field.horizontal[1]:
+            offsets = (offsets + 180) % 360 - 180
+        nearest = int(np.abs(offsets).argmin())
         section.append(slice(None) if axis in kept else nearest)
         labels += [] if axis in kept else [f"{axis} {ticks[nearest]:g}"]
     return tuple(section), labels
@@ -120,19 +126,24 @@ def _draw(
         axes.set(xlabel="longitude", ylabel="latitude")
         axes.set_aspect(1 / max(0.2, math.cos(math.radians(middle))))
     elif len(kept) == 2:
-        down, along = (grid.coordinates[axis].values for axis in kept)
+        down, along = (_ticks(grid, field, axis) for axis in kept)
         image = axes.pcolormesh(along, down, values, shading="nearest", **colours)
         axes.set(xlabel=kept[1], ylabel=kept[0])
         if grid.coordinates[kept[0]].attributes.get("positive") == "down" or kept[0] == "depth":
             axes.invert_yaxis()
     else:
-        axes.plot(grid.coordinates[kept[0]].values, values)
+        axes.plot(_ticks(grid, field, kept[0]), values)
         axes.set(xlabel=kept[0], ylabel=field.attributes.get("units", ""))
         return
     axes.grid(False)
     axes.set_facecolor(MASKED)
     label = field.attributes.get("units", "")
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
+
+
+def _ticks(grid: Grid, field: Field, axis: str) -> np.ndarray:
+    values = grid.coordinates[axis].values
+    return unwrapped(values)[0] if grid.is_spherical and axis == field.horizontal[1] else values
 
 
 def _in_one_piece(longitudes: np.ndarray) -> np.ndarray:

@@ -94,13 +94,11 @@ def surface_of(grid: Grid, field: Field, kernel: Kernel, length: float) -> Surfa
     axes = tuple(x for x in field.axes if any(x in each.axes for each in own))
     others = tuple(index for index, x in enumerate(field.axes) if x not in axes)
     used = field.mask.any(others)
-    if used.sum() > DENSE_UP_TO and len(own) == len(axes) <= 2:
-        for columns in own[:0:-1] if grid.is_spherical else own[::-1]:
-            lines = all(len(each.axes) == 1 for each in own)
-            ticks = (
-                unwrapped(columns.degrees())[0] if lines and grid.is_spherical else columns.values
-            )
-            if lines and (spacing := _spacing(ticks.astype(float))):
+    rectangular = len(own) == len(axes) <= 2 and all(len(each.axes) == 1 for each in own)
+    if used.sum() > DENSE_UP_TO and rectangular:
+        for columns in own[1:] if grid.is_spherical else own[::-1]:
+            ticks = unwrapped(columns.degrees())[0] if grid.is_spherical else columns.values
+            if spacing := _spacing(np.sort(ticks).astype(float)):
                 across = next((each for each in own if each is not columns), None)
                 rows = torch.tensor(np.zeros(1) if across is None else across.degrees())
                 order = (*(across.axes if across else ()), *columns.axes)
@@ -110,6 +108,7 @@ def surface_of(grid: Grid, field: Field, kernel: Kernel, length: float) -> Surfa
                     periods = [grid.period.get(x, math.inf) for x in ("", *order)[-2:]]
                     factor = _flat(rows, len(ticks), spacing, periods, kernel, length)
                 places = np.arange(used.size).reshape([field.sizes[x] for x in order])
+                places = places[..., ticks.argsort().argsort()]
                 return Surface(axes, factor, places if order == axes else places.T)
     first = tuple(0 if index in others else slice(None) for index in range(len(field.axes)))
     points = np.stack([each[first][used] for each in grid.places(field)], 1)

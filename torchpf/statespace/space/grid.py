@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 
 from torchpf.statespace.space import labelled
-from torchpf.statespace.space.coordinates import Coordinate, kept_attributes, spread
+from torchpf.statespace.space.coordinates import (
+    Coordinate,
+    kept_attributes,
+    spread,
+    warn_of_radians,
+)
 from torchpf.statespace.space.fields import Field, make_field
 from torchpf.statespace.space.locations import Locations, stacked
 from torchpf.support.checks import as_floats, check_integer, check_positive, check_type
@@ -73,11 +78,16 @@ class Grid:
         self.fields: dict[str, Field] = {}
         has_levels = vertical is not None or max(map(len, layout.values())) > 2
         for name, sizes in layout.items():
-            own = masks.get(name), described.get(name, {}), self.coordinates
+            cells: Any = masks.get(name)
+            if labelled.is_xarray(cells):
+                shared = {axis: size for axis, size in sizes.items() if axis in cells.dims}
+                cells = labelled.aligned("mask", cells, shared, self.coordinates)
+            own = cells, described.get(name, {}), self.coordinates
             field = make_field(name, sizes, *own, vertical, has_levels)
             start, self.size = self.size, self.size + int(field.mask.sum())
             self.fields[name] = field._replace(components=range(start, self.size))
         first = _check_one_space(list(self.fields.values()), self.period)
+        warn_of_radians([self.coordinates[name] for name in first.horizontal] * first.is_spherical)
         self.is_spherical = first.is_spherical
         self.has_vertical = any(each.vertical for each in self.fields.values())
         self._cells: dict[tuple[str, torch.device], Tensor] = {}
@@ -100,7 +110,7 @@ class Grid:
             member: the axis of an ensemble, unless it is named member, realization or the like.
             vertical, period: as for `Grid`.
         """
-        settings = labelled.grid_settings(data, fields, mask, member)
+        settings = labelled.grid_settings(data, fields, mask, member, vertical)
         return Grid(**settings, vertical=vertical, period=period)
 
     def __repr__(self) -> str:
@@ -122,7 +132,12 @@ class Grid:
         for name, field in self.fields.items():
             if name not in fields:
                 raise ValueError(f"fields lacks {name!r}: give a dict of {list(self.fields)}")
-            values = fields[name] if isinstance(fields[name], Tensor) else np.asarray(fields[name])
+            if labelled.is_xarray(values := fields[name]):
+                pieces.append(labelled.pack(values, {name: field}, self.coordinates))
+                continue
+            if not isinstance(values, Tensor):
+                masked = np.ma.is_masked(values)  # as the netCDF library returns land
+                values = values.astype(float).filled(np.nan) if masked else np.asarray(values)
             if tuple(values.shape[-len(field.shape) :]) != field.shape:
                 raise ValueError(
                     f"{name!r} must end in the axes {field.sizes}, got {tuple(values.shape)}"

@@ -1,8 +1,8 @@
 """From a field's cells to any places: the components around each place, and their weights.
 
-The weights are linear along each axis that has a coordinate of its own. On a curvilinear or
-unstructured grid they are the inverse squared distances of the four nearest cells. Masked cells are
-left out, and a place whose nearest cell is masked is not on the grid.
+The weights are linear along each axis, also on a curvilinear grid. On an unstructured one they are
+the inverse squared distances of the four nearest cells. Masked cells are left out, and a place
+whose nearest cell is masked is not on the grid.
 """
 
 import math
@@ -45,9 +45,13 @@ def bracket(
 
 def unwrapped(longitudes: np.ndarray) -> tuple[np.ndarray, bool]:
     """Longitudes without a jump, and whether they go round the Earth."""
-    ticks = np.unwrap(longitudes, period=360)
-    gap = 360 - np.ptp(ticks)
-    return ticks, bool(len(ticks) > 1 and gap < 1.5 * np.abs(np.diff(ticks)).max())
+    turned = np.unique(longitudes % 360)
+    gaps = np.diff(turned, append=turned[0] + 360)
+    if len(gaps) > 1 and gaps.max() < 1.5 * np.sort(gaps)[-2]:
+        return np.unwrap(longitudes, period=360), True
+    # A region may be stored with the seam in its middle, so it starts after its widest gap.
+    west = longitudes[np.argmax(longitudes % 360 == turned[(gaps.argmax() + 1) % len(gaps)])]
+    return west + (longitudes - west) % 360, False
 
 
 def stencil(grid: Grid, field: Field, horizontal: np.ndarray, levels: np.ndarray) -> Stencil:
@@ -102,7 +106,24 @@ def _horizontal(grid: Grid, field: Field, places: np.ndarray) -> dict[tuple[str,
         return {north.axes: _along(latitudes, capped), east.axes: _along(ticks, turned, period)}
     sizes = {x: size for x, size in field.sizes.items() if x in north.axes + east.axes}
     angles = [spread(each.degrees(), each.axes, sizes).flatten() for each in own]
-    return {tuple(sizes): _nearest(np.stack(angles, 1), places)}
+    nodes, targets = (cartesian(*torch.tensor(np.array(x))).numpy() for x in (angles, places.T))
+    nearest = _nearest(nodes, targets)
+    if len(sizes) != 2 or min(sizes.values()) < 2:
+        return {tuple(sizes): nearest}
+    mesh = nodes.reshape(*sizes.values(), 3)
+    positions = _in_cells(mesh, nearest.indices[:, 0], targets)
+    return {(x,): _along(np.arange(sizes[x]), y) for x, y in zip(sizes, positions.T, strict=True)}
+
+
+def _in_cells(mesh: np.ndarray, nearest: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Fractional indices `(n, 2)` in a `mesh` of points, by its slopes at the nearest of them."""
+    whole = np.unravel_index(nearest, mesh.shape[:2])
+    slopes = np.nan_to_num(np.stack([each[whole] for each in np.gradient(mesh, axis=(0, 1))], -1))
+    offsets = targets - mesh[whole]
+    shares = (np.linalg.pinv(slopes) @ offsets[..., None])[..., 0]
+    # A place far round the Earth may lie straight under the cell.
+    near = np.linalg.norm(offsets, axis=1) <= np.linalg.norm(slopes, axis=1).sum(1) + 1e-6
+    return np.where(near[:, None], np.stack(whole, 1) + shares, -1.0)
 
 
 def _along(ticks: np.ndarray, places: np.ndarray, period: float = math.inf) -> Stencil:
@@ -118,14 +139,13 @@ def _along(ticks: np.ndarray, places: np.ndarray, period: float = math.inf) -> S
     return Stencil(indices, np.stack([1 - share, share], 1), outside)
 
 
-def _nearest(cells: np.ndarray, places: np.ndarray) -> Stencil:
-    """Both are latitudes and longitudes, `(n, 2)`."""
+def _nearest(nodes: np.ndarray, targets: np.ndarray) -> Stencil:
+    """A target is outside if it is further from the nearest node than that node's neighbours."""
     from scipy.spatial import cKDTree
 
-    known = np.flatnonzero(np.isfinite(cells).all(1))
-    nodes, targets = (cartesian(*torch.tensor(x.T)).numpy() for x in (cells[known], places))
-    tree, ranks = cKDTree(nodes), np.arange(min(NEIGHBOURS + 1, len(nodes))) + 1
+    known = np.flatnonzero(np.isfinite(nodes).all(1))
+    tree, ranks = cKDTree(nodes[known]), np.arange(min(NEIGHBOURS + 1, len(known))) + 1
     distances, found = tree.query(targets, ranks[:NEIGHBOURS])
-    spacing = tree.query(nodes[found[:, 0]], ranks)[0][:, -1]
+    spacing = tree.query(nodes[known[found[:, 0]]], ranks)[0][:, -1]
     weights = np.maximum(distances, 1e-9) ** -2.0
     return Stencil(known[found], weights / weights.sum(1, keepdims=True), distances[:, 0] > spacing)

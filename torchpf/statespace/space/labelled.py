@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpf.statespace.space.coordinates import TIME, Coordinate, role_of
+from torchpf.statespace.space.coordinates import TIME, VERTICAL, Coordinate, role_of
 from torchpf.statespace.space.fields import Field
 from torchpf.support.extras import library
 
@@ -29,7 +29,9 @@ def is_time(data: Any, axis: str) -> bool:
     return dated or role_of(axis, own.attrs) == TIME
 
 
-def grid_settings(data: Any, fields: Any, mask: Any, member: str | None) -> dict[str, Any]:
+def grid_settings(
+    data: Any, fields: Any, mask: Any, member: str | None, vertical: str | None
+) -> dict[str, Any]:
     """The arguments of `Grid`."""
     if not is_xarray(data):
         raise TypeError(f"data must be an xarray Dataset or DataArray, got {type(data).__name__}")
@@ -41,6 +43,7 @@ def grid_settings(data: Any, fields: Any, mask: Any, member: str | None) -> dict
     leading = [x for x in data.dims if x == member or MEMBER.fullmatch(x) or is_time(data, x)]
     data = data.isel(dict.fromkeys(leading, 0), drop=True)
     placing = [x for x in data.variables if x in data.coords or _places_cells(data, x, names)]
+    placing += [vertical] if vertical in data.data_vars and vertical not in placing else []
     if names is None:
         bounds = {each.attrs.get("bounds") for each in data.variables.values()}
         names = [x for x, each in data.data_vars.items() if each.ndim and each.dtype.kind == "f"]
@@ -54,11 +57,13 @@ def grid_settings(data: Any, fields: Any, mask: Any, member: str | None) -> dict
     ]
     if mask is None:
         mask = {name: np.isfinite(data[name].values) for name in names}
-    elif is_xarray(mask):
-        mask = mask.isel({axis: 0 for axis in leading if axis in mask.dims}, drop=True)
-        shared = {axis: data[axis] for axis in mask.dims if axis in mask.coords}
-        own = {axis: Coordinate((axis,), x.values, {}) for axis, x in shared.items()}
-        mask = aligned("mask", mask, {axis: axes.get(axis, 0) for axis in mask.dims}, own)
+    else:
+        first = dict.fromkeys(leading, 0)
+        masks = mask if isinstance(mask, Mapping) else dict.fromkeys(names, mask)
+        mask = {
+            name: each.isel(first, drop=True, missing_dims="ignore") if is_xarray(each) else each
+            for name, each in masks.items()
+        }
     return {
         "axes": axes,
         "fields": {name: data[name].dims for name in names},
@@ -71,8 +76,10 @@ def grid_settings(data: Any, fields: Any, mask: Any, member: str | None) -> dict
 
 
 def _places_cells(data: Any, name: str, fields: Sequence[str] | None) -> bool:
-    """Whether a plain variable is a latitude or a longitude, as many models write them."""
-    return name not in (fields or ()) and role_of(name, data[name].attrs) in CF_ATTRIBUTES
+    """Whether a plain variable is a coordinate, as many models write them."""
+    role = role_of(name, data[name].attrs)
+    is_level = role == VERTICAL and data[name].ndim == 1 and len(data.dims) > 2
+    return name not in (fields or ()) and (role in CF_ATTRIBUTES or is_level)
 
 
 def _listed_coordinates(variable: Any) -> dict[str, str]:
@@ -130,7 +137,7 @@ def aligned(
             if (order := variable[axis].values.argsort()[ranks]).tolist() != list(range(size)):
                 variable = variable.isel({axis: order})
     for key, ours in coordinates.items():
-        if key in variable.coords and variable[key].dtype.kind in "iuf":
+        if key in variable.coords and variable[key].ndim and variable[key].dtype.kind in "iuf":
             theirs = variable[key]
             if set(theirs.dims) != set(ours.axes) or not np.allclose(
                 theirs.transpose(*ours.axes).values,
