@@ -1,10 +1,9 @@
 """`read_stations`: from a table or a CF file in long form to a record and its sensors."""
 
 import functools
-import numbers
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +11,14 @@ from torchpf.io.loading import TableSettings, open_table, read_columns
 from torchpf.io.selection import as_keys, drop_empty_rows
 from torchpf.io.stations import roles
 from torchpf.io.stations.geometries import tabulate
-from torchpf.io.stations.moments import Moments, moments_of
+from torchpf.io.stations.moments import moments_of
+from torchpf.io.stations.quantities import Quantities
 from torchpf.io.stations.stations import Stations, assemble
-from torchpf.io.table import Table, listing, matches
+from torchpf.io.table import Table
 from torchpf.io.time.timeline import Timing
-from torchpf.statespace.space.coordinates import LATITUDE, LONGITUDE, VERTICAL
+from torchpf.statespace.space.coordinates import LATITUDE, LONGITUDE
 from torchpf.statespace.space.grid import Grid
-from torchpf.support.checks import check_choice, check_positive, check_type
-
-if TYPE_CHECKING:
-    import pandas as pd
+from torchpf.support.checks import check_choice, check_type
 
 LIMITS = {LATITUDE: 90, LONGITUDE: 360}  # in degrees
 
@@ -84,10 +81,8 @@ def read_stations(
     check_choice("repeated", repeated, ("error", "all", "first", "last", "mean"))
     for name, setting in ("kinds", kinds), ("where", where):
         check_type(name, setting or {}, Mapping, "a dict")
-    settings, timing = (
-        TableSettings(time, missing, **layout),
-        Timing(dt, start, tolerance, exact_times, unit),
-    )
+    settings = TableSettings(time, missing, **layout)
+    timing = Timing(dt, start, tolerance, exact_times, unit)
     keys, kinds = as_keys("value", value), {str(key): x for key, x in (kinds or {}).items()}
     named = _names_in(time, place, sd, kind, station, list(where or ()))
     usual = [*(x for names in roles.USUAL_NAMES.values() for x in names), *grid.coordinates]
@@ -104,18 +99,8 @@ def read_stations(
     rows = pd.DataFrame({"row": np.arange(len(table)), "moment": moments.of_row} | places)
     names = roles.usual_column(table, station, "station")
     rows["station"] = "" if names is None else roles.as_text(table, names)
-    labels = roles.usual_column(table, kind, "kind") if len(values) == 1 or kind else None
-    parts = [
-        _with_errors(
-            table,
-            _of_column(table, rows, x, labels, missing, grid, kinds, len(values)),
-            x,
-            sd,
-            missing,
-        )
-        for x in values
-    ]
-    stations = _assembled(table, pd.concat(parts, ignore_index=True), moments, grid, repeated)
+    rows = Quantities(table, grid, values, kind, kinds, sd, missing).joined_to(rows)
+    stations = assemble(table, rows, moments, grid, repeated)
     for message in table.warnings:
         warnings.warn(message, stacklevel=2)
     return stations
@@ -165,74 +150,3 @@ def _read_places(
                 problem = f"is no {name} in degrees. If it marks a missing value, pass missing="
                 table.check(np.abs(column) > LIMITS[name], column, problem)
     return places
-
-
-def _of_column(
-    table: Table,
-    rows: "pd.DataFrame",
-    value: int,
-    labels: int | None,
-    missing: Any,
-    grid: Grid,
-    kinds: Mapping[str, str | None],
-    count: int,
-) -> "pd.DataFrame":
-    """The `rows` in which one of `count` columns has a value, with its kind and its field."""
-    rows = rows.assign(value=read_columns(table, [value], missing)[:, 0])
-    rows["kind"] = table.name(value) if labels is None else roles.as_text(table, labels)
-    rows, fields, names = rows[rows.value.notna()], {}, list(grid.fields)
-    for kind, own in rows.groupby("kind").row:
-        alone = labels is None and count == len(names) == 1
-        found = [0] if alone else matches(str(kind), names)
-        fields[kind] = kinds.get(kind, names[found[0]] if found else "")
-        if fields[kind] not in (*names, None):
-            raise ValueError(
-                f"{table.where(own.iloc[0])}: the kind {kind!r} is none of the grid's fields, "
-                f"{listing(names)}. Pass kinds={{{kind!r}: FIELD}}, or None to leave it out"
-            )
-        if (field := fields[kind]) is not None:
-            roles.warn_of_units(table, value, grid, field)
-            if grid.fields[field].vertical and VERTICAL not in rows:
-                raise ValueError(
-                    f"{field!r} has levels, so {table.source} must give each value's "
-                    f"{grid.fields[field].vertical}, in the grid's unit and direction. Name its "
-                    f"column as place={{{VERTICAL!r}: ...}}"
-                )
-    rows = rows.assign(field=rows.kind.map(fields))
-    return rows[rows.field.notna()]
-
-
-def _with_errors(
-    table: Table, rows: "pd.DataFrame", value: int, sd: Any, missing: Any
-) -> "pd.DataFrame":
-    deviations = np.full(len(rows), np.nan)
-    for kind, own in rows.groupby("kind").indices.items():
-        if isinstance(sd, Mapping) and kind not in (sd := {str(k): x for k, x in sd.items()}):
-            raise ValueError(f"sd lacks the kind {kind!r}: it has {listing(sd)}")
-        setting = sd[kind] if isinstance(sd, Mapping) else sd
-        if setting is False or (setting is None and roles.error_column(table, value) is None):
-            continue
-        if isinstance(setting, numbers.Real):
-            check_positive("sd", setting)
-            deviations[own] = setting
-            continue
-        position = (
-            roles.one_column(table, setting, "sd") if setting else roles.error_column(table, value)
-        )
-        assert position is not None
-        column, used = read_columns(table, [position], missing)[:, 0], rows.row.to_numpy()[own]
-        problem = f"in {table.name(position)!r} is no standard deviation. Correct it, or pass sd="
-        table.check(np.isin(np.arange(len(table)), used) & ~(column > 0), column, problem)
-        deviations[own] = column[used]
-    return rows.assign(sd=deviations)
-
-
-def _assembled(
-    table: Table, rows: "pd.DataFrame", moments: Moments, grid: Grid, repeated: str
-) -> Stations:
-    if rows.sd.isna().any() and rows.sd.notna().any():
-        without = rows.kind[rows.sd.isna()].unique()
-        raise ValueError(
-            f"some kinds in {table.source} have errors, but {listing(without)} none. Pass sd="
-        )
-    return assemble(table, rows.sort_values("row", kind="stable"), moments, grid, repeated)

@@ -63,11 +63,11 @@ def ancillaries(table: Table, value: int) -> dict[int, dict[str, Any]]:
     return {x: attributes_of(table, x) for x, name in enumerate(table.names) if name in names}
 
 
-def error_column(table: Table, value: int) -> int | None:
+def error_column(table: Table, value: int, key: Key | None) -> int | None:
     for position, attributes in ancillaries(table, value).items():
-        if str(attributes.get("standard_name")).endswith(" standard_error"):
+        if key is None and str(attributes.get("standard_name")).endswith(" standard_error"):
             return position
-    return usual_column(table, None, "sd")
+    return usual_column(table, key, "sd")
 
 
 def _with_role(table: Table, role: str, value: int) -> list[int]:
