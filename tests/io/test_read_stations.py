@@ -136,9 +136,8 @@ def test_kinds_coasts_and_places_off_the_grid():
         "used",
     ]
     assert stations.observations.sd.tolist() == [[0.1, 0.5]]
-    assert sensed(stations, np.arange(72) >= 53).tolist() == pytest.approx(
-        [1, 0]
-    )  # land has no say
+    # The corner on land has no say. The others had 1/16, 9/16 and 3/16, and 57 is the second.
+    assert sensed(stations, np.arange(72) == 57).tolist() == pytest.approx([9 / 13, 0])
     with pytest.raises(ValueError, match="line 7: the kind 'salt' is none of"):
         read(text, grid, kinds={"SLA": "ssh"})
 

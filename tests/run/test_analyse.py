@@ -7,6 +7,7 @@ import torch
 from scipy.linalg import sqrtm
 
 import torchpf as pf
+from torchpf.methods.ensemble import localization
 
 pytestmark = pytest.mark.filterwarnings("error")
 MEMBERS = np.random.default_rng(0).normal(size=(12, 5))
@@ -31,6 +32,12 @@ def test_member_i_stays_member_i(method):
     result = pf.analyse(given, VALUES, OBSERVATION, method, np.arange(5), sd=SD)
     np.testing.assert_allclose(result.particles, transformed(MEMBERS), atol=1e-8)
     np.testing.assert_array_equal(given, MEMBERS)
+
+
+def test_many_small_batches_of_local_problems_give_the_same(monkeypatch):
+    monkeypatch.setitem(localization.CHUNK, "cpu", 1)
+    result = pf.analyse(MEMBERS, VALUES, OBSERVATION, pf.LETKF(12, 1e6), np.arange(5), sd=SD)
+    np.testing.assert_allclose(result.particles, transformed(MEMBERS), atol=1e-8)
 
 
 def test_perturbed_observations_and_weights_keep_the_order_too():
