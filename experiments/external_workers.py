@@ -47,30 +47,30 @@ def on_dask(workers, processes):
         yield client.get_executor()
 
 
-def seconds(executor, record, members, substeps, repeats):
-    """The least time by the clock for one run, after one that starts the workers."""
+def seconds(executor, record, members, substeps):
+    """The time by the clock for one run."""
     dynamics = pf.External(functools.partial(advance, substeps=substeps), DIM, executor=executor)
-    twin, times = pf.problems.lorenz96(DIM), []
-    model = pf.StateSpaceModel(twin.prior, dynamics, twin.observation)
-    for _ in range(1 + repeats):
-        start = time.perf_counter()
-        pf.assimilate(model, record, pf.ETKF(members), seed=0, progress=False)
-        times.append(time.perf_counter() - start)
-    return min(times[1:])
+    twin = pf.problems.lorenz96(DIM)
+    model, start = pf.StateSpaceModel(twin.prior, dynamics, twin.observation), time.perf_counter()
+    pf.assimilate(model, record, pf.ETKF(members), seed=0, progress=False)
+    return time.perf_counter() - start
 
 
 def main():
     args = common.arguments(__doc__)
-    steps, members, substeps, repeats = (1, 2, 10, 1) if args.quick else (3, 20, 5000, 3)
+    steps, members, substeps, repeats = (1, 2, 10, 1) if args.quick else (1, 20, 5000, 7)
     record = pf.simulate(pf.problems.lorenz96(DIM), range(1, steps + 1), seed=0).observations
     # Dask's processes take seconds to start, so the quick setting gives it threads.
     dask = functools.partial(on_dask, processes=not args.quick)
     rows = []
     for name, start in {"processes": ProcessPoolExecutor, "Dask": dask}.items():
-        times = []
-        for workers in 1, 2:
-            with start(workers) as executor:
-                times.append(seconds(executor, record, members, substeps, repeats))
+        with start(1) as one, start(2) as two:
+            # In turns, so that a change in the machine's speed meets both. The first starts them.
+            runs = [
+                [seconds(executor, record, members, substeps) for executor in (one, two)]
+                for _ in range(1 + repeats)
+            ]
+        times = np.median(runs[1:], 0)
         row = {"executor": name, "member runs": steps * members}
         row |= {"one worker (s)": times[0], "two workers (s)": times[1]}
         rows.append(row | {"speed-up": times[0] / times[1]})

@@ -78,6 +78,8 @@ class DrawWatch:
                 # Otherwise the user was warned when the model was built, or they get seeds.
                 if dynamics.repeatable and not is_external(dynamics):
                     self._private += held_generators(dynamics)
+                if is_external(dynamics):  # Dask's threads draw from Python's, which comes last
+                    self._shared.add(len(global_states(self._device)) - 1)
             self._before = self._states()
         self._depth += 1
         return self

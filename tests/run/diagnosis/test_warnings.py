@@ -28,6 +28,9 @@ def messages(method, name, values):
         ess=values if name == "ess" else torch.full_like(values, 1e6),
         diagnostics={} if name == "ess" else {name: values},
     )
+    if name == "rejections":  # the values are their shares of a thousand
+        result.departures = values.new_zeros(len(values), 1000)
+        result.rejected = torch.arange(1000) < (1000 * values[:, None]).round()
     return dict(diagnostic_warnings(result, method, catalog.scalar_model()))
 
 
