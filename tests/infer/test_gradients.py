@@ -68,7 +68,7 @@ def ascent_for(model, record, priors, compile=False):
     return Ascent(candidates, space, 10, 0.9)
 
 
-@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize("compile", [False, pytest.param(True, marks=pytest.mark.thorough)])
 def test_the_shares_add_up_to_the_whole_gradient(compile):
     record, priors = ar.record(4, every=2, batch=(2,)), ar.priors("rate", "error", "first")
     ascent = ascent_for(ar.model(), record, priors, compile)
@@ -111,7 +111,7 @@ def test_a_start_that_falls_over_a_cliff_goes_back():
 
 
 @quiet
-@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize("compile", [False, pytest.param(True, marks=pytest.mark.thorough)])
 @pytest.mark.parametrize("settings", [{}, {"jitter": 0.5, "resampler": "stratified"}])
 def test_the_filter_without_its_summaries_has_the_same_likelihood(settings, compile):
     model, method = pf.problems.lorenz63_weak(), pf.SIR(50, **settings)

@@ -149,7 +149,7 @@ def test_an_overflow_is_not_hidden_by_a_bound():
 
 
 @pytest.mark.filterwarnings("error:.*runs eagerly")
-@pytest.mark.parametrize("compile", [False, True])
+@pytest.mark.parametrize("compile", [False, pytest.param(True, marks=pytest.mark.thorough)])
 def test_each_component_has_its_own_bounds_and_parameters_have_none(compile):
     dynamics = pf.Stepper(oracles.Linear(np.eye(2)), 2, 1.0, bounds=([0, None], [None, -0.5]))
     plain = pf.StateSpaceModel(pf.Gaussian(0, 1), dynamics, pf.GaussianObservation(9.0)).float()

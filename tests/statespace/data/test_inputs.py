@@ -95,8 +95,13 @@ def test_a_homogenized_model_takes_a_row_for_each_macro_step():
         (pf.SIR(50), DrivenCase, False),
         (pf.SIR(50), driven.IrregularCase, True),
         (pf.ETKF(10), DrivenCase, True),
-        (pf.NudgingFilter(20), driven.IrregularCase, False),
-        (pf.ImplicitFilter(8, starts=1, explore=False), DrivenCase, False),
+        pytest.param(pf.NudgingFilter(20), driven.IrregularCase, False, marks=pytest.mark.thorough),
+        pytest.param(
+            pf.ImplicitFilter(8, starts=1, explore=False),
+            DrivenCase,
+            False,
+            marks=pytest.mark.thorough,
+        ),
     ],
     ids=["SIR", "SIR-at", "ETKF", "NudgingFilter-at", "ImplicitFilter"],
 )

@@ -100,11 +100,12 @@ def test_simulations_forecasts_and_further_estimated_parameters_use_them():
 
 
 @pytest.mark.filterwarnings("error::UserWarning", "ignore::torchpf.AssimilationWarning")
-def test_a_compiled_run_and_a_checkpoint_use_them(tmp_path):
+@pytest.mark.parametrize("compile", [False, pytest.param(True, marks=pytest.mark.thorough)])
+def test_a_compiled_run_and_a_checkpoint_use_them(tmp_path, compile):
     own, path = cases(), tmp_path / "run.pt"
     model, record = batched(own), own[0].record().replace(sd=None)
     eager = pf.assimilate(model, record, pf.SIR(40), seed=0, checkpoint=path)
-    compiled = pf.assimilate(model, record, pf.SIR(40), seed=0, compile=True)
+    compiled = pf.assimilate(model, record, pf.SIR(40), seed=0, compile=compile)
     torch.testing.assert_close(compiled.mean, eager.mean, atol=1e-4, rtol=0)
     own[2].transition *= 1.01
     with pytest.raises(ValueError, match="of another run"):

@@ -98,7 +98,9 @@ def test_but_two_ordered_lists_do_not_tie_a_parameter_to_the_state():
 
 
 @pytest.mark.filterwarnings("ignore:Torchinductor does not support code generation for complex")
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "dtype", [torch.float32, pytest.param(torch.float64, marks=pytest.mark.thorough)]
+)
 def test_a_step_may_unpack_and_pack_and_be_compiled(dtype):
     grid = pf.Grid({"y": 50, "x": 60}, "h", np.arange(60) != 2)
 
