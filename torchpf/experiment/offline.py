@@ -38,7 +38,8 @@ def run(
     parent = os.path.commonpath([path.parent for path in paths])
     names = [path.relative_to(parent) for path in paths]
     inputs = [*paths, Path(config["observations"]["path"]), Path(config.get("mesh") or source)]
-    _check_targets(out, [*names, Path(TABLE), Path(SUMMARY)], inputs, overwrite)
+    outputs = [*names, Path(TABLE), Path(SUMMARY)]
+    _check_targets(out, outputs, inputs, overwrite)
     _check_no_leftovers(out, names, inputs)
     method = objects.build(config["method"], config["folder"], particles=len(paths))
     if isinstance(method, SIR):
@@ -66,7 +67,7 @@ def run(
         tables.write_csv(stage / TABLE, table)
         dataclasses.replace(result, particles=None, log_weights=None).save(stage / SUMMARY)
 
-    _write_together(out, [*names, Path(TABLE), Path(SUMMARY)], write)
+    _write_together(out, outputs, write)
     return out, _summary(table, len(paths), result)
 
 

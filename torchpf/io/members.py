@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchpf.io.sources.netcdf import decode_dates, is_dated
-from torchpf.io.stations.geometries import decoded
+from torchpf.io.sources.netcdf import decode_dates, decoded, is_dated
 from torchpf.statespace.space.coordinates import LATITUDE, LONGITUDE, Coordinate, role_of
 from torchpf.statespace.space.fields import Field
 from torchpf.statespace.space.grid import Grid

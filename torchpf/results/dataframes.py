@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from torchpf.results.labels import distinct, names_or_numbers
+from torchpf.results.labels import batch_axes, distinct, names_or_numbers
 from torchpf.results.series import deviation, predictions, time_index
 
 if TYPE_CHECKING:
@@ -46,16 +46,12 @@ def rejection_table(result: "Result") -> pd.DataFrame:
         raise ValueError("this result was not screened. Give the method a limit, such as screen=5")
     *experiments, rows, columns = cells = result.rejected.numpy(force=True).nonzero()
     times, width = time_index(result), result.rejected.shape[-1]
-    table: dict[str, Any] = dict(zip(_batch_axes(len(experiments)), experiments, strict=True))
+    table: dict[str, Any] = dict(zip(batch_axes(len(experiments)), experiments, strict=True))
     table[times.name] = times[rows]
     table["name"] = np.array(names_or_numbers(result.names, "y", width))[columns]
     if result.observed is not None:
         table["observed"] = result.observed.numpy(force=True)[cells]
     return pd.DataFrame(table | {"departure": result.departures.numpy(force=True)[cells]})
-
-
-def _batch_axes(rank: int) -> list[str]:
-    return ["experiment"] if rank == 1 else [f"experiment_{axis}" for axis in range(rank)]
 
 
 def forecast_table(forecast: "Forecast") -> pd.DataFrame:
@@ -103,7 +99,7 @@ def _table(result: "Result | Forecast", columns: list[Column]) -> pd.DataFrame:
         positions = np.indices(shape).reshape(len(shape), math.prod(shape))
         index = pd.MultiIndex.from_arrays(
             [*positions[:-1], index[positions[-1]]],
-            names=[*_batch_axes(len(batch)), index.name],
+            names=[*batch_axes(len(batch)), index.name],
         )
     # The index's names count as taken, so that `reset_index` works.
     headings = distinct([*index.names, *(heading for heading, _ in columns)])[index.nlevels :]

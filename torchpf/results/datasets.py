@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchpf.results.gridded import off_grid, onto_grid
-from torchpf.results.labels import are_chosen
+from torchpf.results.labels import are_chosen, batch_axes
 from torchpf.support.extras import library
 from torchpf.support.files import FORMAT, PathLike, check_format, replacing
 
@@ -56,7 +56,7 @@ OBSERVED_VALUES = "observed_values"  # the field `observed`, as an axis has that
 def to_dataset(fields: dict[str, Any]) -> "xarray.Dataset":
     """Of a result's fields, or of a forecast's, which lacks some and has quantiles."""
     fields, rank = collections.defaultdict(lambda: None, fields), fields["mean"].ndim - 2
-    batch = ("experiment",) if rank == 1 else tuple(f"experiment_{axis}" for axis in range(rank))
+    batch = batch_axes(rank)
     variables: dict[str, Any] = {
         name: ((*batch, *axes), _array(fields[name]))
         for name, axes in AXES.items()

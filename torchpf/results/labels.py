@@ -20,6 +20,11 @@ def names_or_numbers(names: Sequence[str] | None, letter: str, count: int) -> li
     return list(names)
 
 
+def batch_axes(rank: int) -> list[str]:
+    """The names of a batch's axes, in tables and datasets."""
+    return ["experiment"] if rank == 1 else [f"experiment_{axis}" for axis in range(rank)]
+
+
 def are_chosen(names: Sequence[str] | None) -> bool:
     """Whether the user has named the state. `with_parameters` numbers one that has no names."""
     return names is not None and names[0] != "x0"

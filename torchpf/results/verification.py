@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchpf.numerics.angles import short_way
-from torchpf.results.labels import Choice, distinct, names_or_numbers, positions_of
+from torchpf.results.labels import Choice, batch_axes, distinct, names_or_numbers, positions_of
 from torchpf.results.result import Result
 from torchpf.support.checks import check_integer
 
@@ -150,9 +150,7 @@ class Verification:
             self.scored_sensors(),
             distinct(self.names),
         )
-        axes = [
-            f"experiment_{axis}" if len(batch) > 1 else "experiment" for axis in range(len(batch))
-        ]
+        axes = batch_axes(len(batch))
         levels: list[Any] = [self.leads, *map(range, batch), [names[each] for each in sensors]]
         index = pd.MultiIndex.from_product(levels, names=["lead", *axes, "sensor"])
         columns = {name: self.summary(name)[..., sensors].flatten() for name in SUMMARIES}

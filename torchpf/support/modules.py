@@ -7,7 +7,7 @@ they share a model with a strongly typed tensor, and then take its dtype and dev
 
 import contextlib
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TypeVar
 
 import torch
@@ -140,14 +140,19 @@ def converted(module: Module, like: Tensor) -> Module:
     return copy.deepcopy(module).to(like.device, like.dtype)
 
 
-@contextlib.contextmanager
-def evaluating(root: nn.Module) -> Iterator[None]:
+def evaluating(root: nn.Module) -> contextlib.AbstractContextManager[None]:
     """Switch off dropout and batch statistics, which would mix particles, and restore them."""
-    training = [module for module in root.modules() if module.training]
-    for module in training:
-        module.training = False
+    return switching(root.modules(), "training", False)
+
+
+@contextlib.contextmanager
+def switching(modules: Iterable[nn.Module], flag: str, value: bool) -> Iterator[None]:
+    """Give the modules' attribute `flag` this value, and afterwards the one that each had."""
+    changed = [module for module in modules if getattr(module, flag) != value]
+    for module in changed:
+        setattr(module, flag, value)
     try:
         yield
     finally:
-        for module in training:
-            module.training = True
+        for module in changed:
+            setattr(module, flag, not value)

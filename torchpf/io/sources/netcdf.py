@@ -4,6 +4,7 @@ import io
 import itertools
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -44,9 +45,7 @@ def from_xarray(data: Any, source: str, request: Request) -> Table:
         data = data.to_dataset(name="values" if data.name is None else data.name)
     data = _single_track(data, request)
     stored = data.copy()  # keeps the attributes that decoding removes
-    with warnings.catch_warnings():  # about several fill values, all of which are masked
-        warnings.simplefilter("ignore", xarray.SerializationWarning)
-        data = xarray.decode_cf(data.copy(), decode_times=False, decode_timedelta=False)
+    data = _unpacked(data)
     keys = {str(key): key for key in data.variables}
     picked = [keys[name] for name in pick_variables(list(keys), source, request)]
     dimension, clock = _time_axis(data, picked, source, request)
@@ -74,11 +73,28 @@ def from_xarray(data: Any, source: str, request: Request) -> Table:
         if is_dated(variable) or variable.dtype.kind == "O":
             values = decode_dates(variable, source)
         else:
-            values = valid_values(variable, stored[key])
+            values = _valid_values(variable, stored[key])
         flat = values.reshape(len(values), variable.size // max(len(values), 1))
         columns = [cells if is_cftime(cells) else as_column(cells) for cells in flat.T]
         add_variable(table, str(key), _labels(variable), columns)
     return table
+
+
+def decoded(stored: Any, keep: Callable[[str], bool]) -> Any:
+    """Some variables, unpacked and with NaN for what is missing or invalid. Times stay numbers."""
+    data, variables = _unpacked(stored), {}
+    for name in filter(keep, data.variables):
+        variable = data.variables[name].compute()
+        variables[name] = variable.copy(data=_valid_values(variable, stored[name]))
+    return type(data)(variables)
+
+
+def _unpacked(stored: Any) -> Any:
+    import xarray
+
+    with warnings.catch_warnings():  # about several fill values, all of which are masked
+        warnings.simplefilter("ignore", xarray.SerializationWarning)
+        return xarray.decode_cf(stored.copy(), decode_times=False, decode_timedelta=False)
 
 
 def is_dated(variable: Any) -> bool:
@@ -172,7 +188,7 @@ def _as_elapsed(variable: Any, source: str) -> Any:
     return variable.copy(data=seconds.reshape(variable.shape)).assign_attrs(units=units)
 
 
-def valid_values(variable: Any, stored: Any) -> np.ndarray:
+def _valid_values(variable: Any, stored: Any) -> np.ndarray:
     """Decoded values, with NaN also where unwritten or outside the declared valid range."""
     values, attributes = variable.values, stored.attrs
     if values.dtype.kind not in "iuf":

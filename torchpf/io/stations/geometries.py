@@ -1,15 +1,14 @@
 """A CF file of points, stations, profiles or trajectories as a table with a row for each value."""
 
 import dataclasses
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from torchpf.io.sources.arrays import as_column
 from torchpf.io.sources.limits import check_cells
-from torchpf.io.sources.netcdf import decode_dates, is_cftime, is_dated, valid_values
+from torchpf.io.sources.netcdf import decode_dates, decoded, is_cftime, is_dated
 from torchpf.io.table import Table, listing, matches
 from torchpf.statespace.space.coordinates import role_of
 from torchpf.support.extras import library
@@ -18,18 +17,6 @@ from torchpf.support.extras import library
 @dataclasses.dataclass
 class DescribedTable(Table):
     attributes: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)  # by column
-
-
-def decoded(stored: Any, keep: Callable[[str], bool]) -> Any:
-    """Some variables, unpacked and with NaN for what is missing or invalid. Times stay numbers."""
-    xarray = library("xarray")
-    with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
-        data = xarray.decode_cf(stored.copy(), decode_times=False, decode_timedelta=False)
-    variables = {}
-    for name in filter(keep, data.variables):
-        variable = data.variables[name].compute()
-        variables[name] = variable.copy(data=valid_values(variable, stored[name]))
-    return xarray.Dataset(variables)
 
 
 def tabulate(values: Sequence[str], others: Sequence[str], data: Any, source: str) -> Table:

@@ -33,9 +33,9 @@ def plot_result(
 ) -> Figure:
     _check_level(level)
     index = experiment_index(experiment, result.mean.shape[:-2])
-    notes = ["the run failed"] * bool(result.failed[index])
+    failure = ["the run failed"] * bool(result.failed[index])
     fields = chosen_fields(result.grid, components) if observed is None else []
-    if (maps := _maps(result, fields, index, truth, select, notes)) is not None:
+    if (maps := _maps(result, fields, index, truth, select, failure)) is not None:
         return maps
     states, notes = _chosen_states(result, components, index)
     names = panels.observed_names(result)
@@ -49,7 +49,7 @@ def plot_result(
     _check_count("components and observed", len(states) + len(columns))
     shown = panels.state_panels(result, index, states, level, _truth_of(truth, result, index))
     shown += panels.observed_panels(result, index, columns, level)
-    return draw(result, shown, ", ".join(notes + ["the run failed"] * bool(result.failed[index])))
+    return draw(result, shown, ", ".join(notes + failure))
 
 
 def plot_forecast(

@@ -1,7 +1,6 @@
 """What the rest of the package must know of an `External`, whose every run is expensive."""
 
 import contextlib
-from collections.abc import Iterator
 
 import numpy as np
 from torch import Tensor, nn
@@ -9,35 +8,28 @@ from torch import Tensor, nn
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.external.external_dynamics import External
 from torchpf.statespace.external.programs import Program
+from torchpf.support.modules import switching
 
 ROUNDING = 1e-9  # a sum over threads repeats only to about this share
 
 
 def is_external(root: nn.Module) -> bool:
     """Whether `root` is an `External`, or holds one."""
-    return any(isinstance(each, External) for each in root.modules())
+    return bool(_externals(root))
 
 
 def standing_in(root: nn.Module) -> contextlib.AbstractContextManager[None]:
     """Replace the model's runs by a cheap step, for trials of how its arguments are passed."""
-    return _setting(root, "stands_in")
+    return switching(_externals(root), "stands_in", True)
 
 
 def allowing_total_loss(root: nn.Module) -> contextlib.AbstractContextManager[None]:
     """Make the failure of every member a warning, for a caller that handles NaN."""
-    return _setting(root, "may_lose_all")
+    return switching(_externals(root), "may_lose_all", True)
 
 
-@contextlib.contextmanager
-def _setting(root: nn.Module, flag: str) -> Iterator[None]:
-    unset = [x for x in root.modules() if isinstance(x, External) and not getattr(x, flag)]
-    for each in unset:
-        setattr(each, flag, True)
-    try:
-        yield
-    finally:
-        for each in unset:
-            setattr(each, flag, False)
+def _externals(root: nn.Module) -> list[External]:
+    return [each for each in root.modules() if isinstance(each, External)]
 
 
 def draws_of(dynamics: External, state: Tensor, when: When) -> tuple[bool, bool]:
