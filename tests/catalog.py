@@ -7,9 +7,16 @@ import torch
 
 import torchpf as pf
 
+
+def crude_proposal(state, values, steps_left):
+    """It suits no model in particular, and the weights must make up for that."""
+    return -0.2 * state.mean(-1, keepdim=True).tanh() / steps_left, 1.05
+
+
 FILTERS = {
     "SIR": pf.SIR(400),
     "GuidedSIR": pf.GuidedSIR(400),
+    "GuidedProposal": pf.GuidedProposal(400, crude_proposal),
     "OptimalProposal": pf.OptimalProposal(400),
     "OptimalProposal-adapted": pf.OptimalProposal(400, adapted=True),
     "NudgingFilter": pf.NudgingFilter(400),
@@ -44,10 +51,15 @@ METHODS = EXACT | {
     "LocalImplicitFilter-local": pf.LocalImplicitFilter(30, half_width=1e3),
 }
 DERIVATIVE_FREE = ["SIR", "GuidedSIR", "OptimalProposal", "NudgingFilter", "EnKF", "ETKF", "LETKF"]
-DERIVATIVE_FREE += ["BootstrapSmoother", "LocalImplicitFilter", "ParticleSmoother"]
+DERIVATIVE_FREE += [
+    "BootstrapSmoother",
+    "LocalImplicitFilter",
+    "ParticleSmoother",
+    "GuidedProposal",
+]
 WEIGHTED = ["SIR", "GuidedSIR", "OptimalProposal", "NudgingFilter", "ImplicitFilter"]
 WEIGHTED += ["ImplicitFilter-noise", "ImplicitFilter-random", "BootstrapSmoother"]
-WEIGHTED += ["ParticleSmoother"]
+WEIGHTED += ["ParticleSmoother", "GuidedProposal"]
 
 
 def each(names):

@@ -14,6 +14,7 @@ from torchpf.io.stations.stations import Stations
 from torchpf.methods.ensemble.enkf import EnKF
 from torchpf.methods.ensemble.etkf import ETKF
 from torchpf.methods.ensemble.letkf import LETKF
+from torchpf.methods.guided.guided_proposal import GuidedProposal
 from torchpf.methods.kalman.kalman_filter import KalmanFilter
 from torchpf.methods.kalman.kalman_smoother import KalmanSmoother
 from torchpf.methods.local_implicit.local_implicit_filter import LocalImplicitFilter
@@ -88,6 +89,7 @@ __all__ = [
     "GaussianObservation",
     "GradientDescent",
     "Grid",
+    "GuidedProposal",
     "GuidedSIR",
     "HHPF",
     "ImplicitFilter",

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import catalog
 import hunting
 import mpmath
 import numpy as np
@@ -21,6 +22,7 @@ METHODS = {
     "BootstrapSmoother": pf.BootstrapSmoother(20_000),
     "SIR": pf.SIR(4000),
     "GuidedSIR": pf.GuidedSIR(4000),
+    "GuidedProposal": pf.GuidedProposal(4000, catalog.crude_proposal),
     "OptimalProposal": pf.OptimalProposal(2000),
     "OptimalProposal-adapted": pf.OptimalProposal(2000, adapted=True),
     "NudgingFilter": pf.NudgingFilter(2000),

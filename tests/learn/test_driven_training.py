@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from torch import nn
 
 import torchpf as pf
-from torchpf.learn.censoring import Errors
+from torchpf.learn.rollouts.censoring import Errors
 
 QUICK = {"epochs": 12, "batch_size": 256, "learning_rate": 0.1}
 
@@ -231,3 +231,23 @@ def test_a_component_that_never_leaves_its_bound_does_no_harm():
     surrogate = pf.learn.train(pf.Stepper(network, 2, bounds=(0, None)), states, epochs=3)
     moved = surrogate.advance(states[:, 0], torch.ones(20, surrogate.noise_dim), torch.tensor(0))
     assert moved[:, 0].min() > 0.3 and moved[:, 1].max() < 0.05
+
+
+def test_a_convolution_learns_from_inputs_that_all_its_points_see(tmp_path):
+    def ring(step):
+        dynamics = pf.Stepper(step, 6, with_inputs=True)
+        return pf.StateSpaceModel(pf.Gaussian(0.0, 1.0), dynamics, pf.GaussianObservation(1.0))
+
+    def true(state, inputs):
+        return 0.5 * state.roll(1, -1) + (inputs[..., 1:] - 100) / 50
+
+    inputs = 100 + 50 * torch.randn(40, 10, 2, generator=torch.Generator().manual_seed(0)).double()
+    runs = pf.simulate(ring(true), range(1, 11), batch=40, seed=0, inputs=inputs)
+    network = pf.learn.PeriodicConv(1, [8], inputs=2).double()
+    pf.learn.train(ring(network), runs, rollout=1, epochs=30, learning_rate=0.05)
+    pf.learn.save(network, tmp_path / "network.pt")
+    arguments = runs.truth[:, 3], inputs[:, 7]
+    errors = pf.learn.load(tmp_path / "network.pt")(*arguments) - true(*arguments)
+    assert errors.square().mean().sqrt() < 0.1  # the inputs alone are worth 1
+    with pytest.raises(ValueError, match="PeriodicConv was built with inputs=2, but got none"):
+        network(arguments[0])

@@ -22,6 +22,7 @@ METHODS = {
     "SIR": pf.SIR(601),
     "SIR residual": pf.SIR(601, 1.0, "residual"),
     "GuidedSIR": pf.GuidedSIR(601),
+    "GuidedProposal": pf.GuidedProposal(601, catalog.crude_proposal),
     "ImplicitFilter": pf.ImplicitFilter(301),
     "ImplicitFilter kernel": pf.ImplicitFilter(151, 3, kernel=0.5, kernel_inflation=1.0),
     "OptimalProposal": pf.OptimalProposal(601, adapted=True),
@@ -29,7 +30,14 @@ METHODS = {
     "NudgingFilter": pf.NudgingFilter(601),
     "HHPF": pf.HHPF(601),
 }
-DRIVEN = ["SIR", "GuidedSIR", "ImplicitFilter", "OptimalProposal", "NudgingFilter"]
+DRIVEN = [
+    "SIR",
+    "GuidedSIR",
+    "GuidedProposal",
+    "ImplicitFilter",
+    "OptimalProposal",
+    "NudgingFilter",
+]
 
 
 def replicas(model, method, observations, **settings):

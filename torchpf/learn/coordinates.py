@@ -9,11 +9,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchpf.learn.replaced import experiment_tensors
 from torchpf.learn.trainer import trainable
-from torchpf.numerics.linalg.covariance import DiagonalCovariance, LearnedCovariance
+from torchpf.numerics.linalg.covariance import (
+    DiagonalCovariance,
+    LearnedCovariance,
+    LogCholesky,
+    LogVariances,
+)
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observation.likelihoods import StudentTObservation
+from torchpf.statespace.parameters.replaced import experiment_tensors
 from torchpf.statespace.parameters.substitution import Estimated
 
 Chart = Callable[[Tensor], Tensor]
@@ -78,6 +83,8 @@ class Coordinates(nn.Module):
 def _chart(model: nn.Module, name: str, parameter: nn.Parameter) -> Chart:
     start = parameter.detach().clone()
     for part in model.modules():
+        if isinstance(part, LogVariances | LogCholesky) and part.log_variance is parameter:
+            return lambda offset: start.to(offset) + offset
         if isinstance(part, LearnedCovariance) and part.matrix is parameter:
             root = part.cholesky(start).detach()
             return lambda offset: _positive_definite(root.to(offset), offset)

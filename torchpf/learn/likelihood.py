@@ -4,79 +4,33 @@ The filter runs with `differentiable=True`, so whatever is an `nn.Parameter` of 
 fitted: physical constants, noise levels, the prior, the weights of a network.
 """
 
-import dataclasses
-import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import lightning
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from torchpf.learn.coordinates import Coordinates
+from torchpf.learn.losses import log_likelihoods, truncated_log_likelihoods
+from torchpf.learn.minibatches import Data, as_minibatches, as_records, check_suits
 from torchpf.learn.trainer import Best, run, warmup_cosine_schedule
 from torchpf.methods.base import Method
+from torchpf.numerics.generators import preserving_global_generators
 from torchpf.run.assimilate import assimilate
-from torchpf.run.engine import Engine, Outline
 from torchpf.run.preparation import prepare_run
-from torchpf.statespace.data.readings import readings_of
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
-from torchpf.support.checks import (
-    check_choice,
-    check_integer,
-    check_number,
-    check_positive,
-    check_type,
-)
+from torchpf.support.checks import check_choice, check_integer, check_number, check_positive
 from torchpf.support.errors import AssimilationError, AssimilationWarning, warn_caller
-
-
-def truncated_log_likelihoods(
-    model: StateSpaceModel,
-    observations: Observations,
-    method: Method,
-    truncate: int | None,
-    *,
-    seed: int | None = None,
-    discount: float = 1.0,
-) -> Iterator[Tensor]:
-    """The log-likelihood `(*batch)` of each stretch of `truncate` observations, with gradients.
-
-    The filter goes on from one stretch to the next, so the values add up to those of `assimilate`.
-    The graph is cut between them: memory stays flat, the parameters may be updated in between, and
-    the gradient lacks what a parameter does through the state at the start of a stretch.
-    `discount` is as in `fit`.
-    """
-    check_type("observations", observations, Observations, "an Observations")
-    truncate = len(observations) if truncate is None else truncate
-    check_integer("truncate", truncate)
-    check_number("discount", discount, 0, 1)
-    run = dataclasses.replace(prepare_run(model, method, differentiable=True), discount=discount)
-    seed, window = run.agreed_seed(seed), method.window or len(observations)
-    if truncate < len(observations) and truncate % window:
-        raise ValueError(f"truncate must be a multiple of the smoother's window, {window}")
-    readings, engine = readings_of(observations, run.like, model.dynamics.dt), None
-    for first in range(0, len(observations), truncate):
-        with run.running():
-            stretch = list(itertools.islice(readings, truncate))
-            if engine is None:
-                engine = Engine(run, Outline.of(stretch[0]), seed)
-            else:
-                engine.detach()
-            engine.feed(stretch)
-            terms = engine.result().log_likelihood_terms
-            if terms is None:
-                raise ValueError(f"{type(method).__name__} gives no likelihood for this model")
-            total = terms[..., first:].sum(-1)
-        yield total
 
 
 def fit(
     model: StateSpaceModel,
-    observations: Observations,
+    observations: Data,
     method: Method,
     *,
     epochs: int = 100,
@@ -84,7 +38,7 @@ def fit(
     optimizer: str = "auto",
     learning_rate: float = 0.05,
     weight_penalty: float = 0.0,
-    validation: Observations | None = None,
+    validation: Data | None = None,
     seed: int = 0,
     logger: Any = None,
     progress: bool | None = None,
@@ -93,16 +47,19 @@ def fit(
     """Fit the model's parameters in place, and return the log-likelihood `(epochs,)` as it rose.
 
     Args:
-        observations: the experiments of a batch share the parameters, but for those of
+        observations: a record, a list of records of any lengths, or a `DataLoader` of records,
+            with a step for each minibatch. All share the parameters, but for those of
             `by_experiment`.
         epochs: the most passes over the record. L-BFGS stops sooner once it has converged.
-        truncate: cut the gradient, and take a step, after every so many observations.
+        truncate: cut the gradient after every so many observations. On a single record, also take
+            a step there.
         optimizer: "lbfgs", "adam", or "auto" for L-BFGS where the gradient is exact and has no
-            noise: with `KalmanFilter` and without `truncate`.
+            noise: with `KalmanFilter`, and without `truncate` or a `DataLoader`.
         learning_rate: the peak of Adam's, relative to each parameter's size if that exceeds one.
         weight_penalty: the precision of a Gaussian prior on the parameters named "weight", which
             keeps a network from learning the noise of a short record.
-        validation: other observations. The parameters that explain them best are kept.
+        validation: other observations, in any of those forms. The parameters that explain them best
+            are kept.
         logger: a Lightning logger, or a folder for TensorBoard.
         progress: whether to show a progress bar. By default there is one in a terminal.
         discount: for particle filters, the share of its gradient that a weight hands on at each
@@ -140,22 +97,21 @@ class MaximumLikelihood(lightning.LightningModule):
     def __init__(
         self,
         model: StateSpaceModel,
-        observations: Observations,
+        observations: Data,
         method: Method,
         *,
         truncate: int | None = None,
         optimizer: str = "auto",
         learning_rate: float = 0.05,
         weight_penalty: float = 0.0,
-        validation: Observations | None = None,
+        validation: Data | None = None,
         seed: int = 0,
         discount: float = 1.0,
     ) -> None:
         super().__init__()
         prepare_run(model, method, differentiable=True)  # checks that the two suit each other
-        check_type("observations", observations, Observations, "an Observations")
-        if validation is not None:
-            _check_validation(model, validation)
+        self.minibatches = as_minibatches("observations", observations)
+        self.held_out = None if validation is None else as_minibatches("validation", validation)
         if truncate is not None:
             check_integer("truncate", truncate)
         check_integer("seed", seed, minimum=0)
@@ -163,12 +119,19 @@ class MaximumLikelihood(lightning.LightningModule):
         check_positive("learning_rate", learning_rate)
         check_number("weight_penalty", weight_penalty, low=0)
         check_number("discount", discount, 0, 1)
-        self.stretches = math.ceil(len(observations) / (truncate or len(observations)))
-        if optimizer == "lbfgs" and self.stretches > 1:
-            raise ValueError('optimizer="lbfgs" needs the exact gradient; leave out truncate')
-        exact = method.capabilities().suits_line_search and self.stretches == 1
+        self.stretches, self.count = _survey(model, "observations", self.minibatches)
+        _survey(model, "validation", () if self.held_out is None else self.held_out)
+        cut = truncate is not None or isinstance(observations, DataLoader)
+        if isinstance(observations, Observations):
+            self.stretches = math.ceil(len(observations) / (truncate or len(observations)))
+            cut = self.stretches > 1
+        if optimizer == "lbfgs" and cut:
+            raise ValueError(
+                'optimizer="lbfgs" needs the exact gradient; leave out truncate, and give a list '
+                "in the place of a DataLoader"
+            )
+        exact = method.capabilities().suits_line_search and not cut
         self.lbfgs = optimizer == "lbfgs" or (optimizer == "auto" and exact)
-        self.count = int((~observations.values.isnan()).sum())
         if not self.count:
             raise ValueError("observations holds no values to fit to: all are missing")
         self.model, self.method, self.coordinates = model, method, Coordinates(model)
@@ -179,8 +142,9 @@ class MaximumLikelihood(lightning.LightningModule):
         self.converged = False  # only L-BFGS can tell
         self._tried: list[tuple[Tensor, float, Tensor, list[Tensor]]] = []
 
-    def train_dataloader(self) -> range:
-        return range(self.stretches)
+    def train_dataloader(self) -> Iterable[Any]:
+        single = isinstance(self.observations, Observations)
+        return range(self.stretches) if single else self.minibatches
 
     def val_dataloader(self) -> range:
         return range(0 if self.validation is None else 1)
@@ -196,12 +160,16 @@ class MaximumLikelihood(lightning.LightningModule):
 
     def on_train_epoch_start(self) -> None:
         self.history.append(0.0)
-        self._stretches = self._pass(self.seed + self.current_epoch)
+        if isinstance(self.observations, Observations):
+            seed = self.seed + self.current_epoch
+            self._stretches = self._pass(self.observations, seed)
 
-    def training_step(self, _: int) -> Tensor:
+    def training_step(self, minibatch: Any) -> Tensor:
         if self.lbfgs:
             self.history[-1], loss, gradients = self._line_search_point()
         else:
+            if not isinstance(self.observations, Observations):
+                self._stretches = self._pass([minibatch], self.seed + self.global_step)
             log_likelihood, loss, gradients = self._evaluate(self._stretches)
             self.history[-1] += log_likelihood
         return self.coordinates.pull_back(loss, gradients)
@@ -221,14 +189,17 @@ class MaximumLikelihood(lightning.LightningModule):
             self.log(f"fit/{name}", value)
 
     def validation_step(self, _: int) -> None:
-        assert self.validation is not None
+        assert self.held_out is not None
+        records = (
+            each for minibatch in self.held_out for each in as_records("validation", minibatch)
+        )
+        score = 0.0
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AssimilationWarning)
-            result = assimilate(
-                self.model, self.validation, self.method, seed=self.seed, on_failure="mask"
-            )
-        assert result.log_likelihood is not None
-        score = float(result.log_likelihood.sum())
+            for seed, record in enumerate(records, self.seed):
+                result = assimilate(self.model, record, self.method, seed=seed, on_failure="mask")
+                assert result.log_likelihood is not None
+                score += float(result.log_likelihood.sum())
         self.log("fit/validation_log_likelihood", score, batch_size=1)
         self.best.offer(-score, self.coordinates)
 
@@ -236,14 +207,16 @@ class MaximumLikelihood(lightning.LightningModule):
         self.best.restore(self.coordinates)
         self.coordinates.write()
 
-    def _pass(self, seed: int) -> Iterator[Tensor]:
-        return truncated_log_likelihoods(
-            self.model,
-            self.observations,
-            self.method,
-            self.truncate,
-            seed=seed,
-            discount=self.discount,
+    def _pass(self, data: Observations | Iterable[Any], seed: int) -> Iterator[Tensor]:
+        """The log-likelihoods for each step: of a record's stretches, or of minibatches."""
+        model, method, truncate, discount = self.model, self.method, self.truncate, self.discount
+        if isinstance(data, Observations):
+            return truncated_log_likelihoods(
+                model, data, method, truncate, seed=seed, discount=discount
+            )
+        return (
+            log_likelihoods(model, records, method, truncate=truncate, seed=seed, discount=discount)
+            for records in data
         )
 
     def _evaluate(self, stretches: Iterator[Tensor]) -> tuple[float, Tensor, list[Tensor]]:
@@ -271,7 +244,9 @@ class MaximumLikelihood(lightning.LightningModule):
             self.coordinates.write()
             try:
                 with torch.enable_grad():
-                    entry = (point, *self._evaluate(self._pass(self.seed)))
+                    single = isinstance(self.observations, Observations)
+                    whole = self._pass(self.observations if single else self.minibatches, self.seed)
+                    entry = (point, *self._evaluate(whole))
             except AssimilationError:
                 if not self._tried:
                     raise
@@ -282,12 +257,13 @@ class MaximumLikelihood(lightning.LightningModule):
         return entry[1:]
 
 
-def _check_validation(model: StateSpaceModel, validation: Observations) -> None:
-    """Its first use comes only after an epoch has changed the model."""
-    check_type("validation", validation, Observations, "an Observations")
-    try:
-        model.check_inputs(validation.inputs)
-        if model.experiment_parameters is not None:
-            model.experiment_parameters.columns(validation.batch)
-    except ValueError as error:
-        raise ValueError(f"validation does not suit the model: {error}") from None
+def _survey(model: StateSpaceModel, name: str, minibatches: Iterable[Any]) -> tuple[int, int]:
+    """Count the minibatches and the values, and check each record before the model is changed."""
+    count = values = 0
+    with preserving_global_generators(model.device):  # a loader draws its order from them
+        for minibatch in minibatches:
+            for record in as_records(name, minibatch):
+                check_suits(model, record, name)
+                values += int((~record.values.isnan()).sum())
+            count += 1
+    return count, values

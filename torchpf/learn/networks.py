@@ -5,20 +5,50 @@ untrained correction or closure leaves the physics as it is.
 """
 
 import abc
+import contextlib
+import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchpf.statespace.functions import UserFunction
+from torchpf.statespace.functions import (
+    FlatFunction,
+    Shape,
+    UserFunction,
+    call_checked,
+    call_with_shape,
+)
 from torchpf.support.checks import check_choice, check_integer, check_type
 
-ACTIVATIONS = {"silu": nn.SiLU, "tanh": nn.Tanh}
+
+class Square(nn.Module):
+    def forward(self, features: Tensor) -> Tensor:
+        return features.square()
 
 
-class Network(nn.Module, abc.ABC):
+ACTIVATIONS = {"silu": nn.SiLU, "tanh": nn.Tanh, "square": Square}
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Layers that are built inside get their weights from this seed alone."""
+    check_integer("seed", seed, minimum=0)
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+def perceptron(sizes: Sequence[int], activation: str) -> nn.Sequential:
+    layers: list[nn.Module] = []
+    for inputs, outputs in itertools.pairwise(sizes):
+        layers += [nn.Linear(inputs, outputs), ACTIVATIONS[activation]()]
+    return nn.Sequential(*layers[:-1])
+
+
+class Network(FlatFunction, abc.ABC):
     """A multilayer perceptron with standardised inputs and outputs.
 
     `settings` holds the arguments from which a saved network is built again.
@@ -29,17 +59,16 @@ class Network(nn.Module, abc.ABC):
     gain: Tensor
     input_count = 0  # how many of a record's inputs it takes after the state
 
-    def __init__(self, sizes: Sequence[int], scales: int, seed: int, **settings: Any) -> None:
+    def __init__(
+        self, sizes: Sequence[int], scales: int, seed: int, inputs: int, **settings: Any
+    ) -> None:
         super().__init__()
+        if inputs:  # left out otherwise, so that such a network is saved as in earlier releases
+            self.input_count = settings["inputs"] = int(inputs)
         check_choice("activation", settings["activation"], ACTIVATIONS)
-        check_integer("seed", seed, minimum=0)
         self.settings, self.residual = settings, settings["residual"]
-        layers: list[nn.Module] = []
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(seed)
-            for inputs, outputs in itertools.pairwise(sizes):
-                layers += [nn.Linear(inputs, outputs), ACTIVATIONS[settings["activation"]]()]
-        self.layers = nn.Sequential(*layers[:-1])
+        with seeded(seed):
+            self.layers = perceptron(sizes, settings["activation"])
         for parameter in self.layers[-1].parameters():
             nn.init.zeros_(parameter)
         self.register_buffer("centre", torch.zeros(scales))
@@ -53,6 +82,18 @@ class Network(nn.Module, abc.ABC):
     @abc.abstractmethod
     def features(self, state: Tensor, inputs: Tensor | None = None) -> Tensor:
         """The arguments, with the quantities that have a scale of their own along the last axis."""
+
+    def check_inputs(self, state: Tensor, inputs: Tensor | None) -> None:
+        count = self.input_count
+        if inputs is None and not count:
+            return
+        if inputs is None or inputs.shape != (*state.shape[:-1], count):
+            got = "none" if inputs is None else f"the shape {tuple(inputs.shape)}"
+            raise ValueError(
+                f"{type(self).__name__} was built with inputs={count}, but got {got} after the "
+                "state. For u inputs, give it inputs=u, and its Stepper, SDE or observation "
+                "with_inputs=True"
+            )
 
     @torch.no_grad()
     def standardize(self, samples: Tensor, inputs: Tensor | None = None) -> None:
@@ -73,7 +114,8 @@ class Dense(Network):
         hidden: the sizes of the hidden layers.
         inputs: how many of the record's inputs it takes as further features. It is then called as
             `network(x, u)`, which `with_inputs=True` of a dynamics or an observation model does.
-        activation: "silu", or "tanh" for an output that stays bounded far from the data.
+        activation: "silu", "tanh" for an output that stays bounded far from the data, or "square",
+            with which one hidden layer gives any quadratic law, such as advection.
         residual: add the state to the output, which suits a network that is the whole step.
         seed: sets the initial weights.
     """
@@ -95,30 +137,18 @@ class Dense(Network):
         check_integer("inputs", inputs, minimum=0)
         if residual and outputs != dim:
             raise ValueError(f"residual=True needs {dim} outputs, one an input, got {outputs}")
-        sizes = _hidden_sizes(hidden)
+        sizes = hidden_sizes(hidden)
         settings = {"dim": int(dim), "outputs": int(outputs), "hidden": sizes}
-        if inputs:  # left out otherwise, so that such a network is saved as in earlier releases
-            settings["inputs"] = int(inputs)
         layers = [dim + inputs, *sizes, outputs]
         super().__init__(
-            layers, layers[0], seed, activation=activation, residual=residual, **settings
+            layers, layers[0], seed, inputs, activation=activation, residual=residual, **settings
         )
-        if inputs:
-            self.input_count = int(inputs)
 
     def features(self, state: Tensor, inputs: Tensor | None = None) -> Tensor:
-        count = self.input_count
-        if state.shape[-1] != (dim := len(self.centre) - count):
+        if state.shape[-1] != (dim := len(self.centre) - self.input_count):
             raise ValueError(f"Dense takes (..., {dim}), got {tuple(state.shape)}")
-        if inputs is None and not count:
-            return state
-        if inputs is None or inputs.shape != (*state.shape[:-1], count):
-            got = "none" if inputs is None else f"the shape {tuple(inputs.shape)}"
-            raise ValueError(
-                f"Dense was built with inputs={count}, but got {got} after the state. For u "
-                "inputs, give it inputs=u, and its Stepper, SDE or observation with_inputs=True"
-            )
-        return torch.cat([state, inputs], -1)
+        self.check_inputs(state, inputs)
+        return state if inputs is None else torch.cat([state, inputs], -1)
 
     def forward(self, state: Tensor, inputs: Tensor | None = None) -> Tensor:
         output = self.layers((self.features(state, inputs) - self.centre) / self.spread) * self.gain
@@ -135,7 +165,7 @@ class PeriodicConv(Network):
         reach: how many neighbours on each side a point sees.
         hidden: the channels of the hidden layers.
         fields: the number of variables at each point.
-        activation, residual, seed: as in `Dense`.
+        inputs, activation, residual, seed: as in `Dense`. Every point sees the same inputs.
     """
 
     def __init__(
@@ -144,16 +174,26 @@ class PeriodicConv(Network):
         hidden: Sequence[int] = (16, 16),
         *,
         fields: int = 1,
+        inputs: int = 0,
         activation: str = "silu",
         residual: bool = False,
         seed: int = 0,
     ) -> None:
         check_integer("reach", reach, minimum=0)
         check_integer("fields", fields)
-        channels = _hidden_sizes(hidden)
-        sizes = [fields * (2 * reach + 1), *channels, fields]
+        check_integer("inputs", inputs, minimum=0)
+        channels = hidden_sizes(hidden)
+        sizes = [fields * (2 * reach + 1) + inputs, *channels, fields]
         settings = {"reach": int(reach), "hidden": channels, "fields": int(fields)}
-        super().__init__(sizes, fields, seed, activation=activation, residual=residual, **settings)
+        super().__init__(
+            sizes,
+            fields + inputs,
+            seed,
+            inputs,
+            activation=activation,
+            residual=residual,
+            **settings,
+        )
         self.reach, self.fields = reach, fields
 
     def features(self, state: Tensor, inputs: Tensor | None = None) -> Tensor:
@@ -161,13 +201,18 @@ class PeriodicConv(Network):
             raise ValueError(
                 f"PeriodicConv takes (..., {self.fields} * points), got {tuple(state.shape)}"
             )
-        return state.unflatten(-1, (self.fields, -1)).mT
+        self.check_inputs(state, inputs)
+        points = state.unflatten(-1, (self.fields, -1)).mT
+        if inputs is None:
+            return points
+        return torch.cat([points, inputs[..., None, :].expand(*points.shape[:-1], -1)], -1)
 
-    def forward(self, state: Tensor) -> Tensor:
+    def forward(self, state: Tensor, inputs: Tensor | None = None) -> Tensor:
         # Channels come first: products with so few columns would be twice as slow.
-        ring = ((self.features(state) - self.centre) / self.spread).movedim(-1, 0)
+        features = ((self.features(state, inputs) - self.centre) / self.spread).movedim(-1, 0)
+        ring, driving = features.split([self.fields, self.input_count])
         shifts = range(self.reach, -self.reach - 1, -1)
-        channels = torch.cat([ring.roll(shift, -1) for shift in shifts]).flatten(1)
+        channels = torch.cat([*(ring.roll(shift, -1) for shift in shifts), driving]).flatten(1)
         for layer in self.layers:
             if isinstance(layer, nn.Linear):
                 channels = torch.addmm(layer.bias[:, None], layer.weight, channels)
@@ -177,14 +222,15 @@ class PeriodicConv(Network):
         return state + output if self.residual else output
 
 
-class Corrected(nn.Module):
+class Corrected(FlatFunction):
     """physics(x) + network(x), as a step, a drift or an observation operator.
 
-    The physics gets the time and the inputs, if its wrapper has `with_time` or `with_inputs`.
+    The physics gets the time and the inputs, if its wrapper has `with_time` or `with_inputs`. Under
+    `shape=`, both get fields of that shape.
 
     Args:
-        with_inputs: call `network(x, u)` rather than `network(x)`. A `Dense` with `inputs` is
-            called so anyway.
+        with_inputs: call `network(x, u)` rather than `network(x)`. A ready network with `inputs`
+            is called so anyway.
     """
 
     with_inputs = False
@@ -201,8 +247,16 @@ class Corrected(nn.Module):
         if with_inputs or (isinstance(network, Network) and network.input_count):
             self.with_inputs = True
 
+    def with_shape(self, shape: Shape, rows: Tensor, *others: Tensor) -> Tensor:
+        return self(rows, *others, shape=shape)
+
     def forward(
-        self, state: Tensor, time: Tensor | None = None, inputs: Tensor | None = None
+        self,
+        state: Tensor,
+        time: Tensor | None = None,
+        inputs: Tensor | None = None,
+        *,
+        shape: Shape | None = None,
     ) -> Tensor:
         if inputs is None and time is not None and time.ndim == state.ndim:
             time, inputs = None, time  # called as fn(x, u): only inputs have the state's axes
@@ -211,8 +265,14 @@ class Corrected(nn.Module):
                 "the network of Corrected takes inputs, but got none. Give its Stepper, SDE or "
                 "observation with_inputs=True"
             )
-        known = self.physics(state, time, inputs)
-        learned = self.network(state, inputs) if self.with_inputs else self.network(state)
+        driving = [inputs] if inputs is not None and self.with_inputs else []
+        if shape is None:
+            known, learned = self.physics(state, time, inputs), self.network(state, *driving)
+        else:
+            given = [each for each in (time, inputs) if each is not None]
+            physics = functools.partial(call_with_shape, "physics", self.physics.function, shape)
+            known = call_checked("physics", physics, state, state.shape[-1], *given)
+            learned = call_with_shape("network", self.network, shape, state, *driving)
         if learned.shape != known.shape:
             raise ValueError(
                 f"network must return the shape of the physics, {tuple(known.shape)}, "
@@ -221,7 +281,7 @@ class Corrected(nn.Module):
         return known + learned
 
 
-def _hidden_sizes(hidden: Sequence[int]) -> list[int]:
+def hidden_sizes(hidden: Sequence[int]) -> list[int]:
     if not isinstance(hidden, Sequence):
         raise TypeError(f"hidden must list the sizes of layers, such as (64, 64), got {hidden!r}")
     for size in hidden:

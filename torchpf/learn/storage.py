@@ -9,11 +9,14 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchpf.learn.networks import Dense, PeriodicConv
+from torchpf.learn.proposals.proposal_network import ProposalNetwork
 from torchpf.numerics.linalg.covariance import (
     Covariance,
     DiagonalCovariance,
     FactorCovariance,
     LearnedCovariance,
+    LogCholesky,
+    LogVariances,
 )
 from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.parameters.extended import DynamicsWithParameters
@@ -23,8 +26,8 @@ from torchpf.support.checks import check_type
 from torchpf.support.files import PathLike, read_archive, write_archive
 from torchpf.support.modules import common_format
 
-NETWORKS = {"Dense": Dense, "PeriodicConv": PeriodicConv}
-COVARIANCES = (DiagonalCovariance, FactorCovariance, LearnedCovariance)
+NETWORKS = {"Dense": Dense, "PeriodicConv": PeriodicConv, "ProposalNetwork": ProposalNetwork}
+COVARIANCES = (DiagonalCovariance, FactorCovariance, LearnedCovariance, LogVariances, LogCholesky)
 
 
 def save(surrogate: nn.Module, path: PathLike) -> None:
@@ -36,7 +39,7 @@ def save(surrogate: nn.Module, path: PathLike) -> None:
             noise[name] = part.noise_cov.variance
         elif isinstance(part.noise_cov, FactorCovariance):
             noise[name] = part.noise_cov.root
-        elif isinstance(part.noise_cov, LearnedCovariance):
+        elif isinstance(part.noise_cov, LearnedCovariance | LogCholesky):
             noise[name] = part.noise_cov.cholesky(part.noise_cov.matrix)
     content = {"recipe": _recipe(surrogate), "weights": surrogate.state_dict(), "noise": noise}
     write_archive(path, "surrogate", content)
@@ -84,6 +87,7 @@ def _recipe(module: Any) -> dict[str, Any] | None:
     """The plain values from which `_build` rebuilds a module, or None if it holds a user's code."""
     if type(module) in NETWORKS.values():
         return {"kind": type(module).__name__, "settings": module.settings}
+    settings: dict[str, Any]
     if type(module) is Stepper:
         network, settings = _recipe(module.fn.function), {}
     elif type(module) is SDE and module.diffusion is None:
@@ -95,6 +99,8 @@ def _recipe(module: Any) -> dict[str, Any] | None:
     settings |= {"dim": module.state_dim, "dt": module.dt}
     if module.with_inputs:
         settings["with_inputs"] = module.with_inputs
+    if (shape := (module.fn if isinstance(module, Stepper) else module.drift).shape) is not None:
+        settings["shape"] = list(shape)
     recipe = {"kind": type(module).__name__, "settings": settings, "network": network}
     if (places := module.locations) is not None:
         recipe["space"] = [places.is_spherical, places.has_vertical]

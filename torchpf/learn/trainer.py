@@ -14,8 +14,8 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
-from torchpf.learn.replaced import replaced_tensors
 from torchpf.numerics.random import RandomStream
+from torchpf.statespace.parameters.replaced import replaced_tensors
 from torchpf.support.modules import common_format
 
 

@@ -11,17 +11,17 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from torchpf.learn.calibration import FORMS, calibrated
-from torchpf.learn.censoring import warn_of_censoring
 from torchpf.learn.networks import Network
-from torchpf.learn.replaced import experiment_tensors, original_dynamics
+from torchpf.learn.rollouts.calibration import FORMS, calibrated
+from torchpf.learn.rollouts.censoring import warn_of_censoring
+from torchpf.learn.rollouts.trajectories import Trajectories
+from torchpf.learn.rollouts.windows import Windows
 from torchpf.learn.trainer import Best, run, trainable, warmup_cosine_schedule
-from torchpf.learn.trajectories import Trajectories
-from torchpf.learn.windows import Windows
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import as_moment, with_data
 from torchpf.statespace.dynamics import Dynamics, additive_part
 from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.parameters.replaced import experiment_tensors, original_dynamics
 from torchpf.statespace.priors import SamplePrior
 from torchpf.statespace.probe import Trial, probe_dynamics
 from torchpf.support.checks import check_choice, check_integer, check_positive, check_type

@@ -27,6 +27,7 @@ REMEDIES = {
     "innovation": f"{CHECK_VALUES}, more model noise, or larger errors",
     "convergence": "a minimizer with more max_iterations",
     "overflow": "a shorter dt, and check that the model is defined wherever the state can go",
+    "proposal": "a proposal whose scale is positive, and which allows for NaN in the values",
     "fold": "QuadraticMap(), since QuadraticMap is exact",
     "modes": "SIR with many particles",
     "nonlinearity": "a particle filter, such as SIR or ImplicitFilter",
@@ -48,6 +49,7 @@ class Capabilities:
     needs_derivatives: bool = False  # so the step must draw no random numbers of its own
     needs_gaussian_errors: bool = False
     needs_factored_likelihood: bool = False  # one factor for each observed value
+    needs_noise: bool = False  # standard normals in each step, which it steers
     needs_additive_noise: bool = False
     needs_locations: bool = False
     needs_slow_fast: bool = False

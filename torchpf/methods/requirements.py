@@ -60,6 +60,8 @@ def _unmet_needs(needs: Capabilities, model: StateSpaceModel) -> Iterator[str]:
             "needs a likelihood that factors over the values, whose law has no estimated "
             f"parameter and no code of a subclass, but the model has a {type(observation).__name__}"
         )
+    if needs.needs_noise and not dynamics.noise_dim:
+        yield "steers the standard normal noise of each step, but the dynamics takes none"
     if needs.needs_additive_noise and additive_part(dynamics) is None:
         yield "needs additive noise, as in a Stepper or an SDE with noise_cov"
     if needs.needs_locations and dynamics.locations is None:

@@ -12,6 +12,7 @@ from torchpf.methods.base import Method
 from torchpf.results.result import Result
 from torchpf.run.diagnosis.signs import warn_of_signs
 from torchpf.run.engine import Engine, Outline, check_state_dict, state_header
+from torchpf.run.positivity import restore_positivity
 from torchpf.run.predictions import Predicted, Seen, attach_labels, predict
 from torchpf.run.preparation import prepare_run
 from torchpf.run.record import LATEST, PACKED, detached
@@ -191,6 +192,7 @@ class Assimilation:
             self._run = dataclasses.replace(self._run, method=self.method, model=self.model)
             if self._engine is not None:
                 self._engine.run = self._run
+        restore_positivity(self._run.model)
         return self._run.running()
 
 

@@ -17,6 +17,7 @@ from torchpf.numerics.weights import weigh
 from torchpf.results.forecast import Forecast
 from torchpf.results.marginals import as_levels, weighted_quantile
 from torchpf.results.result import Result
+from torchpf.run.positivity import restore_positivity
 from torchpf.run.preparation import as_keep
 from torchpf.statespace.data.forcing import forcing_of
 from torchpf.statespace.data.frames import aligned
@@ -86,6 +87,7 @@ def forecast(
     series: list[tuple[Tensor, Tensor, Tensor]] = []
     alive = log_weights > -math.inf
     warn_of_eager_step(model.dynamics, compile)
+    restore_positivity(model)
     with evaluating(model), DrawWatch(model, stream.device):
         for leg in legs:
             moved = propagator.advance(state, leg.start, leg.step, True, forcing_of(needs, [leg]))

@@ -15,6 +15,7 @@ from torchpf.methods.base import Method
 from torchpf.methods.requirements import check_model, check_options
 from torchpf.numerics.population import Population
 from torchpf.numerics.random import resolve_seed
+from torchpf.run.positivity import restore_positivity
 from torchpf.run.sharding import ShardedPopulation
 from torchpf.statespace.data.readings import model_steps
 from torchpf.statespace.external.trial_runs import allowing_total_loss
@@ -94,6 +95,7 @@ def prepare_run(
     if "path" in keep:
         check_replayable(model.dynamics)
     warn_of_eager_step(model.dynamics, compile)
+    restore_positivity(model)
     dtype, device = common_format(model)
     # Once it has freed a block this large, glibc reuses smaller ones instead of paging anew.
     np.empty(30 * 2**20, np.uint8)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchpf.compilation.compiler import as_compiler
 from torchpf.numerics.random import RandomStream, resolve_seed
+from torchpf.run.positivity import restore_positivity
 from torchpf.run.preparation import as_keep
 from torchpf.statespace.data.forcing import forcing_of, moment_of
 from torchpf.statespace.data.readings import model_steps, readings_of
@@ -18,6 +19,7 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.propagation import Propagator
 from torchpf.statespace.randomness import DrawWatch, warn_of_eager_step
+from torchpf.statespace.step_noise import StepNoise
 from torchpf.support.checks import check_integer, check_type
 from torchpf.support.errors import AssimilationError
 from torchpf.support.memory import check_fits
@@ -75,6 +77,7 @@ def simulate(
     check_fits("this simulation", held, like, "Lower batch or the number of steps.")
     propagator = Propagator(model.dynamics, stream.child("dynamics"))
     warn_of_eager_step(model.dynamics, compile)
+    restore_positivity(model)
     with evaluating(model), DrawWatch(model, stream.device):
         state = model.initial_states(stream.child("prior"), (*batch, 1))
         model.check_inputs(record.inputs)
@@ -103,6 +106,15 @@ def simulate(
     _check_finite(states, observed)
     observations = record.replace(values=torch.cat(values, -2))
     return Twin(observations, states, torch.cat(path, -2) if keep_path else None, seed)
+
+
+def simulated_noise(model: StateSpaceModel, twin: Twin) -> Tensor:
+    """The standard normals `(*batch, steps, p)` that drove the truth of a twin of this model."""
+    batch, width = twin.observations.batch, model.dynamics.noise_dim
+    stream = RandomStream(twin.seed, *common_format(model)).child("simulate").child("dynamics")
+    last = model_steps(twin.observations, model.dynamics.dt)[-1]
+    noise = StepNoise(stream, range(math.prod(batch)), width, False, last).take(range(last))
+    return noise.transpose(0, 1).reshape(*batch, last, width).to(stream.dtype)
 
 
 def _without_values(batch: tuple[int, ...], steps: Any, at: Any, inputs: Any) -> Observations:

@@ -4,19 +4,21 @@ Two common mistakes, leaving autograd and mixing dtypes, get errors that name a 
 """
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchpf.compilation.dispatcher import compilation_suspended
 from torchpf.numerics.generators import preserving_global_generators
-from torchpf.statespace.data.trial_inputs import trial_inputs
 from torchpf.support.errors import AssimilationError
-from torchpf.support.modules import evaluating
+
+Shape = tuple[int, ...]
 
 NO_GRADIENT = (
     "autograd cannot differentiate {name}, and this method needs its derivatives. Write it in "
@@ -193,16 +195,52 @@ def as_rows(tensor: Tensor) -> Tensor:
     return tensor.reshape(-1, tensor.shape[-1])
 
 
+class FlatFunction(nn.Module):
+    """A module of the package's own, which takes rows `(N, d)` even under `shape=`."""
+
+    def with_shape(self, shape: Shape, rows: Tensor, *others: Tensor) -> Tensor:
+        return self(rows, *others)
+
+
+def call_with_shape(
+    name: str, function: Callable[..., Any], shape: Shape, state: Tensor, *others: Tensor
+) -> Any:
+    """Call a function of fields `(..., *shape)` on states `(..., d)`, and flatten its answer."""
+    if isinstance(function, FlatFunction):
+        return function.with_shape(shape, state, *others)
+    fields = state.unflatten(-1, shape)
+    output = function(fields, *others)
+    if not isinstance(output, Tensor | np.ndarray):
+        return output  # `call_checked` says what is wrong with it
+    if output.shape != fields.shape:
+        raise ValueError(
+            f"{name} must return the shape of its argument, {tuple(fields.shape)}, but returned "
+            f"{tuple(output.shape)}"
+        )
+    return output.reshape(state.shape)
+
+
 class UserFunction(nn.Module):
     """`function(x, t, u)` from `(..., d)` to `(..., width)`, where t and u may be left out.
 
-    t is 0-dim, and u has the leading axes of x.
+    t is 0-dim, and u has the leading axes of x. With a `shape`, the function takes and returns
+    `(N, *shape)`, and u is `(N, u)`.
     """
 
-    def __init__(self, name: str, function: Callable[..., Any], width: int | None) -> None:
+    shape: Shape | None = None
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        width: int | None,
+        shape: Shape | None = None,
+    ) -> None:
         super().__init__()
         self.name, self.width, self.function = name, width, function
         self.owner, self._is_network = owner_of(name, function), is_network(function)
+        if shape is not None:
+            self.shape = shape
 
     def forward(
         self, state: Tensor, time: Tensor | None = None, inputs: Tensor | None = None
@@ -211,7 +249,7 @@ class UserFunction(nn.Module):
         if time is None or time.ndim == 0:
             return self._at(state, time, *driving)
         if time.ndim > 1 or state.ndim < 2:
-            return call_checked(self.name, self.function, state, self.width, time, *driving)
+            return self._checked(state, time, *driving)
         # A window's steps lie along axis -2. Mapping over it lets the function treat t as a scalar.
         time, axes = time.expand(state.shape[-2]), (-2, 0, *[-2] * len(driving))
         try:
@@ -223,59 +261,13 @@ class UserFunction(nn.Module):
     def _at(self, state: Tensor, time: Tensor | None, *inputs: Tensor) -> Tensor:
         """Call the function at one time. A network gets the leading axes flattened into one."""
         clock = () if time is None else (time,)
-        if not self._is_network or state.ndim == 2:
-            return call_checked(self.name, self.function, state, self.width, *clock, *inputs)
-        others = [*clock, *[as_rows(each) for each in inputs]]
-        output = call_checked(self.name, self.function, as_rows(state), self.width, *others)
+        if not (self._is_network or self.shape) or state.ndim == 2:
+            return self._checked(state, *clock, *inputs)
+        output = self._checked(as_rows(state), *clock, *[as_rows(each) for each in inputs])
         return output.reshape(*state.shape[:-1], output.shape[-1])
 
-
-class Diffusion(nn.Module):
-    """A state-dependent factor, applied to the noise."""
-
-    def __init__(self, function: Callable[..., Any], dim: int) -> None:
-        super().__init__()
-        self.function, self.dim, self.owner = function, dim, owner_of("diffusion", function)
-
-    def _factor(self, state: Tensor, time: Tensor | None, inputs: Tensor | None = None) -> Tensor:
-        rows = private_copy(state.reshape(-1, self.dim))
-        driving = () if inputs is None else (as_rows(for_each_state(inputs, state)),)
-        if time is not None and time.ndim:  # the function takes one time at a call
-            times = time.expand(state.shape[:-1]).flatten()
-            return torch.cat(list(map(self._factor, rows, times, *driving)))
-        factor = self.function(rows, *(() if time is None else (time,)), *driving)
-        if not isinstance(factor, Tensor) and rows.requires_grad:
-            raise ValueError(NO_GRADIENT.format(name="diffusion"))
-        factor = torch.as_tensor(factor, dtype=state.dtype, device=state.device)
-        if factor.ndim > 3 or factor.shape[:2] != rows.shape:
-            raise ValueError(
-                f"diffusion must return the shape {tuple(rows.shape)} or ({len(rows)}, {self.dim}, "
-                f"p) for a state of shape {tuple(rows.shape)}, but returned {tuple(factor.shape)}"
-            )
-        return factor
-
-    def probe(self, state: Tensor, with_time: bool, with_inputs: bool | int) -> int:
-        """The number of noise components, from a call on one state `(1, d)`."""
-
-        def width(inputs: Tensor | None) -> int:
-            try:
-                return self._factor(state, time, inputs).shape[-1]
-            except RuntimeError:  # it may close over float32 tensors, which the model cannot see
-                return self._factor(state.float(), time, inputs).shape[-1]
-
-        with torch.no_grad(), evaluating(self), preserving_global_generators(state.device):
-            time = state.new_zeros(()) if with_time else None
-            return width(trial_inputs(with_inputs, width, state))
-
-    def forward(
-        self, state: Tensor, noise: Tensor, time: Tensor | None, inputs: Tensor | None = None
-    ) -> Tensor:
-        factor = self._factor(state, time, inputs)
-        if inputs is not None and factor.shape[-1] != noise.shape[-1]:
-            raise ValueError(
-                f"diffusion has {factor.shape[-1]} columns now, but had {noise.shape[-1]} when it "
-                f"was tried with made-up inputs. Pass their number: with_inputs={inputs.shape[-1]}"
-            )
-        if factor.ndim == 2:
-            return factor.reshape(state.shape) * noise
-        return (factor.reshape(*state.shape, -1) * noise[..., None, :]).sum(-1)
+    def _checked(self, state: Tensor, *others: Tensor) -> Tensor:
+        function = self.function
+        if self.shape is not None:
+            function = functools.partial(call_with_shape, self.name, function, self.shape)
+        return call_checked(self.name, function, state, self.width, *others)

@@ -53,7 +53,8 @@ UNREPEATABLE = (
     "the step does not repeat its answers: it has a random generator of its own, such as "
     "np.random.default_rng() or a torch.Generator, or it keeps a state between calls. SIR and the "
     "ensemble Kalman filters stay valid with such a generator, but a seed will not repeat and "
-    "paths cannot be replayed. Draw with torch.randn_like or np.random.normal, which torchpf seeds"
+    "paths cannot be replayed. Draw with torch.randn_like or np.random.normal, which torchpf "
+    "seeds. A recurrent network must keep its hidden state in components of the model's state"
 )
 
 

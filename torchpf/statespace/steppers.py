@@ -1,7 +1,7 @@
 """Dynamics from a user's function: a map from one state to the next, or the drift of an SDE."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -14,12 +14,10 @@ from torchpf.statespace.data.moments import (
     extra_arguments,
     with_data,
 )
+from torchpf.statespace.diffusion import Diffusion
 from torchpf.statespace.dynamics import AdditiveDynamics
-from torchpf.statespace.functions import (
-    Diffusion,
-    UserFunction,
-)
-from torchpf.support.checks import check_choice, check_positive, check_type
+from torchpf.statespace.functions import Shape, UserFunction
+from torchpf.support.checks import check_choice, check_integer, check_positive, check_type
 from torchpf.support.modules import common_format
 
 
@@ -31,13 +29,15 @@ class Stepper(AdditiveDynamics):
         with_inputs: call `fn(x, u)`, or `fn(x, t, u)`, with the inputs `(..., u)` of each state.
         all_at_once: give `fn` the whole ensemble in one call, as when it spreads the work itself.
             By default a large ensemble comes in chunks that fit the processor's cache.
+        shape: `fn` takes and returns `(N, *shape)`, as a convolutional network does, and its inputs
+            are `(N, u)`. Everywhere else the state stays a vector. `dim` may then be left out.
         locations, random, bounds, reset: as for `Dynamics`.
     """
 
     def __init__(
         self,
         fn: Callable[..., Any],
-        dim: int,
+        dim: int | None = None,
         noise_cov: Any = 0.0,
         *,
         dt: float = 1.0,
@@ -48,9 +48,11 @@ class Stepper(AdditiveDynamics):
         bounds: Any = None,
         reset: Any = None,
         all_at_once: bool = False,
+        shape: Sequence[int] | None = None,
     ) -> None:
+        dim, shape = _dim_and_shape(dim, shape)
         check_type("all_at_once", all_at_once, bool, "True or False")
-        wrapped = UserFunction("fn", fn, dim)
+        wrapped = UserFunction("fn", fn, dim, shape)
         options = {"with_inputs": with_inputs, "bounds": bounds, "reset": reset}
         super().__init__(dim, noise_cov, dt, locations=locations, random=random, **options)
         self.fn, self.with_time, self.all_at_once = wrapped, with_time, all_at_once
@@ -70,14 +72,15 @@ class SDE(AdditiveDynamics):
             or the standard deviations `(..., dim)` of independent components.
         with_time: call `drift(x, t)` and `diffusion(x, t)`, where t = step * dt.
         with_inputs: give both the inputs as a last argument, the same in every stage of a step.
+        shape: as for `Stepper`, of both functions. A factor is then `(N, *shape, p)`.
         locations, random, bounds, reset: as for `Dynamics`. The stages keep to the bounds too.
     """
 
     def __init__(
         self,
         drift: Callable[..., Any],
-        dim: int,
-        dt: float,
+        dim: int | None = None,
+        dt: float | None = None,
         noise_cov: Any = 0.0,
         scheme: str = "rk4",
         *,
@@ -88,11 +91,15 @@ class SDE(AdditiveDynamics):
         with_inputs: bool | int = False,
         bounds: Any = None,
         reset: Any = None,
+        shape: Sequence[int] | None = None,
     ) -> None:
+        dim, shape = _dim_and_shape(dim, shape)
+        if dt is None:
+            raise TypeError("SDE needs dt, the time that one step covers")
         check_positive("dt", dt)
         check_choice("scheme", scheme, SCHEMES)
-        wrapped = UserFunction("drift", drift, dim)
-        factor = None if diffusion is None else Diffusion(diffusion, dim)
+        wrapped = UserFunction("drift", drift, dim, shape)
+        factor = None if diffusion is None else Diffusion(diffusion, dim, shape)
         options = {"with_inputs": with_inputs, "bounds": bounds, "reset": reset}
         super().__init__(
             dim, noise_cov, dt, math.sqrt(dt), locations=locations, random=random, **options
@@ -149,3 +156,18 @@ class SDE(AdditiveDynamics):
         extras = extra_arguments(when, state, self.dt, self.with_time, self.with_inputs)
         increment = self.diffusion(state, noise, *extras)
         return add_scaled(self.mean(state, when), increment, self.scale_of_noise(when, state))
+
+
+def _dim_and_shape(dim: int | None, shape: Sequence[int] | None) -> tuple[int, Shape | None]:
+    if shape is None:
+        if dim is None:
+            raise TypeError("give dim, the size of the state, or its shape")
+        return dim, None
+    if not isinstance(shape, Sequence) or not shape:
+        raise TypeError(f"shape must list the sizes of axes, such as (2, 16, 16), got {shape!r}")
+    for size in shape:
+        check_integer("shape", size)
+    sizes = tuple(int(size) for size in shape)
+    if dim is not None and dim != math.prod(sizes):
+        raise ValueError(f"shape {sizes} holds {math.prod(sizes)} components, but dim is {dim!r}")
+    return math.prod(sizes), sizes

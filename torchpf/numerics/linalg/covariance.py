@@ -34,6 +34,25 @@ class Covariance(Part, abc.ABC):
         """The covariance G G^T of a factor G `(d, p)`."""
         return FactorCovariance(factor)
 
+    @staticmethod
+    def learned(start: Any) -> "Covariance":
+        """A covariance to be learned, which stays positive definite under any optimiser.
+
+        `start` is a variance, a vector of them or a matrix. Its parameters are logarithms, in the
+        dtype of `start` if that is a tensor, and else in float64. The present value is its
+        `.variance` or, for a matrix, its `.matrix`.
+
+        Example:
+            noise = pf.Covariance.learned(0.1)
+            dynamics = pf.Stepper(network, dim=3, noise_cov=noise)
+        """
+        numbers = as_floats("start", start).detach()
+        if (fixed := _from_numbers("start", numbers, None)).condition == math.inf:
+            raise ValueError("start must be positive definite, since a zero would stay zero")
+        if numbers.ndim < 2:
+            return LogVariances(numbers, fixed.dim)
+        return LogCholesky(fixed.cholesky(numbers), fixed.condition)
+
     @abc.abstractmethod
     def color(self, noise: Tensor) -> Tensor:
         """G times standard normals: `(..., p)` to `(..., d)`."""
@@ -139,6 +158,45 @@ class LearnedCovariance(Covariance):
         return torch.linalg.cholesky_ex((self.matrix + self.matrix.mT) / 2).L
 
 
+class LogVariances(DiagonalCovariance):
+    """Independent components, with the parameter `log_variance`, `()` or `(d,)`."""
+
+    def __init__(self, variance: Tensor, dim: int) -> None:
+        Covariance.__init__(self, dim, dim, 1.0)
+        self.log_variance = nn.Parameter(variance.detach().log())
+        self.register_buffer("forced", None, persistent=False)
+
+    @property
+    def variance(self) -> Tensor:  # type: ignore[override]
+        return self.log_variance.exp()
+
+
+class LogCholesky(Covariance):
+    """A matrix whose Cholesky factor is diag(exp(log_variance / 2)) (I + lower).
+
+    `lower` is `(d, d)`, and counts below the diagonal. It has no units, so one learning rate suits
+    components of every size.
+    """
+
+    def __init__(self, root: Tensor, condition: float) -> None:
+        super().__init__(len(root), len(root), condition)
+        scales = root.detach().diagonal()
+        self.log_variance = nn.Parameter(2 * scales.log())
+        self.lower = nn.Parameter((root.detach() / scales[:, None]).tril(-1))
+
+    @property
+    def matrix(self) -> Tensor:
+        root = self.cholesky(self.lower)
+        return root @ root.mT
+
+    def color(self, noise: Tensor) -> Tensor:
+        return noise @ self.cholesky(noise).mT
+
+    def cholesky(self, like: Tensor) -> Tensor:
+        identity = torch.eye(self.dim, dtype=self.lower.dtype, device=self.lower.device)
+        return (self.log_variance / 2).exp()[:, None] * (identity + self.lower.tril(-1))
+
+
 class StackedCovariance(Covariance):
     """Block diagonal: the covariance of independent vectors that are concatenated."""
 
@@ -155,6 +213,8 @@ class StackedCovariance(Covariance):
 def as_covariance(name: str, value: Any, dim: int | None) -> Covariance:
     """A scalar, a vector of variances, a matrix or a `Covariance`, checked against `dim`."""
     covariance = value if isinstance(value, Covariance) else _from_numbers(name, value, dim)
+    if isinstance(covariance, LogVariances) and dim is not None and covariance.dim != dim:
+        covariance = resized(covariance, dim) or covariance
     if dim is not None and covariance.dim != dim:
         raise ValueError(f"{name} must be for {dim} components, but is for {covariance.dim}")
     return covariance

@@ -101,6 +101,9 @@ def _other_signs(result: Result, method: Method, rounded: Tensor) -> Iterator[Si
     if "lost" in seen:
         text = "particles overflowed, or had a NaN state or likelihood, and were left out {where}"
         yield Sign("overflow", seen["lost"] > 0, text)
+    if "unguided" in seen:
+        text = "the proposal gave a shift or scale that cannot be used, and was ignored {where}"
+        yield Sign("proposal", seen["unguided"] > 0, text)
     if "folded" in seen:
         text = "the cost fell along rays of RandomMap {where}, which biases it"
         yield Sign("fold", seen["folded"] > FOLDED, text)

@@ -8,13 +8,13 @@ white noise is not, so its size is then set by comparing spread and error after 
 import torch
 from torch import Tensor
 
-from torchpf.learn.censoring import Errors
-from torchpf.learn.replaced import original_dynamics
-from torchpf.learn.windows import Windows
+from torchpf.learn.rollouts.censoring import Errors
+from torchpf.learn.rollouts.windows import Windows
 from torchpf.numerics.linalg.covariance import as_covariance
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.dynamics import AdditiveDynamics
 from torchpf.statespace.parameters.extended import AdditiveDynamicsWithParameters
+from torchpf.statespace.parameters.replaced import original_dynamics
 from torchpf.support.errors import AssimilationError
 from torchpf.support.modules import evaluating, shallow_copy
 

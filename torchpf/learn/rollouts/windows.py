@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchpf.learn.censoring import Errors
-from torchpf.learn.trajectories import Trajectories
+from torchpf.learn.rollouts.censoring import Errors
+from torchpf.learn.rollouts.trajectories import Trajectories
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import When, with_data
 from torchpf.statespace.dynamics import Dynamics, unbounded

@@ -1,0 +1,1 @@
+"""A ready proposal for `GuidedProposal`, and the training of any."""

@@ -1,0 +1,1 @@
+"""The parts of training on states: the data, its windows, their errors and the noise."""

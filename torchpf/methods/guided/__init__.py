@@ -1,0 +1,1 @@
+"""The particle filter that a user's own proposal steers."""
