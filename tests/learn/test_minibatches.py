@@ -170,3 +170,32 @@ def test_a_minibatch_is_never_taken_for_the_models_own_experiments():
 def test_bad_data(data, options, error, message):
     with pytest.raises(error, match=message):
         pf.learn.fit(walk(parameter(1.0)), data, pf.KalmanFilter(), **options)
+
+
+class Stream(torch.utils.data.IterableDataset):
+    def __init__(self, records):
+        self.records = records
+
+    def __iter__(self):
+        return iter(self.records)
+
+
+def test_a_loader_without_a_length_is_fitted_like_one_with():
+    fitted = parameter(4.0), parameter(4.0)
+    for noise, dataset in zip(fitted, (RECORDS, Stream(RECORDS)), strict=True):
+        pf.learn.fit(walk(noise), DataLoader(dataset, 4), pf.KalmanFilter(), epochs=3)
+    assert fitted[0].item() == fitted[1].item()
+    with pytest.raises(ValueError, match="can be read only once"):
+        pf.learn.fit(walk(noise), DataLoader(Stream(iter(RECORDS)), 4), pf.KalmanFilter())
+
+
+def test_an_infinite_derivative_past_a_records_end_does_no_harm():
+    noise = parameter(0.01)
+    bucket = pf.Stepper(
+        lambda x, u: x - x.sqrt() / 2 + u, 1, noise, with_inputs=1, bounds=(0, None)
+    )
+    model = pf.StateSpaceModel(pf.Gaussian([5.0], 0.01), bucket, pf.GaussianObservation(0.1))
+    draining = pf.Observations([4.0, 3.0, 2.2, 1.4], inputs=np.zeros((4, 1)))
+    steady = pf.Observations(np.full(14, 5.0), inputs=np.full((14, 1), 1.1))
+    found = pf.learn.log_likelihoods(model, [draining, steady], pf.EnKF(20), seed=0)
+    assert torch.autograd.grad(found.sum(), noise)[0].isfinite()

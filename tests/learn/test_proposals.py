@@ -102,3 +102,13 @@ def test_each_pair_holds_the_noise_that_led_to_its_observation():
 def test_bad_arguments(changes, error, message):
     with pytest.raises(error, match=message):
         pf.learn.train_proposal(**{"model": WALK, "observations": RECORD, "epochs": 1} | changes)
+
+
+def test_the_parts_of_the_model_that_a_proposal_uses_stay_as_they_are():
+    layer = torch.nn.Sequential(torch.nn.BatchNorm1d(1))
+    model, own = catalog.scalar_model(layer, error=ERROR), Pull()
+    own.step, before = layer, {key: x.clone() for key, x in model.state_dict().items()}
+    own.register_forward_pre_hook(lambda self, given: (self.step(given[0]), *given[1:]))
+    pf.learn.train_proposal(model, RECORD, own, epochs=1)
+    torch.testing.assert_close(dict(model.state_dict()), before)
+    assert own.strength > 0

@@ -17,7 +17,12 @@ RECORD = pf.Observations([0.3, 0.1], every=2)
 
 
 def built(name):
-    needed = {"particles": 20, "half_width": 1.0, "filter": pf.SIR(20)}
+    needed = {
+        "proposal": catalog.crude_proposal,
+        "particles": 20,
+        "half_width": 1.0,
+        "filter": pf.SIR(20),
+    }
     parameters = inspect.signature(KINDS[name]).parameters.values()
     return KINDS[name](**{p.name: needed[p.name] for p in parameters if p.default is p.empty})
 

@@ -108,9 +108,21 @@ def test_parameters_by_experiment_reach_a_function_of_fields():
         (lambda: pf.Stepper(torch.neg, shape=24), TypeError, "shape must list"),
         (lambda: pf.Stepper(torch.neg, shape=(2, 0)), ValueError, "shape"),
         (lambda: pf.Stepper(lambda x: x.mT, shape=SHAPE), ValueError, r"returned \(\d+, 2, 4, 3\)"),
+        (lambda: pf.Stepper(pf.learn.PeriodicConv(), shape=(2, 12)), ValueError, "fields=1 needs"),
         (lambda: pf.Stepper(lambda x: (x, x), shape=SHAPE), TypeError, "one tensor"),
     ],
 )
 def test_bad_shapes(build, error, message):
     with pytest.raises(error, match=message):
         estimate(build(), pf.SIR(5))
+
+
+def test_a_subclass_of_corrected_with_its_own_forward_gets_fields():
+    class Halved(pf.learn.Corrected):
+        def forward(self, fields):
+            return super().forward(fields) / 2
+
+    layer = convolution()
+    halved = pf.Stepper(Halved(torch.neg, layer), noise_cov=0.1, shape=SHAPE)
+    flat = pf.Stepper(lambda x: (x @ as_matrix(layer) - x) / 2, DIM, 0.1)
+    torch.testing.assert_close(estimate(halved, pf.ETKF(9)), estimate(flat, pf.ETKF(9)))

@@ -156,7 +156,8 @@ class MaximumLikelihood(lightning.LightningModule):
                 offsets, max_iter=1, max_eval=25, line_search_fn="strong_wolfe", history_size=30
             )
         adam = torch.optim.Adam(offsets, self.learning_rate, betas=(0.8, 0.95))
-        return {"optimizer": adam, "lr_scheduler": warmup_cosine_schedule(adam, self.trainer)}
+        schedule = warmup_cosine_schedule(adam, self.trainer, self.stretches)
+        return {"optimizer": adam, "lr_scheduler": schedule}
 
     def on_train_epoch_start(self) -> None:
         self.history.append(0.0)
@@ -266,4 +267,6 @@ def _survey(model: StateSpaceModel, name: str, minibatches: Iterable[Any]) -> tu
                 check_suits(model, record, name)
                 values += int((~record.values.isnan()).sum())
             count += 1
+        if count and next(iter(minibatches), None) is None:
+            raise ValueError(f"{name} can be read only once, but every epoch reads it again")
     return count, values

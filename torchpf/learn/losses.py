@@ -135,7 +135,7 @@ def _together(
     truncate: int | None,
     seed: int,
 ) -> Tensor | None:
-    """The totals `(len(group),)` of one batch, or None if anything in it overflowed.
+    """The totals `(len(group),)` of one batch, or None if anything in it is not finite.
 
     That may have happened past the end of a record, where no observation holds the model back.
     """
@@ -153,4 +153,14 @@ def _together(
     beyond = torch.arange(len(batch), device=rows.device) >= lengths[:, None, None]
     if lost is not None and ((lost.reshape(rows.shape) > 0) & beyond).any():
         return None
-    return rows.masked_fill(beyond, 0).sum((1, 2))
+    totals = rows.masked_fill(beyond, 0).sum((1, 2))
+    return totals if not beyond.any() or _has_finite_gradient(totals, run.model) else None
+
+
+def _has_finite_gradient(totals: Tensor, model: StateSpaceModel) -> bool:
+    """Padding adds nothing to it, unless that nothing meets an infinite derivative."""
+    parameters = [each for each in model.parameters() if each.requires_grad]
+    if not (totals.requires_grad and parameters):
+        return True
+    found = torch.autograd.grad(totals.sum(), parameters, retain_graph=True, materialize_grads=True)
+    return all(each.isfinite().all() for each in found)

@@ -196,6 +196,14 @@ class PeriodicConv(Network):
         )
         self.reach, self.fields = reach, fields
 
+    def with_shape(self, shape: Shape, rows: Tensor, *others: Tensor) -> Tensor:
+        if shape[:-1] not in ((), (self.fields,)):
+            raise ValueError(
+                f"PeriodicConv with fields={self.fields} needs the shape ({self.fields}, points), "
+                f"got {shape}. For more axes, use a convolution of torch.nn"
+            )
+        return self(rows, *others)
+
     def features(self, state: Tensor, inputs: Tensor | None = None) -> Tensor:
         if state.shape[-1] % self.fields:
             raise ValueError(
@@ -246,6 +254,9 @@ class Corrected(FlatFunction):
         self.network = network
         if with_inputs or (isinstance(network, Network) and network.input_count):
             self.with_inputs = True
+
+    def takes_rows(self) -> bool:
+        return type(self).forward is Corrected.forward  # a user's own gets fields
 
     def with_shape(self, shape: Shape, rows: Tensor, *others: Tensor) -> Tensor:
         return self(rows, *others, shape=shape)

@@ -55,10 +55,14 @@ class Best:
 
 
 def warmup_cosine_schedule(
-    optimizer: torch.optim.Optimizer, trainer: lightning.Trainer
+    optimizer: torch.optim.Optimizer, trainer: lightning.Trainer, per_epoch: int = 0
 ) -> dict[str, Any]:
-    """Linear warm-up over a twentieth of the steps (at most 200), with cosine annealing."""
+    """Linear warm-up over a twentieth of the steps (at most 200), with cosine annealing.
+
+    `per_epoch` is the number of steps in an epoch, for a loader that does not tell its length.
+    """
     total = trainer.estimated_stepping_batches
+    total = total if 0 < total < math.inf else per_epoch * (trainer.max_epochs or 0)
     total = total if total > 0 else math.inf  # a trainer without a limit
 
     def factor(step: int) -> float:

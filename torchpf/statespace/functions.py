@@ -198,6 +198,9 @@ def as_rows(tensor: Tensor) -> Tensor:
 class FlatFunction(nn.Module):
     """A module of the package's own, which takes rows `(N, d)` even under `shape=`."""
 
+    def takes_rows(self) -> bool:
+        return True
+
     def with_shape(self, shape: Shape, rows: Tensor, *others: Tensor) -> Tensor:
         return self(rows, *others)
 
@@ -206,7 +209,7 @@ def call_with_shape(
     name: str, function: Callable[..., Any], shape: Shape, state: Tensor, *others: Tensor
 ) -> Any:
     """Call a function of fields `(..., *shape)` on states `(..., d)`, and flatten its answer."""
-    if isinstance(function, FlatFunction):
+    if isinstance(function, FlatFunction) and function.takes_rows():
         return function.with_shape(shape, state, *others)
     fields = state.unflatten(-1, shape)
     output = function(fields, *others)

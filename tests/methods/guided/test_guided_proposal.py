@@ -212,3 +212,13 @@ def test_a_model_without_noise_is_refused():
     with pytest.raises(ValueError, match="dynamics takes none. These work"):
         model = catalog.scalar_model(noise=0.0)
         pf.assimilate(model, pf.Observations([0.0]), pf.GuidedProposal(5, optimal))
+
+
+def test_an_ignored_answer_leaves_the_gradient_as_sir_has_it():
+    noise = torch.nn.Parameter(torch.tensor(NOISE).double())
+    model, record = catalog.scalar_model(noise=noise), pf.Observations([0.5, 1.0], every=2)
+    totals = (
+        pf.assimilate(model, record, method, seed=0, differentiable=True).log_likelihood
+        for method in (pf.GuidedProposal(50, lambda x, y, n: (x * math.nan, 1.0)), pf.SIR(50))
+    )
+    torch.testing.assert_close(*(torch.autograd.grad(each, noise) for each in totals))

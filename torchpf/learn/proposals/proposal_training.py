@@ -58,7 +58,8 @@ def train_proposal(
     Args:
         observations: a record like those to be filtered. The twins take its steps, inputs, errors
             and gaps, but its values are not used.
-        proposal: a module, which is trained in place. By default, a new `ProposalNetwork`.
+        proposal: a module, which is trained in place, but for what it shares with the model. By
+            default, a new `ProposalNetwork`.
         with_inputs: as in `GuidedProposal`, which must then be given the same.
         epochs: each is 256 steps of Adam on up to 130,000 newly simulated steps of the model.
         learning_rate: Adam's peak rate, between a warm-up and a cosine decay to zero.
@@ -108,7 +109,11 @@ class _Training(lightning.LightningModule):
             noise, state, values, _, left, inputs = self.pairs
             sizes = state.shape[1], noise.shape[1], values.shape[1], int(left.max())
             proposal = ProposalNetwork(*sizes, inputs=inputs.shape[1], seed=seed).to(device, dtype)
-        trainable("proposal", proposal)
+        # A proposal may use parts of the model, which must stay as they are.
+        shared, self.model_parts = {id(each) for each in model.parameters()}, list(model.modules())
+        self.own = [x for x in trainable("proposal", proposal).values() if id(x) not in shared]
+        if not self.own:
+            raise ValueError("proposal has nothing to learn but parameters of the model")
         self.proposal, self.format = proposal, common_format(proposal)
         if isinstance(proposal, ProposalNetwork):
             arguments = self._arguments(self.pairs, self.pairs.values)
@@ -121,11 +126,12 @@ class _Training(lightning.LightningModule):
         return range(BATCHES)
 
     def configure_optimizers(self) -> Any:
-        adam = torch.optim.Adam(trainable("proposal", self.proposal).values(), self.learning_rate)
+        adam = torch.optim.Adam(self.own, self.learning_rate)
         return {"optimizer": adam, "lr_scheduler": warmup_cosine_schedule(adam, self.trainer)}
 
     def on_train_epoch_start(self) -> None:
-        self.proposal.train()
+        for part in self.proposal.modules():
+            part.training = part not in self.model_parts
         epoch = self.current_epoch
         pairs = self.simulated(self._seed(epoch)) if epoch else self.pairs
         if isinstance(self.proposal, ProposalNetwork):

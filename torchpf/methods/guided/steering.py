@@ -66,6 +66,8 @@ class SteeredDynamics(Dynamics):
         arguments += [inputs] if self.proposal_takes_inputs else []
         shift, scale = shift_and_scale(self.proposal, arguments, noise, self.proposal_dtype)
         usable = (shift.isfinite() & scale.isfinite() & (scale > 0)).all(-1, keepdim=True)
+        if not torch.compiler.is_compiling() and arguments[0].requires_grad:
+            arguments[0].register_hook(lambda gradient: gradient.where(usable, 0))  # else NaN
         shift, scale = shift.where(steers & usable, 0), scale.where(steers & usable, 1)
         taken = noise.where(free > 0, shift + scale * noise)
         standardized = ((noise - shift) / scale).where(free > 0, noise)
