@@ -1,12 +1,14 @@
 """`torch.compile` as an accelerator: a function gives its eager result, or runs eagerly and warns.
 
 Only pure functions are compiled (tracing.py), every call passes the guards of its trace
-(shortcuts.py), and each run compares some calls with the eager function (agreement.py).
+(shortcuts.py), and each run compares some calls with the eager function (agreement.py). Later
+processes take the traces from a cache (kernel_store.py).
 """
 
 import collections
 import dataclasses
 import functools
+import logging
 import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -16,6 +18,7 @@ from torch.nn.modules.module import _has_any_global_hook
 
 from torchpf.compilation.agreement import agrees_with_eager
 from torchpf.compilation.graph_audit import Unfaithful
+from torchpf.compilation.kernel_store import StoredTrace, recall, store
 from torchpf.compilation.shortcuts import Shortcut, find_shortcut
 from torchpf.compilation.tracing import Trace, compile_strictly, traces_used
 from torchpf.support.checks import check_choice
@@ -27,6 +30,7 @@ Prepare = Callable[..., tuple[Any, ...]]  # from a call's arguments to those tha
 CHECK_EVERY = 1000  # calls of a trace from one comparison with the eager function to the next
 CHECK_EVERY_UPDATES = 20  # the same in calls of `forget`
 MOST_TRACES = 16  # of one function in one run
+COMPILING = "torchpf is compiling the model, which takes 10 to 60 s. Later runs use the result."
 
 # Compiling takes about half a minute from a cold cache. An eager run costs about 15 ns for each
 # number that it advances by a step, plus the overhead of a few thousand numbers for each step.
@@ -53,7 +57,7 @@ class _Use:
     """How one run has used one trace."""
 
     epsilon: float
-    shortcut: Shortcut | None = None
+    shortcut: Shortcut | StoredTrace | None = None
     unchecked: int = 0  # the calls that are left before the next comparison
 
     def compare_if_due(
@@ -62,8 +66,13 @@ class _Use:
         if self.unchecked <= 0:
             self.unchecked = CHECK_EVERY
             if not agrees_with_eager(output, function, arguments, self.epsilon):
+                if isinstance(self.shortcut, StoredTrace):
+                    self.shortcut.discard()
                 raise Unfaithful("its compiled form gave other numbers than its eager form")
         self.unchecked -= 1
+
+
+_Uses = dict[Trace | StoredTrace, _Use]
 
 
 class _Loop(NamedTuple):
@@ -93,8 +102,8 @@ class Compiler:
     def __init__(self, enabled: bool = False) -> None:
         self.enabled = enabled
         self._refused: set[Callable[..., Any]] = set()
-        self._uses: dict[Callable[..., Any], dict[Trace, _Use]] = collections.defaultdict(dict)
-        self._loop = _Loop()
+        self._uses: dict[Callable[..., Any], _Uses] = collections.defaultdict(dict)
+        self._loop, self._announced = _Loop(), False
 
     def forget(self) -> None:
         """Bring the next comparisons closer, because the model may have changed."""
@@ -149,19 +158,31 @@ class Compiler:
         self._loop = _Loop()
         if len(uses) >= MOST_TRACES:
             raise Unfaithful(f"it changed {MOST_TRACES} times, and each change is compiled anew")
+        if (stored := recall(function, arguments)) is not None:
+            return stored.run(*arguments), uses.setdefault(stored, _Use(stored.epsilon, stored))
         arguments = prepare(*arguments)
-        with traces_used() as traces:
+        with traces_used(self._announce) as traces:
             output = _compiled(function)(*arguments)
         if not traces:
             return output, None
-        use = uses.setdefault(traces[0], _Use(traces[0].epsilon))
-        use.shortcut = use.shortcut or find_shortcut(function, arguments, traces[0].kernel)
+        use = uses.setdefault(trace := traces[0], _Use(trace.epsilon))
+        use.shortcut = use.shortcut or find_shortcut(function, arguments, trace.kernel)
+        if isinstance(use.shortcut, Shortcut) and not trace.stored:
+            trace.stored = True
+            store(function, arguments, use.shortcut, trace)
         return output, use
+
+    def _announce(self) -> None:
+        if not self._announced:
+            self._announced = True
+            logging.getLogger("torchpf").warning(COMPILING)
 
     def any_size(self, tensor: torch.Tensor, *axes: int) -> torch.Tensor:
         """Let one compiled kernel serve every length of these axes."""
-        for axis in axes if self.enabled else ():
-            torch._dynamo.maybe_mark_dynamic(tensor, axis)
+        if self.enabled and axes:  # as `maybe_mark_dynamic`, which would import Dynamo
+            marks = vars(tensor)
+            marks.setdefault("_dynamo_weak_dynamic_indices", set()).update(axes)
+            marks["_has_dynamo_dim_marking"] = True
         return tensor
 
 

@@ -33,6 +33,7 @@ def inductor_options(in_place: bool) -> dict[str, Any]:
         "post_grad_custom_pre_pass": SplitColumns(),
         # This keys the cache. With `dynamic_threads`, a kernel made on one thread races on more.
         "cpp.threads": torch.get_num_threads(),
+        "cpp.vec_isa_ok": True,  # a trial build takes seconds, and a failure is handled anyway
     }
 
 

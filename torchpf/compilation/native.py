@@ -1,7 +1,6 @@
 """Builds the C files beside this one, which serve compiled runs on a CPU.
 
-Each repeats a Python module's arithmetic where Inductor's code is several times slower. One builds
-in about a second, so none is cached between processes.
+Each repeats a Python module's arithmetic where Inductor's code is several times slower.
 """
 
 import ctypes
@@ -14,6 +13,8 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
+
+from torchpf.compilation.cache import cache_folder, digest
 
 FLAGS = ("-x", "c", "-O3", "-march=native", "-fno-math-errno", "-fopenmp", "-shared", "-fPIC")
 
@@ -39,12 +40,16 @@ def _as_argument(value: Tensor | int) -> ctypes.c_void_p | ctypes.c_int64:
 def build(name: str, *options: str) -> Library | None:
     """The file `name`.c, or None if it will not build."""
     source, compiler = Path(__file__).with_name(f"{name}.c"), os.environ.get("CXX", "g++")
+    file = f"{name}_{digest(compiler, options)}.so"
     try:
-        with tempfile.TemporaryDirectory() as folder:
-            library = os.path.join(folder, f"{name}.so")
-            command = [*shlex.split(compiler), *FLAGS, *options, str(source), "-o", library]
-            subprocess.run(command, check=True, capture_output=True)
-            return Library(library)
+        with tempfile.TemporaryDirectory(dir=(cache := cache_folder())) as folder:
+            built = Path(folder, file)
+            library = built if cache is None else cache / file
+            if not library.exists():
+                command = [*shlex.split(compiler), *FLAGS, *options, str(source), "-o", str(built)]
+                subprocess.run(command, check=True, capture_output=True)
+                built.replace(library)
+            return Library(str(library))
     except (OSError, subprocess.CalledProcessError):
         return None
 

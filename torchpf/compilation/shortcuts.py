@@ -11,30 +11,39 @@ from typing import Any
 import torch
 
 # AOTAutograd's usual wrappers. They only replay writes to inputs and views between outputs.
-_PLAIN_WRAPPERS = ("forward", "SerializableCompiledFunction", "runtime_wrapper")
+_PLAIN_WRAPPERS = ["SerializableCompiledFunction", "forward", "runtime_wrapper"]
 
 
 class Shortcut:
     """One entry of Dynamo's cache for a function, whose graph is compiled as `kernel`."""
 
     def __init__(self, function: Any, entry: Any, kernel: Callable[..., Any]) -> None:
-        self._names, self._guards = function.__code__.co_varnames, entry.guard_manager
-        self._check = self._guards.root.check
-        scope = _Globals(function.__globals__)
+        self._names, self.guards = function.__code__.co_varnames, entry.guard_manager
+        self._check = self.guards.root.check
+        scope = Globals(function.__globals__)
         for name in entry.code.co_names:
             if name.startswith("__compiled_fn"):
                 scope[name] = kernel
+            elif name == "__import_torch_dot__dynamo_dot_utils":
+                scope[name] = _accessors(entry.code, function.__globals__[name])
             elif name.startswith("__import_") and name in function.__globals__:
                 scope[name] = function.__globals__[name]
         self.run = types.FunctionType(entry.code, scope)
 
     def accepts(self, arguments: Sequence[Any]) -> bool:
         # Dynamo drops an entry when an object dies whose address the guards compare.
-        alive = self._guards.cache_entry is not None
+        alive = self.guards.cache_entry is not None
         return alive and self._check(dict(zip(self._names, arguments, strict=False)))
 
 
-class _Globals(dict[str, Any]):
+def _accessors(code: types.CodeType, utilities: types.ModuleType) -> types.SimpleNamespace:
+    """The helpers that the bytecode takes from Dynamo, without its wrappers where that is known."""
+    used = {name: getattr(utilities, name) for name in code.co_names if hasattr(utilities, name)}
+    plain = {"call_size": torch.Tensor.size, "call_stride": torch.Tensor.stride}
+    return types.SimpleNamespace(**used | plain)
+
+
+class Globals(dict[str, Any]):
     """A few names of its own in front of the current globals of a module."""
 
     def __init__(self, module: dict[str, Any]) -> None:
@@ -61,8 +70,8 @@ def find_shortcut(
     return None
 
 
-def generated_code(kernel: Any, graph: torch.fx.GraphModule) -> Callable[..., Any]:
-    """The `kernel` of a graph without writes or aliases, unwrapped if its wrappers are plain."""
+def generated_code(kernel: Any, graph: torch.fx.GraphModule) -> Callable[[list[Any]], Any] | None:
+    """Inductor's own function for a graph without writes or aliases, if its wrappers are plain."""
     from torch._inductor.output_code import CompiledFxGraph
 
     inner, wrappers = kernel, []
@@ -70,9 +79,8 @@ def generated_code(kernel: Any, graph: torch.fx.GraphModule) -> Callable[..., An
         is_function = isinstance(inner, types.FunctionType)
         wrappers.append(inner.__code__.co_name if is_function else type(inner).__name__)
         inner = inner.__wrapped__
-    if tuple(wrappers) != _PLAIN_WRAPPERS or not isinstance(inner, CompiledFxGraph):
-        return kernel
+    if sorted(wrappers) != _PLAIN_WRAPPERS or not isinstance(inner, CompiledFxGraph):
+        return None
     if graph.state_dict() or torch._C._is_any_autocast_enabled():  # the wrappers handle these too
-        return kernel
-    call: Any = inner.current_callable
-    return lambda *inputs: call([*inputs])
+        return None
+    return inner.current_callable

@@ -3,10 +3,11 @@
 import contextlib
 import contextvars
 import dataclasses
+import gc
 import inspect
 import types
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import fx
@@ -35,9 +36,16 @@ class Trace:
 
     kernel: Callable[..., Any]
     epsilon: float  # the machine epsilon of the coarsest dtype that it computes in
+    generated: Callable[[list[Any]], Any] | None = None  # all that `kernel` calls, if it is plain
+    stored: bool = False  # whether it has been offered to the cache
 
 
-_USED: contextvars.ContextVar[list[Trace] | None] = contextvars.ContextVar("used", default=None)
+class _Watch(NamedTuple):
+    used: list[Trace]
+    on_compiling: Callable[[], None]
+
+
+_WATCH: contextvars.ContextVar[_Watch | None] = contextvars.ContextVar("watch", default=None)
 
 
 def compile_strictly(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -52,14 +60,17 @@ def compile_strictly(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @contextlib.contextmanager
-def traces_used() -> Iterator[list[Trace]]:
-    """Collect the traces that run inside the block."""
+def traces_used(on_compiling: Callable[[], None]) -> Iterator[list[Trace]]:
+    """Collect the traces that run inside the block, and tell when a new one is compiled."""
     used: list[Trace] = []
-    token = _USED.set(used)
+    token, collecting = _WATCH.set(_Watch(used, on_compiling)), gc.isenabled()
+    gc.disable()  # a compilation makes millions of objects, and each collection walks them all
     try:
         yield used
     finally:
-        _USED.reset(token)
+        _WATCH.reset(token)
+        if collecting:
+            gc.enable()
 
 
 def _backend(graph: fx.GraphModule, examples: list[Any]) -> Callable[..., Any]:
@@ -74,13 +85,16 @@ def _backend(graph: fx.GraphModule, examples: list[Any]) -> Callable[..., Any]:
     _drop_library_guards(output)
     _guard_methods(output)
     found = audit(graph, examples)
+    if (watch := _WATCH.get()) is not None:
+        watch.on_compiling()
     compiled: Any = compile_fx(graph, examples, config_patches=inductor_options(found.in_place))
     kernel = innermost_fn(compiled)  # Dynamo puts its own wrapper around `run`
-    trace = Trace(kernel if found.aliases else generated_code(kernel, graph), found.epsilon)
+    call = None if found.aliases else generated_code(kernel, graph)
+    trace = Trace(kernel if call is None else lambda *x: call([*x]), found.epsilon, call)
 
     def run(*inputs: Any) -> Any:
-        if (used := _USED.get()) is not None:
-            used.append(trace)
+        if (watch := _WATCH.get()) is not None:
+            watch.used.append(trace)
         return trace.kernel(*inputs)
 
     run.kernel = trace.kernel  # type: ignore[attr-defined]  # how `find_shortcut` knows the entry
