@@ -38,7 +38,7 @@ def main():
     parser = common.parser(__doc__)
     parser.add_argument("--variance", type=float, default=0.001, help="of the observations' errors")
     args = common.parse(parser)
-    count, twins, replicates, epochs = (2, 2, 2, 1) if args.quick else (20, 16, 24, 150)
+    count, twins, replicates, epochs = (2, 2, 2, 1) if args.quick else (20, 16, 24, 100)
     model, steps = lorenz63(args.variance), range(GAP, GAP * count + 1, GAP)
     began = time.process_time()
     design = pf.Observations(torch.zeros(count, 3), steps=steps)
