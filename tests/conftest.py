@@ -9,6 +9,14 @@ settings.register_profile("quick", derandomize=True, max_examples=40, deadline=N
 settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def no_stored_traces():
+    """What a test compiles must not depend on what another process has left in the cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("torchpf.compilation.kernel_store.cache_folder", lambda: None)
+        yield
+
+
 def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="also run the tests marked thorough")
 

@@ -25,7 +25,12 @@ import torch
 from torch.utils._pytree import tree_leaves
 
 from torchpf.compilation.cache import cache_folder, digest
-from torchpf.compilation.portable_guards import LIBRARIES, Check, NotPortable, PortableGuards
+from torchpf.compilation.portable_guards import (
+    LIBRARIES,
+    NotPortable,
+    PortableGuards,
+    portable_name,
+)
 from torchpf.compilation.shortcuts import Globals, Shortcut
 from torchpf.compilation.tracing import Trace
 from torchpf.support.files import write_file
@@ -83,7 +88,8 @@ def _content(function: Any, arguments: Sequence[Any], shortcut: Shortcut, trace:
     guards = PortableGuards.of(shortcut.guards, function, arguments)
     if guards.bound(function, arguments) is None:
         raise NotPortable("its guards do not hold as they are written")
-    gather, call = shortcut.run, getattr(trace.generated, "__func__", trace.generated)
+    gather = shortcut.run
+    call: Any = getattr(trace.generated, "__func__", trace.generated)
     made = {name: each for name, each in _globals_of(gather).items() if name.startswith("_")}
     made = {name: None if each is trace.kernel else each for name, each in made.items()}
     generated = _globals_of(call)
@@ -164,9 +170,10 @@ def _folder(function: Any, arguments: Sequence[Any]) -> Path | None:
         elif isinstance(each, torch.nn.Module):
             parts = [x for module in each.modules() for x in (type(module), *vars(module).values())]
             kinds += [x.__qualname__ for x in parts if callable(x) and hasattr(x, "__qualname__")]
-    if not _is_compiler_on() or (folder := cache_folder()) is None:
+    is_plain = isinstance(function, types.FunctionType)
+    if not (is_plain and _is_compiler_on()) or (folder := cache_folder()) is None:
         return None
-    return folder / digest(function.__module__, function.__qualname__, kinds)
+    return folder / digest(portable_name(function), kinds)
 
 
 def _is_compiler_on() -> bool:

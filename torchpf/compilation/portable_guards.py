@@ -138,7 +138,7 @@ class _Reader:
         self._scope = _scope(function, arguments)
 
     def read_root(self, root: Any) -> Iterator[str]:
-        nodes = []
+        nodes: list[Any] = []
         for child in root.get_child_managers():
             nodes += child.get_child_managers() if child.get_source() == "G" else [child]
         # A class whose methods are guarded has no name, and is found from one of its objects.
@@ -212,7 +212,7 @@ def _scope(function: Any, arguments: Sequence[Any]) -> dict[str, Any]:
 
 
 def _modes() -> str:
-    return GlobalStateGuard().__getstate__()
+    return str(GlobalStateGuard().__getstate__())
 
 
 def _plain_modes() -> bool:
