@@ -107,9 +107,9 @@ def row(name, found, reference):
 
 def main():
     parser = common.parser(__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[5, 6, 7], help="one fit for each")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[6, 7], help="one fit for each")
     parser.add_argument("--activation", default="square", help="of the second network")
-    parser.add_argument("--rounds", type=int, default=4, help="of smoothing and training")
+    parser.add_argument("--rounds", type=int, default=8, help="of smoothing and training")
     args = common.parse(parser)
     count, length, starts, epochs, rounds = (
         (2, 30, 1, 1, 1) if args.quick else (12, 500, 15, 6, args.rounds)
