@@ -16,7 +16,7 @@ import torch
 import torchpf as pf
 
 DIM, DT, SPIN_UP = 40, 0.05, 100
-CLEARLY_BETTER = 0.03  # in the log-likelihood of one value
+AS_GOOD, CLEARLY_BETTER = 0.002, 0.03  # in the log-likelihood of one value
 RING = pf.Locations(range(DIM), period=DIM)
 SENSORS = pf.GaussianObservation(1.0, indices=range(0, DIM, 2))
 TRUE = pf.StateSpaceModel(pf.Gaussian([2.0] * DIM, 13.0), pf.problems.lorenz96().dynamics, SENSORS)
@@ -74,9 +74,11 @@ def by_smoothing(model, record, activation, rounds, seed):
         settings = {"epochs": 8, "batch_size": 32, "learning_rate": 0.01 if number else 0.02}
         settled = states[:, len(record) // 10 :]
         pf.learn.train(pf.SDE(network, DIM, DT), settled, covariance=None, seed=number, **settings)
-        models = {each: surrogate(network, each, record) for each in noise / 2.0 ** np.arange(5)}
-        noise = max(models, key=lambda each: log_likelihood(models[each], record))
-        model = models[noise]
+        noises = noise / 2.0 ** np.arange(-1, 4)
+        fits = np.array([log_likelihood(surrogate(network, x, record), record) for x in noises])
+        # Too little noise costs the likelihood almost nothing, but a filter may lose the field.
+        noise = noises[fits >= fits.max() - AS_GOOD].max()
+        model = surrogate(network, noise, record)
         print(f"Round {number} chooses the noise {noise:.2g}", flush=True)
     return model
 
@@ -107,7 +109,7 @@ def row(name, found, reference):
 
 def main():
     parser = common.parser(__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=[6, 7], help="one fit for each")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[8, 9], help="one fit for each")
     parser.add_argument("--activation", default="square", help="of the second network")
     parser.add_argument("--rounds", type=int, default=8, help="of smoothing and training")
     args = common.parse(parser)
