@@ -6,12 +6,13 @@ processes take the traces from a cache (kernel_store.py).
 """
 
 import collections
+import contextlib
 import dataclasses
 import functools
 import logging
 import weakref
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import torch
 from torch.nn.modules.module import _has_any_global_hook
@@ -75,25 +76,15 @@ class _Use:
 _Uses = dict[Trace | StoredTrace, _Use]
 
 
-class _Loop(NamedTuple):
-    """The latest call in a loop of steps. A next call of the same form can skip the guards."""
-
-    output: Callable[[], Any] = lambda: None  # a weak reference
-    accepted: tuple[Any, _Use] | None = None  # its form, and the trace whose guards it passed
-
-    def form(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[Any] | None:
-        """All but the values of the tensors, or None unless the call continues the loop."""
-        output, continues = self.output(), False
-        form: list[Any] = [function]
-        for each in arguments:
-            if isinstance(each, torch.Tensor):
-                continues |= each is output
-                form += each.shape, each.stride(), each.dtype
-            elif isinstance(each, tuple):  # of tensors or None; its own address is soon reused
-                form += [x if x is None else (x.shape, x.stride(), x.dtype) for x in each]
-            else:
-                form.append(id(each))
-        return form if continues else None
+def _form(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """All but the values of the tensors, and the insides of other objects."""
+    form: list[Any] = []
+    for each in arguments:
+        if isinstance(each, torch.Tensor):
+            form += each.shape, each.stride(), each.dtype
+        else:
+            form.append(_form(each) if isinstance(each, tuple) else id(each))
+    return tuple(form)
 
 
 class Compiler:
@@ -103,11 +94,26 @@ class Compiler:
         self.enabled = enabled
         self._refused: set[Callable[..., Any]] = set()
         self._uses: dict[Callable[..., Any], _Uses] = collections.defaultdict(dict)
-        self._loop, self._announced = _Loop(), False
+        # The calls that have passed their guards, with none of the user's code run since.
+        # Their arguments are held, so that no other object takes the address of one.
+        self._passed: dict[Any, tuple[_Use, tuple[Any, ...]]] = {}
+        self._last_step: Callable[[], Any] | None = None  # a weak reference to its output
+        self._steady = self._announced = False
+
+    @contextlib.contextmanager
+    def steady(self, promised: bool = True) -> Iterator[None]:
+        """For a block that runs no impure code of the user's, so that guards need one check."""
+        self._passed.clear()
+        self._steady, self._last_step = promised, None
+        try:
+            yield
+        finally:
+            self._passed.clear()
+            self._steady = False
 
     def forget(self) -> None:
         """Bring the next comparisons closer, because the model may have changed."""
-        self._loop = _Loop()
+        self._passed.clear()
         for uses in self._uses.values():
             for use in uses.values():
                 use.unchecked -= CHECK_EVERY // CHECK_EVERY_UPDATES
@@ -144,18 +150,22 @@ class Compiler:
     ) -> tuple[Any, _Use | None]:
         if _has_any_global_hook():  # no guard of Dynamo's notices these
             raise Unfaithful("a hook is registered for all modules")
-        uses = self._uses[function]
-        loop = self._loop.form(function, arguments) if prepare is not _unchanged else None
-        for use in uses.values():
-            if use.shortcut is None:
-                continue
-            repeats = loop is not None and self._loop.accepted == (loop, use)
-            if repeats or use.shortcut.accepts(arguments):
-                output = use.shortcut.run(*arguments)
-                if prepare is not _unchanged and isinstance(output, torch.Tensor):
-                    self._loop = _Loop(weakref.ref(output), (loop, use))
-                return output, use
-        self._loop = _Loop()
+        form, in_loop = None, prepare is not _unchanged
+        if (self._steady and not self._refused) or (in_loop and self._continues_loop(arguments)):
+            form = function, _form(arguments)
+        else:
+            self._passed.clear()
+        uses, (use, _) = self._uses[function], self._passed.get(form, (None, None))
+        if use is None:
+            accepting = (x for x in uses.values() if x.shortcut and x.shortcut.accepts(arguments))
+            if (use := next(accepting, None)) is not None and form is not None:
+                self._passed[form] = use, arguments
+        if use is not None and use.shortcut is not None:
+            output = use.shortcut.run(*arguments)
+            is_step = in_loop and isinstance(output, torch.Tensor)
+            self._last_step = weakref.ref(output) if is_step else None
+            return output, use
+        self._last_step = None
         if len(uses) >= MOST_TRACES:
             raise Unfaithful(f"it changed {MOST_TRACES} times, and each change is compiled anew")
         if (stored := recall(function, arguments)) is not None:
@@ -171,6 +181,10 @@ class Compiler:
             trace.stored = True
             store(function, arguments, use.shortcut, trace)
         return output, use
+
+    def _continues_loop(self, arguments: tuple[Any, ...]) -> bool:
+        output = None if self._last_step is None else self._last_step()
+        return output is not None and any(each is output for each in arguments)
 
     def _announce(self) -> None:
         if not self._announced:

@@ -6,6 +6,7 @@ Inference runs the filter thousands of times, and those summaries cost more than
 import dataclasses
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchpf.methods.base import Filter
@@ -17,7 +18,7 @@ from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import reweigh
 from torchpf.statespace.adjoint import replayed_log_prob
 from torchpf.statespace.data.moments import When
-from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.data.readings import READINGS_AT_ONCE, Reading
 from torchpf.statespace.observation.base import ObservationModel
 
 
@@ -40,6 +41,9 @@ class BareSIR(Filter):
         if context.propagator.prefers_columns():
             particles = by_columns(particles)
         return Swarm(particles, log_weights, ess)
+
+    def longest_stretch(self, context: Context) -> int:
+        return 1 if torch.is_grad_enabled() else READINGS_AT_ONCE
 
     def update(self, context: Context, state: Swarm, reading: Reading) -> tuple[Swarm, Analysis]:
         return self.moved_and_weighed(context, self.resampled(context, state, reading), reading)
@@ -67,7 +71,7 @@ class BareSIR(Filter):
         if context.adjoint:
             particles = context.advance(state.particles, reading)
             terms = replayed_log_prob(context.compiler, particles, *arguments)
-            weighed = reweigh(particles, state.log_weights + terms)
+            weighed = reweigh(particles, state.log_weights + terms)[1:]
         else:
             particles, *weighed = context.propagator.advance_then(  # type: ignore[assignment]
                 _weighed,
@@ -91,4 +95,4 @@ def _weighed(
     log_weights: Tensor,
 ) -> tuple[Tensor, ...]:
     terms = observation.log_prob(particles, values, when)
-    return particles, *reweigh(particles, log_weights + terms)
+    return particles, *reweigh(particles, log_weights + terms)[1:]

@@ -146,6 +146,21 @@ class Filter(Method):
             analyses.append(analysis)
         return state, analyses
 
+    def longest_stretch(self, context: Context) -> int:
+        """How many readings `update_stretch` may get, if that is quicker than one at a time.
+
+        Guards are checked once in a stretch, so a compiled run must compile every part of the model
+        that it calls.
+        """
+        return 1
+
+    def update_stretch(
+        self, context: Context, state: Any, readings: Sequence[Reading]
+    ) -> tuple[State, Analysis]:
+        """The numbers of `update_window`, as the analysis of a stretch."""
+        state, analyses = self.update_window(context, state, readings)
+        return state, Analysis.of_stretch(analyses)
+
     @abc.abstractmethod
     def update(self, context: Context, state: Any, reading: Reading) -> tuple[State, Analysis]:
         """Move from step `reading.start` to `reading.step`, and take in the values."""

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Generic, TypeVar
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.propagation import Propagator
 
 Workspace = TypeVar("Workspace", covariant=True)
+
+BY_READING = "mean", "variance", "ess", "log_likelihood", "departures", "rejected"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +92,11 @@ class Context(Generic[Workspace]):
 
 @dataclasses.dataclass
 class Analysis:
-    """A method's estimate at one observation. What it cannot give is None."""
+    """A method's estimate at one observation. What it cannot give is None.
+
+    For a stretch of readings, the diagnostics and the fields `BY_READING` have a first axis for
+    them. The other fields are then those of the last reading.
+    """
 
     mean: Tensor  # (*batch, d)
     variance: Tensor | None = None  # (*batch, d)
@@ -109,3 +116,20 @@ class Analysis:
     departures: Tensor | None = None  # (*batch, k): of the values from the forecast, if screened
     rejected: Tensor | None = None  # (*batch, k)
     diagnostics: dict[str, Tensor] = dataclasses.field(default_factory=dict)  # each (*batch)
+
+    @staticmethod
+    def of_stretch(analyses: Sequence["Analysis"]) -> "Analysis":
+        last = analyses[-1]
+        names = [name for name in BY_READING if getattr(last, name) is not None]
+        fields: Any = {name: torch.stack([getattr(x, name) for x in analyses]) for name in names}
+        diagnostics = {
+            name: torch.stack([each.diagnostics[name] for each in analyses])
+            for name in last.diagnostics
+        }
+        return dataclasses.replace(last, **fields, diagnostics=diagnostics)
+
+    def last(self) -> "Analysis":
+        """From that of a stretch, the analysis of its last reading."""
+        fields = {name: x[-1] for name in BY_READING if (x := getattr(self, name)) is not None}
+        diagnostics = {name: each[-1] for name, each in self.diagnostics.items()}
+        return Analysis(**vars(self) | fields | {"diagnostics": diagnostics})

@@ -1,6 +1,7 @@
 """Importance weights, held as logarithms, and the moments of a weighted ensemble."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -43,17 +44,24 @@ def effective_size(log_weights: Tensor) -> Tensor:
 def weighted_sum(weights: Tensor, vectors: Tensor) -> Tensor:
     """`(..., M)` and `(..., M, d)` to `(..., d)`."""
     if torch.compiler.is_compiling():
-        return (weights[..., None, :] * vectors.mT).sum(-1)
+        return sum_along_rows(weights, vectors)
     return (weights[..., None, :] @ vectors)[..., 0, :]
 
 
-def moments(particles: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+def sum_along_rows(weights: Tensor, vectors: Tensor) -> Tensor:
+    """`weighted_sum` without a matrix product, whose rounding would depend on the leading axes."""
+    return (weights[..., None, :] * vectors.mT).sum(-1)
+
+
+def moments(
+    particles: Tensor, weights: Tensor, total: Callable[[Tensor, Tensor], Tensor] = weighted_sum
+) -> tuple[Tensor, Tensor]:
     """The mean and variance `(..., d)` of finite particles `(..., M, d)`."""
     # The corrected two-pass algorithm keeps a small spread about a large mean accurate in float32.
-    centre = weighted_sum(weights, particles).detach()
+    centre = total(weights, particles).detach()
     anomalies = particles - centre[..., None, :]
-    shift = weighted_sum(weights, anomalies)
-    variance = weighted_sum(weights, anomalies.square()) - shift.square()
+    shift = total(weights, anomalies)
+    variance = total(weights, anomalies.square()) - shift.square()
     return centre + shift, variance.clamp_min(0)
 
 
@@ -95,15 +103,15 @@ def _marked(particles: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(valid, marked, -math.inf), valid
 
 
-def reweigh(particles: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Only the `log_weights`, `log_total` and `ess` of `weigh`.
+def reweigh(particles: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The weights, and only the `log_weights`, `log_total` and `ess` of `weigh`.
 
     Lost particles stay as they are, so the ESS counts as zero then, and they are resampled away.
     """
     log_weights, valid = _marked(particles, log_weights)
     weights, log_weights, log_total = _normalized(log_weights)
     squares = torch.where(valid, weights.detach().square(), math.inf)
-    return log_weights, log_total, 1 / squares.sum(-1)
+    return weights, log_weights, log_total, squares.sum(-1).reciprocal()
 
 
 def weigh(particles: Tensor, log_weights: Tensor) -> Weighted:

@@ -13,7 +13,7 @@ from torchpf.run.diagnosis.signs import warn_of_signs
 from torchpf.run.monitor import rms_error
 from torchpf.run.predictions import Seen, attach_labels, predict
 from torchpf.run.preparation import PreparedRun, prepare_run
-from torchpf.statespace.data.readings import readings_of
+from torchpf.statespace.data.readings import readings_of, stretches_of
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.support.checks import as_floats, check_type
@@ -94,9 +94,11 @@ def run_through(
     with run.running():
         chunks = make_chunks(run, observations, first_seed, bookkeeper.saved)
         with bookkeeper.following(chunks):
-            for reading in readings_of(observations, run.like, dt, chunks.count):
-                chunks.feed(reading, reading.number == last, bookkeeper.listener)
-                bookkeeper.after_observation(chunks)
+            readings = readings_of(observations, run.like, dt, chunks.count)
+            longest = 1 if bookkeeper.follows_closely else chunks.longest_stretch()
+            for stretch in stretches_of(readings, longest):
+                chunks.feed(stretch, stretch[-1].number == last, bookkeeper.listener)
+                bookkeeper.after_stretch(chunks, len(stretch))
         result = chunks.result()
         result.seconds, seen = bookkeeper.seconds(), Seen.in_record(observations, run.like)
         result.predicted, result.predicted_variance = predict(result, run, seen)

@@ -77,11 +77,15 @@ class BatchChunks:
         """How many readings have been fed."""
         return self.engines[0].count
 
-    def feed(self, reading: Reading, last: bool, listener: Listener | None) -> None:
+    def longest_stretch(self) -> int:
+        return 1 if self._is_split else self.engines[0].longest_stretch()
+
+    def feed(self, stretch: list[Reading], last: bool, listener: Listener | None) -> None:
         """`Engine.feed`. From several chunks, the `listener` gets analyses without particles."""
         if not self._is_split:
-            self.engines[0].feed([reading], last, listener)
+            self.engines[0].feed(stretch, last, listener)
             return
+        (reading,) = stretch
         heard = [self._feed_chunk(index, reading, last) for index in range(len(self.engines))]
         for same_time in zip(*heard, strict=True):
             readings, analyses = zip(*same_time, strict=True)

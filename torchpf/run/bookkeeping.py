@@ -28,6 +28,7 @@ class Bookkeeper:
     Attributes:
         saved: what the checkpoint holds of an earlier attempt, if there was one.
         listener: for the engine to call with each analysis, if anything is logged.
+        follows_closely: whether it must hear of each observation at once.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class Bookkeeper:
             ranks, names = run.population.size, run.model.names
             self._monitor = Monitor(loggers, self._length, truth, ranks, names)
         self.listener: Listener | None = self._log if self._monitor else None
+        self.follows_closely = bool(self._monitor or self._file)
         self._progress, self._bar = progress if first_rank else False, None
         self._seconds = self.saved["seconds"] if self.saved else 0.0
         self._clock_started = time.process_time()
@@ -72,7 +74,7 @@ class Bookkeeper:
         with progress_bar(chunks.count, self._length, self._progress, unit="obs") as self._bar:
             yield
 
-    def after_observation(self, chunks: BatchChunks) -> None:
+    def after_stretch(self, chunks: BatchChunks, length: int) -> None:
         if self._file and (chunks.count == self._length or self._file.due()):
             state = chunks.state_dict() | {"seconds": self.seconds()}
             with self._aside():
@@ -80,7 +82,7 @@ class Bookkeeper:
                     self._monitor.flush()  # or a kill could leave a gap in the curves
                 self._file.write(state, _visited_states(chunks))
         if self._bar is not None:
-            self._bar.update()
+            self._bar.update(length)
 
     def _log(self, reading: Reading, analysis: Analysis) -> None:
         assert self._monitor is not None

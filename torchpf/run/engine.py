@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.methods.base import State
+from torchpf.methods.base import Filter, State
 from torchpf.methods.context import Analysis, Context
 from torchpf.methods.requirements import check_model
 from torchpf.numerics.random import RandomStream
@@ -18,7 +18,8 @@ from torchpf.run.diagnosis.breakdown import breakdown_message
 from torchpf.run.preparation import PreparedRun
 from torchpf.run.record import Record, detached
 from torchpf.statespace.bounds import Bounds
-from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.data.readings import Reading, stretches_of
+from torchpf.statespace.external.trial_runs import is_external
 from torchpf.support.errors import AssimilationError
 
 STATE_FORMAT = 1
@@ -75,15 +76,48 @@ class Engine:
             last: the record ends with these, so a window that is not full is analysed too.
             listener: is called with each new analysis.
         """
-        for reading in readings:
-            self.run.model.check_reading(reading)
-            window = [*self._window, reading]
-            waiting = reading.number + 1 - len(self.record)  # fed, but not yet analysed
-            if waiting >= (self.run.method.window or math.inf):  # None is the whole record
-                window = self._analyse_and_record(window, listener)
-            self._window, self.count, self.step = window, reading.number + 1, reading.step
+        for stretch in stretches_of(readings, 1 if listener else self.longest_stretch()):
+            for reading in stretch:
+                self.run.model.check_reading(reading)
+            if len(stretch) == 1 or not self._take_stretch(stretch):
+                for reading in stretch:
+                    self._take(reading, listener)
         if last and self.count > len(self.record):
             self._window = self._analyse_and_record(self._window, listener)
+
+    def longest_stretch(self) -> int:
+        """How many readings the method can take in one call, with less overhead."""
+        run = self.run
+        if not isinstance(run.method, Filter) or "particles" in run.keep or self._is_stale():
+            return 1
+        return 1 if is_external(run.model.dynamics) else run.method.longest_stretch(self._context)
+
+    def _take_stretch(self, stretch: list[Reading]) -> bool:
+        """False if an experiment fails, since that is handled reading by reading."""
+        run, method = self.run, self.run.method
+        assert isinstance(method, Filter)
+        if run.on_failure == "mask" and self._failed.any():
+            return False
+        with run.compiler.steady(not run.model.dynamics.random):
+            state, series = method.update_stretch(self._context, self._state, stretch)
+        if run.on_failure != "pass":
+            if not _plainly_finite(series):
+                return False
+            if (bounds := run.model.dynamics.declared_bounds) is not None:
+                series = _within(bounds, series)
+        self.record.extend([reading.step for reading in stretch], series)
+        self._state, self.count, self.step = state, stretch[-1].number + 1, stretch[-1].step
+        return True
+
+    def _take(self, reading: Reading, listener: Listener | None) -> None:
+        window = [*self._window, reading]
+        waiting = reading.number + 1 - len(self.record)  # fed, but not yet analysed
+        if waiting >= (self.run.method.window or math.inf):  # None is the whole record
+            window = self._analyse_and_record(window, listener)
+        self._window, self.count, self.step = window, reading.number + 1, reading.step
+
+    def _is_stale(self) -> bool:
+        return any(map(operator.is_not, self._parts, _replaceable_parts(self.run)))
 
     def _analyse_and_record(
         self, window: list[Reading], listener: Listener | None
@@ -104,7 +138,7 @@ class Engine:
         It changes nothing in the engine, so after an error the same reading can be fed again.
         """
         run, failed = self.run, self._failed
-        if any(map(operator.is_not, self._parts, _replaceable_parts(run))):
+        if self._is_stale():
             check_model(run.method, run.model)
             _check_outline(run, self.outline._replace(step=window[-1].step))
             self._make_context()

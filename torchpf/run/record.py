@@ -42,14 +42,10 @@ class Record:
         return len(self.steps)
 
     def append(self, step: int, analysis: Analysis) -> None:
-        fields = SERIES | HISTORY if "particles" in self.keep else SERIES
-        for field, name in fields.items():
-            if (value := getattr(analysis, field)) is not None:
-                self.loose.setdefault(name, []).append(value)
-        for name, value in analysis.diagnostics.items():
-            if self.resumed and DIAGNOSTIC + name not in self.packed:
-                self._begin_late(DIAGNOSTIC + name, value)
-            self.loose.setdefault(DIAGNOSTIC + name, []).append(value)
+        for name, value in self._series_of(analysis).items():
+            if self.resumed and name.startswith(DIAGNOSTIC) and name not in self.packed:
+                self._begin_late(name, value)
+            self.loose.setdefault(name, []).append(value)
         if "path" in self.keep and analysis.path_mean is not None:
             # A stretch begins where the last one ended, and that step keeps its earlier estimate.
             stretch = analysis.path_mean[..., 1:, :] if self.steps else analysis.path_mean
@@ -58,15 +54,33 @@ class Record:
             # The oldest row is final once the method's window has slid past it.
             if name in self.latest and self.latest[name].shape == getattr(analysis, name).shape:
                 self.loose.setdefault(name, []).append(self.latest[name][..., 0, :].clone())
-        self.latest = {
-            name: value for name in LATEST if (value := getattr(analysis, name)) is not None
-        }
-        self.steps.append(step)
-        self.resumed = False
+        self._end_with([step], analysis)
         loose = len(self.loose["mean"])
         ensemble = 0 if analysis.particles is None else analysis.particles.nbytes
         if loose >= PACKED or loose * ensemble >= PINNED_BYTES:
             self._pack()
+
+    def extend(self, steps: list[int], stretch: Analysis) -> None:
+        """Add a filter's analysis of a stretch, in a run that keeps no path and no particles."""
+        self._pack()
+        for name, values in self._series_of(stretch).items():
+            if self.resumed and name.startswith(DIAGNOSTIC) and name not in self.packed:
+                self._begin_late(name, values[0])
+            self.packed.setdefault(name, []).append(values.movedim(0, self.axis).contiguous())
+        self._end_with(steps, stretch)
+
+    def _series_of(self, analysis: Analysis) -> dict[str, Tensor]:
+        fields = SERIES | HISTORY if "particles" in self.keep else SERIES
+        series = {name: getattr(analysis, field) for field, name in fields.items()}
+        series |= {DIAGNOSTIC + name: value for name, value in analysis.diagnostics.items()}
+        return {name: value for name, value in series.items() if value is not None}
+
+    def _end_with(self, steps: list[int], analysis: Analysis) -> None:
+        self.latest = {
+            name: value for name in LATEST if (value := getattr(analysis, name)) is not None
+        }
+        self.steps += steps
+        self.resumed = False
 
     def _begin_late(self, name: str, like: Tensor) -> None:
         """A diagnostic that an earlier release did not record is NaN up to its checkpoint."""

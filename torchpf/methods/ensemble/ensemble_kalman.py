@@ -119,6 +119,11 @@ class EnsembleKalman(EnsembleMethod, Filter):
     def start(self, context: Context) -> Members:
         return Members(draw_prior(context, self.particles).particles)
 
+    def longest_stretch(self, context: Context) -> int:
+        numbers = math.prod(context.batch) * self.particles * context.model.dynamics.state_dim
+        plain = self.half_width is None and not (context.keep_path or torch.is_grad_enabled())
+        return COMPILED_UP_TO // numbers if plain else 1
+
     def update(
         self, context: Context[Workspace], state: Members, reading: Reading
     ) -> tuple[Members, Analysis]:

@@ -144,21 +144,31 @@ def _weigh_by_likelihood(
     observation: ObservationModel,
     values: Tensor,
     log_weights: Tensor,
-) -> tuple[Weighted, Tensor]:
-    """The particles with their new weights and moments, and each one's misfit `(*batch, M)`."""
-    misfit = observation.misfit(particles, values, step)
+) -> tuple[Weighted, Tensor | None]:
+    """The particles with their new weights and moments, and the second of their `misfits`."""
+    misfit, squares = misfits(observation, particles, values, step)
     weighted = weigh(particles, log_weights + (observation.log_constant(values, step) - misfit))
-    if isinstance(observation, GaussianObservation) and observation.errors_follow_prediction:
-        misfit = observation.curvature_terms(particles, values, step).square().sum(-1) / 2
-    return weighted, misfit
+    return weighted, squares
+
+
+def misfits(
+    observation: ObservationModel, particles: Tensor, values: Tensor, step: When
+) -> tuple[Tensor, Tensor | None]:
+    """Each particle's `(*batch, M)`, and under Gaussian errors half its squared residuals."""
+    misfit = observation.misfit(particles, values, step)
+    if not isinstance(observation, GaussianObservation):
+        return misfit, None
+    if observation.errors_follow_prediction:
+        return misfit, observation.curvature_terms(particles, values, step).square().sum(-1) / 2
+    return misfit, misfit
 
 
 def _summarize_fit(
-    context: Context, weighted: Weighted, misfit: Tensor, reading: Reading, lineage: Lineage
+    context: Context, weighted: Weighted, misfit: Tensor | None, reading: Reading, lineage: Lineage
 ) -> tuple[Ensemble, Analysis]:
     """`summarize` what this rank has weighed, with the diagnostic "misfit"."""
     ensemble, analysis = summarize(context, context.population.merge(weighted), lineage)
-    if isinstance(context.model.observation, GaussianObservation):
+    if misfit is not None:
         # If the model is right, the posterior's squared residual is 1 for each component.
         squares = context.population.total((ensemble.log_weights.exp() * misfit).nansum(-1)) * 2
         observed = reading.observed_count()
@@ -168,7 +178,9 @@ def _summarize_fit(
 
 def summarize(context: Context, weighted: Weighted, lineage: Lineage) -> tuple[Ensemble, Analysis]:
     """The filter's next state, and the analysis that the engine records."""
-    ancestors, counts = count_lineage(context, weighted, lineage)
+    particles, weights = weighted.particles.detach(), weighted.log_weights.detach().exp()
+    ess = weighted.ess.detach()
+    ancestors, counts = count_lineage(context, particles, weights, ess, lineage)
     analysis = Analysis(
         mean=weighted.mean,
         variance=weighted.variance,
@@ -179,7 +191,6 @@ def summarize(context: Context, weighted: Weighted, lineage: Lineage) -> tuple[E
         parents=lineage.parents,
         diagnostics={"lost": weighted.lost} | counts,
     )
-    ess = weighted.ess.detach()
     return Ensemble(weighted.particles, weighted.log_weights, ess, ancestors), analysis
 
 

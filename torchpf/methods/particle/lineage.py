@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchpf.methods.context import Context
 from torchpf.numerics.resampling import take
-from torchpf.numerics.weights import Weighted, weighted_sum
+from torchpf.numerics.weights import weighted_sum
 
 REVIEW_BELOW = 40.0  # ancestors
 FORGOTTEN = 0.5  # the least ratio of squared differences between relatives and between strangers
@@ -39,19 +39,18 @@ class Lineage(NamedTuple):
 
 
 def count_lineage(
-    context: Context, weighted: Weighted, lineage: Lineage
+    context: Context, particles: Tensor, weights: Tensor, ess: Tensor, lineage: Lineage
 ) -> tuple[Tensor | None, dict[str, Tensor]]:
     """The ancestors to carry on, and the diagnostics "parent_ess" and "ancestor_ess"."""
     ancestors, parents = lineage
-    ess, count = weighted.ess.detach(), context.population.effective_families
+    count = context.population.effective_families
     if ancestors is None:
         return None, {"parent_ess": ess, "ancestor_ess": ess}
-    weights = weighted.log_weights.detach().exp()
     parent_ess, ancestor_ess = ess, count(ancestors, weights)
     if parents is not None:
         parent_ess = count(parents, weights)
         if (few := ancestor_ess < REVIEW_BELOW).any():
-            forgotten, extinct = _review(context, weighted.particles.detach(), weights, ancestors)
+            forgotten, extinct = _review(context, particles, weights, ancestors)
             ancestor_ess = torch.where(few & forgotten, parent_ess, ancestor_ess)
             ancestors = torch.where((few & (forgotten | extinct))[..., None], parents, ancestors)
     return ancestors, {"parent_ess": parent_ess, "ancestor_ess": ancestor_ess}

@@ -8,9 +8,11 @@ For each observation y:
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 from torchpf.methods.base import Capabilities
 from torchpf.methods.context import Analysis, Context
+from torchpf.methods.particle import stretches
 from torchpf.methods.particle.cycle import (
     UNSTEERED_REMEDIES,
     Ensemble,
@@ -55,20 +57,34 @@ class SIR(ParticleFilter):
         ancestors = f"more particles, {jitter}, or an ensemble Kalman filter"
         return UNSTEERED_REMEDIES | {"ancestors": ancestors}
 
+    def longest_stretch(self, context: Context) -> int:
+        return stretches.longest_stretch(context, self.particles)
+
+    def update_stretch(
+        self, context: Context, state: Ensemble, readings: Sequence[Reading]
+    ) -> tuple[Ensemble, Analysis]:
+        return stretches.filter_stretch(context, state, readings, self.parents)
+
     def update(
         self, context: Context, state: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis]:
-        # The draws from the prior have equal weights already.
-        parents = self.resample_if_uneven(context, state, reading) if reading.number else state
-        resampled = parents is not state
-        if resampled and self.jitter:
-            parents = self.jittered(context, parents, state, reading)
+        if self.longest_stretch(context):
+            state, series = self.update_stretch(context, state, [reading])
+            return state, series.last()
+        parents = self.parents(context, state, reading)
         state, analysis = move_and_weigh(context, parents, reading)
         stretch = Stretch(parents.particles, reading.start, reading.step)
         analysis.path_mean = path_mean(
             context, [reading], analysis, [stretch]
         )  # only with keep="path"
         return state, analysis
+
+    def parents(self, context: Context, state: Ensemble, reading: Reading) -> Ensemble:
+        # The draws from the prior have equal weights already.
+        parents = self.resample_if_uneven(context, state, reading) if reading.number else state
+        if parents is not state and self.jitter:
+            return self.jittered(context, parents, state, reading)
+        return parents
 
     def jittered(
         self, context: Context, parents: Ensemble, before: Ensemble, reading: Reading

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -12,6 +12,7 @@ from torchpf.statespace.data.validation import LAST_STEP
 from torchpf.statespace.observations import Observations
 
 READINGS_AT_ONCE = 64  # are cut from a record together, since a small copy is all overhead
+STEPS_AT_ONCE = 256  # end a stretch of readings, so that a progress bar keeps moving
 
 
 class Reading(NamedTuple):
@@ -82,6 +83,17 @@ def readings_of(
     for number, values, inputs, sd in rows:
         start, step = steps[number : number + 2]
         yield Reading(values, start, step, number, inputs, sd, times[number], times[number + 1])
+
+
+def stretches_of(readings: Iterable[Reading], longest: int) -> Iterator[list[Reading]]:
+    stretch, longest = [], min(longest, READINGS_AT_ONCE)
+    for reading in readings:
+        stretch.append(reading)
+        if len(stretch) >= longest or reading.step - stretch[0].start >= STEPS_AT_ONCE:
+            yield stretch
+            stretch = []
+    if stretch:
+        yield stretch
 
 
 def _rows(series: Tensor, first: int) -> Iterator[Tensor]:
