@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from torchpf.implicit.cost.long_window import LongNoiseCost
 from torchpf.implicit.cost.window import WindowCost
 from torchpf.numerics.autodiff import jacobian
 from torchpf.numerics.linalg.covariance import compress_factor
+from torchpf.numerics.linalg.riccati import RiccatiCurvature
 from torchpf.optimize.minimizer import Minimum
 
 REACH = 2.0  # standard deviations out to which F is compared with its parabola
@@ -28,6 +30,10 @@ def laplace_spread(cost: WindowCost, minimum: Minimum, everywhere: bool) -> Spre
     Without `everywhere`, only the last state is looked at, and T is 1.
     """
     dim, times = cost.start.centre.shape[-1], len(cost.steps) if everywhere else 1
+    if isinstance(cost, LongNoiseCost) and isinstance(minimum.curvature, RiccatiCurvature):
+        factors, free = (x[:, cost.positions[-times:]] for x in minimum.curvature.state_factors())
+        variances = factors.square().sum(-1)
+        return Spread(variances, factors[:, -1], _rounding(free, variances))
     problems = torch.arange(len(minimum.point), device=minimum.point.device)
     spreads = []
     for part, chosen in cost.chunks(problems, cost.footprint().value + times * dim * cost.size):
@@ -37,11 +43,15 @@ def laplace_spread(cost: WindowCost, minimum: Minimum, everywhere: bool) -> Spre
             slopes = jacobian(states.flatten(-2), point)[:, 0]
         roots = minimum.curvature.select(chosen).whiten_gradient(slopes).unflatten(1, (times, dim))
         variances = roots.square().sum(-1)
-        # A variance is what is left of the prior's, and keeps the rounding error of that.
-        shrinkage = (slopes.square().sum(-1) / variances.flatten(1)).nan_to_num(0).amax(-1).sqrt()
-        rounding = 2 * torch.finfo(variances.dtype).eps * shrinkage
+        rounding = _rounding(slopes.square().sum(-1), variances)
         spreads.append((variances, compress_factor(roots[:, -1]), rounding))
     return Spread._make(map(torch.cat, zip(*spreads, strict=True)))
+
+
+def _rounding(priors: Tensor, variances: Tensor) -> Tensor:
+    """`(N,)`. A variance is what is left of the prior's, and keeps the rounding error of that."""
+    shrinkage = (priors.flatten(1) / variances.flatten(1)).nan_to_num(0).amax(-1).sqrt()
+    return 2 * torch.finfo(variances.dtype).eps * shrinkage
 
 
 class Profile(NamedTuple):

@@ -86,9 +86,12 @@ def _try_step(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Whether the step was taken, whether it was long enough, and the length to try next."""
     step = current.curvature.color(whitened * -length[..., None])
-    trial = current.point + step
+    trial = cost.stepped(current.point, step, current.curvature)
     value, gradient = cost.value_and_gradient(trial)
-    slope, later_slope = -length * whitened.square().sum(-1), (gradient * step).sum(-1)
+    slope, later_slope = (
+        -length * whitened.square().sum(-1),
+        (gradient * (trial - current.point)).sum(-1),
+    )
     change = value - current.value
     accepted = (change <= 1e-4 * slope) & later_slope.isfinite() & value.isfinite()
     # Quadratic interpolation: the minimum along the step, as a multiple of the step.

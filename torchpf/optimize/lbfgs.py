@@ -37,7 +37,8 @@ class LBFGS(Minimizer):
 
     def minimize(self, cost: Cost, guess: Tensor) -> Minimum:
         minimum = Minimum.at(cost, guess, cost.curvature(guess))
-        descend(cost, minimum, 1, self.tolerance, refresh=cost.curved)
+        opening = min(cost.opening_steps, self.max_iterations) if cost.curved else 1
+        descend(cost, minimum, opening, self.tolerance, refresh=cost.curved)
         improving = minimum.value[:, 0].isfinite()
         length = ROUND if cost.curved else 5 * ROUND
         for used in range(1, self.max_iterations, length):

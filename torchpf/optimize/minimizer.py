@@ -19,6 +19,7 @@ class Cost(abc.ABC):
     """N functions F, each the negative logarithm of a density."""
 
     curved: bool  # whether `curvature` is more than the identity
+    opening_steps = 1  # of Gauss-Newton, which a minimiser of another kind should take first
 
     @abc.abstractmethod
     def value(self, point: Tensor) -> Tensor:
@@ -34,6 +35,10 @@ class Cost(abc.ABC):
 
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_gradient(self.value, point)
+
+    def stepped(self, point: Tensor, step: Tensor, curvature: Curvature) -> Tensor:
+        """`point + step`, or a point that agrees with it to first order and is likely better."""
+        return point + step
 
 
 @dataclasses.dataclass

@@ -55,8 +55,11 @@ class NoiseCost(WindowCost):
         steps = []
         for cost, point in self.chunks(noise, self.footprint().working):
             gradient = cost.value_and_gradient(point)[1] - point
-            steps.append(fitting_step(cost.misfit_jacobian(point), gradient, LOOSENESS))
+            steps.append(cost.fitting_step(point, gradient, LOOSENESS))
         return noise + torch.cat(steps)
+
+    def fitting_step(self, point: Tensor, misfit_gradient: Tensor, looseness: float) -> Tensor:
+        return fitting_step(self.misfit_jacobian(point), misfit_gradient, looseness)
 
     def evaluate(self, point: Tensor, keep_path: bool = False) -> Evaluation:
         states, path = self._states(point, keep_path)

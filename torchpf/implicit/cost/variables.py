@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
+from torchpf.implicit.cost.long_window import LongNoiseCost, is_long
 from torchpf.implicit.cost.noise_cost import NoiseCost
 from torchpf.implicit.cost.path_cost import PathCost
 from torchpf.implicit.cost.start import Start
@@ -93,4 +94,5 @@ def window_cost(
         variables = "path"
     if variables == "path" and length > 0:
         return PathCost(*parts)
-    return NoiseCost(*parts, noisy=variables != "start")
+    cost = NoiseCost(*parts, noisy=variables != "start")
+    return LongNoiseCost(*parts) if is_long(cost) else cost

@@ -16,6 +16,7 @@ from typing import Any
 
 import torch
 
+from torchpf.implicit.cost.long_window import LongNoiseCost
 from torchpf.implicit.cost.start import Start
 from torchpf.implicit.cost.variables import VARIABLES, check_variables, search_size, window_cost
 from torchpf.implicit.cost.window import WindowCost
@@ -166,7 +167,8 @@ class Variational(Method):
                 f"a covariance cannot be carried through a window of {cost.size:,} variables: its "
                 f"curvature holds {max(factor, slopes):,} numbers. {FIXED}"
             )
-        return dataclasses.replace(cost, curved=curved), slopes * len(cost.steps) <= LARGEST
+        everywhere = isinstance(cost, LongNoiseCost) or slopes * len(cost.steps) <= LARGEST
+        return dataclasses.replace(cost, curved=curved), everywhere
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
