@@ -31,6 +31,7 @@ def main():
     parser.add_argument("--patience", type=float, default=15, help="seconds before rounds stop")
     args = common.parse(parser)
     speed.VARIANTS |= {name: {"without": [path]} for name, (path, _) in ACCELERATORS.items()}
+    speed.VARIANTS["compiled"] = {}  # the quick setting is eager
     rows = []
     for label, workload in speed.WORKLOADS.items():
         names = [name for name, (_, labels) in ACCELERATORS.items() if label in labels]
@@ -39,7 +40,7 @@ def main():
         if args.quick:  # which is eager, so it shows only that the switches exist
             workload, args.rounds = dataclasses.replace(workload, twins=2, length=2), 1
         race = argparse.Namespace(
-            **vars(args), variants=["compiled", *names], device="cpu", cold=False
+            **vars(args), variants=["compiled", *names], device="cpu", cold=False, data=None
         )
         seconds = speed.race(workload, {}, race)
         for name in names:

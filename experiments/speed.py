@@ -1,8 +1,10 @@
-"""torchpf beside its peers: particles, DAPPER, cuthbert and a plain NumPy loop.
+"""torchpf beside particles, DAPPER, cuthbert, pypomp, a NumPy loop, a C loop, and its own SIR.
 
 Each peer is installed from PyPI into an environment of its own, and every contestant runs in a
 process of its own, in turn, on the same observations. One thread is timed in CPU seconds, two
-threads by the clock. The quick setting installs nothing and races only the NumPy loop.
+threads by the clock. The quick setting installs nothing and races only the two loops.
+
+The Dhaka rows need --data, as dhaka.py does.
 """
 
 import contextlib
@@ -20,12 +22,11 @@ import rivals
 
 import torchpf as pf
 
-PEERS = "particles", "dapper", "cuthbert"
 VARIANTS = {
-    "compiled": {},
-    "eager": {"compile": False},
-    "float32": {"dtype": "float32"},
-    "two threads": {"threads": 2},
+    "compiled": {"compile": True},
+    "default": {"compile": "auto"},
+    "float32": {"compile": True, "dtype": "float32"},
+    "two threads": {"compile": True, "threads": 2},
 }
 
 
@@ -36,25 +37,45 @@ class Workload:
     particles: int
     twins: int
     length: int
-    peers: tuple[str, ...]
+    peers: dict  # for each, how its job differs
     every: int = 1
-    settings: dict = dataclasses.field(default_factory=dict)
-    rival: dict = dataclasses.field(default_factory=dict)  # how the peers' job differs
+    settings: dict = dataclasses.field(default_factory=dict)  # of the problem
+    options: dict = dataclasses.field(default_factory=dict)  # of the method
+    dtype: str = "float64"
 
 
-SIR_PEERS, AS_ACCURATE = ("particles", "dapper", "cuthbert"), {"method": "SIR", "particles": 1000}
+def peers(*names):
+    return {name: {} for name in names}
+
+
+def sir(particles, **others):
+    return {"method": "SIR", "particles": particles, "options": {}} | others
+
+
+L63, VOLATILITY = "lorenz63_weak", "stochastic_volatility"
+ENKF = {"options": {"inflation": 1.06}}
+LETKF = {"options": {"half_width": 7.28, "inflation": 1.04, "rotate": True}}
+AS_ACCURATE = {"particles": sir(1000), "torchpf": sir(1000, compile=True)}
 WORKLOADS = {
-    "sir": Workload("lorenz63_weak", "SIR", 1000, 100, 10, (*SIR_PEERS, "numpy"), 400),
-    "sir-one": Workload("lorenz63_weak", "SIR", 1000, 1, 10, SIR_PEERS, 400),
-    "implicit": Workload(
-        "lorenz63_weak", "ImplicitFilter", 10, 100, 10, ("particles",), 400, rival=AS_ACCURATE
+    "sir": Workload(L63, "SIR", 1000, 100, 10, peers("particles", "c", "numpy"), 400),
+    "sir-one": Workload(L63, "SIR", 1000, 1, 10, peers("particles", "dapper", "cuthbert"), 400),
+    "implicit": Workload(L63, "ImplicitFilter", 10, 100, 10, AS_ACCURATE, 400, {}, {"boost": 50}),
+    "volatility-large": Workload(VOLATILITY, "SIR", 100_000, 1, 500, peers("cuthbert")),
+    "volatility": Workload(VOLATILITY, "SIR", 1000, 1, 500, peers("particles", "cuthbert")),
+    "volatility-implicit": Workload(
+        VOLATILITY, "ImplicitFilter", 200, 16, 100, {"torchpf": sir(200, compile=False)}
     ),
-    "volatility-large": Workload("stochastic_volatility", "SIR", 100_000, 1, 500, ("cuthbert",)),
-    "volatility": Workload("stochastic_volatility", "SIR", 1000, 1, 500, ("particles", "cuthbert")),
-    "enkf-one": Workload("lorenz96", "EnKF", 40, 1, 1000, ("dapper",)),
-    "enkf": Workload("lorenz96", "EnKF", 40, 32, 1000, ("dapper",)),
-    "letkf": Workload("lorenz96", "LETKF", 7, 1, 1000, ("dapper",)),
-    "letkf-large": Workload("lorenz96", "LETKF", 20, 1, 50, ("dapper",), settings={"dim": 1000}),
+    "enkf-one": Workload("lorenz96", "EnKF", 40, 1, 1000, peers("dapper"), **ENKF),
+    "enkf": Workload("lorenz96", "EnKF", 40, 32, 1000, peers("dapper"), **ENKF),
+    "letkf": Workload("lorenz96", "LETKF", 7, 1, 1000, peers("dapper"), **LETKF),
+    "letkf-large": Workload(
+        "lorenz96", "LETKF", 20, 1, 50, peers("dapper"), settings={"dim": 1000}, **LETKF
+    ),
+    "dhaka": Workload("dhaka", "SIR", 5000, 1, 600, peers("pypomp"), dtype="float32"),
+    "dhaka-if2": Workload("dhaka", "IF2", 5000, 1, 600, peers("pypomp"), dtype="float32"),
+    "dhaka-implicit": Workload(
+        "dhaka", "ImplicitFilter", 100, 12, 24, {"torchpf": sir(100, compile=False)}
+    ),
 }
 
 
@@ -84,19 +105,22 @@ class Contestant:
 
 
 def race(workload, pythons, args):
-    """The median seconds of each contestant, after checking that all reach the same error."""
-    model = getattr(pf.problems, workload.problem)(**workload.settings)
-    steps = range(workload.every, workload.every * workload.length + 1, workload.every)
-    twin = pf.simulate(model, steps, batch=workload.twins, seed=0)
+    """The median seconds of each contestant, after checking that all reach the same answer."""
+    observed, truth = np.zeros(1), None
+    if workload.problem != "dhaka":
+        model = getattr(pf.problems, workload.problem)(**workload.settings)
+        steps = range(workload.every, workload.every * workload.length + 1, workload.every)
+        twin = pf.simulate(model, steps, batch=workload.twins, seed=0)
+        observed, truth = twin.observations.values.numpy(), twin.truth.numpy()
     with contextlib.ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
-        np.save(values := f"{folder}/values.npy", twin.observations.values.numpy())
-        job = vars(workload) | {"values": values, "threads": 1, "dtype": "float64"}
+        np.save(values := f"{folder}/values.npy", observed)
+        job = vars(workload) | {"values": values, "threads": 1, "data": args.data}
         job |= {"compile": not args.quick, "device": args.device}
         cache = f"{folder}/cache" if args.cold else None
         field = {
-            name: Contestant(pythons[name], name, job | workload.rival, stack)
-            for name in workload.peers
+            name: Contestant(pythons[name], name, job | own, stack)
+            for name, own in workload.peers.items()
             if name in pythons
         }
         for name in args.variants:
@@ -110,21 +134,28 @@ def race(workload, pythons, args):
             for contestant in field.values():
                 if sum(contestant.times) < args.patience:
                     contestant.run()
-        errors = {
-            name: np.median(np.square(np.load(each.means) - twin.truth.numpy()).mean((1, 2))) ** 0.5
-            for name, each in field.items()
-        }
-    print("RMS errors:", {name: round(float(error), 3) for name, error in errors.items()})
-    if not max(errors.values()) < 1.35 * min(errors.values()):
-        sys.exit("the contestants do not agree")
+        check_agreement({name: np.load(each.means) for name, each in field.items()}, truth)
     return {name: statistics.median(each.times) for name, each in field.items()} | starts
+
+
+def check_agreement(answers, truth):
+    """Of the RMS errors to within 35%, or without a truth, of the log-likelihoods to within 2%."""
+    if truth is not None:
+        answers = {
+            k: np.median(np.square(x - truth).mean((1, 2))) ** 0.5 for k, x in answers.items()
+        }
+    print({name: round(float(each), 3) for name, each in answers.items()})
+    sizes = np.abs(list(answers.values()))
+    if not sizes.max() < (1.02 if truth is None else 1.35) * sizes.min():
+        sys.exit("the contestants do not agree")
 
 
 def main():
     parser = common.parser(__doc__)
     parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
-    parser.add_argument("--peers", nargs="*", default=[*PEERS, "numpy"])
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS)[:2])
+    parser.add_argument("--peers", nargs="*", default=[*rivals.RELEASES, "numpy", "c", "torchpf"])
+    parser.add_argument("--data", help="the folder of the Dhaka record")
     parser.add_argument("--device", default="cpu", help="for torchpf; the peers stay on the CPU")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--patience", type=float, default=20, help="seconds before rounds stop")
@@ -132,16 +163,19 @@ def main():
     rivals.add_options(parser)
     args = common.parse(parser)
     chosen = {name: WORKLOADS[name] for name in args.workloads}
+    chosen = {name: x for name, x in chosen.items() if args.data or x.problem != "dhaka"}
     if args.quick:
         chosen = {"sir": dataclasses.replace(WORKLOADS["sir"], twins=2, length=4)}
-        args.peers, args.variants, args.rounds, args.cold = ["numpy"], ["compiled"], 1, False
+        args.peers, args.variants, args.rounds, args.cold = ["numpy", "c"], ["default"], 1, False
     pythons, rows = {name: rivals.interpreter(name, args) for name in args.peers}, []
     for name, workload in chosen.items():
         seconds = race(workload, pythons, args)
-        ours = seconds[args.variants[0]]
-        ratios = [f"{peer} {seconds[peer] / ours:.2f}x" for peer in pythons if peer in seconds]
-        rows.append({"workload": name, "ratio": ", ".join(ratios)} | seconds)
-        print(rows[-1], flush=True)
+        ours = {key: seconds[key] for key in seconds if key not in pythons}
+        for peer in [each for each in pythons if each in seconds] or [None]:
+            ratios = {f"ratio, {x}": seconds[peer] / ours[x] for x in args.variants if peer}
+            rows.append({"workload": name, **ours, "peer": peer, "its seconds": seconds.get(peer)})
+            rows[-1] |= ratios
+            print(rows[-1], flush=True)
     common.print_table(rows)
 
 

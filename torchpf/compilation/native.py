@@ -19,6 +19,12 @@ from torchpf.compilation.cache import cache_folder, digest
 FLAGS = ("-x", "c", "-O3", "-march=native", "-fno-math-errno", "-fopenmp", "-shared", "-fPIC")
 
 
+def flags() -> tuple[str, ...]:
+    """Compilers tend to leave the widest vector registers unused, unless they are asked."""
+    widest = torch.backends.cpu.get_cpu_capability() == "AVX512"
+    return (*FLAGS, "-mprefer-vector-width=512") if widest else FLAGS
+
+
 class Library:
     """C functions whose arguments are contiguous CPU tensors and 64-bit integers."""
 
@@ -46,7 +52,14 @@ def build(name: str, *options: str) -> Library | None:
             built = Path(folder, file)
             library = built if cache is None else cache / file
             if not library.exists():
-                command = [*shlex.split(compiler), *FLAGS, *options, str(source), "-o", str(built)]
+                command = [
+                    *shlex.split(compiler),
+                    *flags(),
+                    *options,
+                    str(source),
+                    "-o",
+                    str(built),
+                ]
                 subprocess.run(command, check=True, capture_output=True)
                 built.replace(library)
             return Library(str(library))
