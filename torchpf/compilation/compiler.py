@@ -88,10 +88,13 @@ def _form(arguments: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 class Compiler:
-    """Calls pure functions of tensors, compiled if that was asked for and is possible."""
+    """Calls pure functions of tensors, compiled if that was asked for and is possible.
 
-    def __init__(self, enabled: bool = False) -> None:
-        self.enabled = enabled
+    With `builds`, even an eager run may use those of our C functions that change no digit.
+    """
+
+    def __init__(self, enabled: bool = False, builds: bool = False) -> None:
+        self.enabled, self.builds = enabled, builds or enabled
         self._refused: set[Callable[..., Any]] = set()
         self._uses: dict[Callable[..., Any], _Uses] = collections.defaultdict(dict)
         # The calls that have passed their guards, with none of the user's code run since.
@@ -226,4 +229,6 @@ def constant_result(function: Callable[..., Output]) -> Callable[..., Output]:
 def as_compiler(compile: bool | str, numbers: float, steps: int) -> Compiler:
     """The compiler that a `compile=` argument asks for, to advance `numbers` by `steps`."""
     check_choice("compile", compile, ("auto", True, False))
-    return Compiler(worth_compiling(numbers, steps) if compile == "auto" else bool(compile))
+    if compile == "auto":
+        return Compiler(worth_compiling(numbers, steps), builds=True)
+    return Compiler(bool(compile))

@@ -77,3 +77,14 @@ def native_normal_pairs(
     counters = elements, width, positions, height
     library.call("normal_pairs", *counters, key, normals, torch.get_num_threads())
     return normals
+
+
+def native_words(
+    library: Library, elements: Tensor, positions: Tensor, key: Tensor
+) -> tuple[Tensor, ...]:
+    """`threefry.random_words` by normals.c, bit for bit."""
+    elements, positions, key = (each.int().contiguous() for each in (elements, positions, key))
+    width, height = len(elements), len(positions)
+    words = elements.new_empty(2, height, width)
+    library.call("random_words", elements, width, positions, height, key, words)
+    return words.unbind()

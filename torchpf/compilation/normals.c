@@ -47,22 +47,40 @@ static inline void place(float length, uint32_t word, float *restrict cosine, fl
                              + z * (-0.000198090464f + z * 2.60516628e-6f))));
 }
 
+static inline void hash_tile(const uint32_t *restrict elements, int size, uint32_t position,
+                             const uint32_t *key, uint32_t *restrict first, uint32_t *restrict second) {
+    const uint32_t schedule[3] = {key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA};
+    for (int i = 0; i < size; i++) {
+        first[i] = elements[i] + schedule[0];
+        second[i] = position + schedule[1];
+    }
+    for (int i = size; i % LANES; i++) first[i] = second[i] = 0;
+    for (int i = 0; i < size; i += LANES) threefry(first + i, second + i, schedule);
+}
+
+/* `words` is (2, height, width). These are the very bits of `random_words`. */
+void random_words(const uint32_t *restrict elements, int64_t width, const uint32_t *positions,
+                  int64_t height, const uint32_t *key, uint32_t *restrict words) {
+    for (int64_t row = 0; row < height; row++)
+        for (int64_t start = 0; start < width; start += TILE) {
+            const int size = width - start < TILE ? width - start : TILE;
+            uint32_t first[TILE], second[TILE];
+            hash_tile(elements + start, size, positions[row], key, first, second);
+            __builtin_memcpy(words + row * width + start, first, 4 * size);
+            __builtin_memcpy(words + (height + row) * width + start, second, 4 * size);
+        }
+}
+
 /* `normals` is (height, 2, width), for `height` positions and `width` elements. */
 void normal_pairs(const uint32_t *restrict elements, int64_t width, const uint32_t *positions,
                   int64_t height, const uint32_t *key, float *restrict normals, int64_t threads) {
-    const uint32_t schedule[3] = {key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA};
 #pragma omp parallel for collapse(2) num_threads(threads) if (width * height > 16 * TILE)
     for (int64_t row = 0; row < height; row++)
         for (int64_t start = 0; start < width; start += TILE) {
             const int size = width - start < TILE ? width - start : TILE;
             float *restrict cosines = normals + 2 * row * width + start, lengths[TILE];
             uint32_t first[TILE], second[TILE];
-            for (int i = 0; i < size; i++) {
-                first[i] = elements[start + i] + schedule[0];
-                second[i] = positions[row] + schedule[1];
-            }
-            for (int i = size; i % LANES; i++) first[i] = second[i] = 0;
-            for (int i = 0; i < size; i += LANES) threefry(first + i, second + i, schedule);
+            hash_tile(elements + start, size, positions[row], key, first, second);
             for (int i = 0; i < size; i++) lengths[i] = radius(first[i]);
             for (int i = 0; i < size; i++)
                 place(lengths[i], second[i], cosines + i, cosines + width + i);

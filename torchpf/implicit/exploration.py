@@ -111,7 +111,4 @@ def _for_every_parent(
     problems = everyone.view_as(log_weights)[experiments].flatten()
     if (parents := log_weights.shape[-1]) > 1:
         new = minimizer.minimize(cost.select(problems), new.point.repeat_interleave(parents, 0))
-    minimum = template.copy()
-    minimum.value.fill_(math.inf)
-    minimum.put(problems, new)
-    return minimum
+    return template.only_for(problems, new)

@@ -37,6 +37,17 @@ def jacobian(output: Tensor, point: Tensor) -> Tensor:
     return _rows(output, point) if columns is None else columns
 
 
+def symmetric_jacobian(slope: Tensor, point: Tensor) -> Tensor:
+    """A Hessian `(..., n, n)`. One backward pass does, if a single component matters."""
+    if point.shape[-1] == 1:
+        return gradient(slope, point)[..., None]
+    weights = torch.arange(1, point.shape[-1] + 1, dtype=point.dtype, device=point.device).cos()
+    product = gradient(slope, point, weights.expand_as(slope))
+    if (product != 0).reshape(-1, len(weights)).any(0).sum() <= 1:
+        return (product / weights).diag_embed()
+    return jacobian(slope, point)
+
+
 def _columns(output: Tensor, point: Tensor) -> Tensor | None:
     """A tall Jacobian by the double-backward trick: differentiate the vector-Jacobian product.
 

@@ -5,6 +5,7 @@ saved generator, a path can be replayed instead of stored, and the global genera
 """
 
 import contextlib
+import functools
 import hashlib
 import math
 import secrets
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchpf.compilation.compiler import Compiler
-from torchpf.compilation.native import build, native_normal_pairs
+from torchpf.compilation.native import build, native_normal_pairs, native_words
 from torchpf.numerics.generators import preserving_global_generators, seed_global_generators
 from torchpf.numerics.threefry import normal_pairs, uniforms
 from torchpf.support.checks import check_integer
@@ -118,6 +119,8 @@ class RandomStream:
         return self._tiled(uniforms, elements, positions)
 
     def _tiled(self, make: Callable[..., Tensor], elements: Tensor, positions: Tensor) -> Tensor:
+        if self.compiler.builds and self.device.type == "cpu" and (library := build("normals")):
+            make = functools.partial(make, words=functools.partial(native_words, library))
         tile = max(1, TILE // max(1, len(positions)))
         if self.device.type != "cpu" or len(elements) <= 2 * tile:
             return make(elements, positions, self._key)

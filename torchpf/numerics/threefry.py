@@ -5,6 +5,7 @@ the smallest number that its authors found to pass BigCrush. Words are held as s
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor
 
 ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 PARITY = 0x1BD11BDA
+
+Words = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, ...]]  # as `random_words`
 
 
 def threefry(first: Any, second: Any, key: Any, rounds: int = 13) -> tuple[Any, Any]:
@@ -43,15 +46,19 @@ def random_words(elements: Tensor, positions: Tensor, key: Tensor) -> tuple[Tens
     return torch.from_numpy(first), torch.from_numpy(second)
 
 
-def normal_pairs(elements: Tensor, positions: Tensor, key: Tensor) -> Tensor:
+def normal_pairs(
+    elements: Tensor, positions: Tensor, key: Tensor, words: Words = random_words
+) -> Tensor:
     """Float32 normals `(positions, 2, elements)` by Box-Muller. None exceeds 6.66 in size."""
-    first, second = random_words(elements, positions, key)
+    first, second = words(elements, positions, key)
     radius = (first & 0x7FFFFFFF).float().add_(0.5).mul_(2.0**-31).log_().mul_(-2).sqrt_()
     angle = second.float().mul_(math.pi * 2.0**-31)
     return torch.stack([angle.cos().mul_(radius), angle.sin_().mul_(radius)], 1)
 
 
-def uniforms(elements: Tensor, positions: Tensor, key: Tensor) -> Tensor:
+def uniforms(
+    elements: Tensor, positions: Tensor, key: Tensor, words: Words = random_words
+) -> Tensor:
     """Float64 numbers `(positions, elements)` in [0, 1), with 53 random bits."""
-    first, second = random_words(elements, positions, key)
+    first, second = words(elements, positions, key)
     return ((first & 0x7FFFFFFF).double() + (second & 0x3FFFFF).double() * 2.0**-22) * 2.0**-31

@@ -7,7 +7,8 @@ With the gradient g, the curvature H and a step length a for each problem, an it
 3. Choose the next a by quadratic interpolation along the step.
 
 A rejected step is shortened in the next iteration and not in an inner loop, so the hardest problem
-does not hold up the others. Problems that have converged or stalled leave the batch.
+does not hold up the others. Problems that have converged or stalled leave the batch, and so do
+starts that have no hope of catching up with another start for the same cost.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchpf.optimize.minimizer import Cost, Minimum, indices, is_flat, rounding
+from torchpf.optimize.minimizer import Cost, Expansion, Minimum, indices, is_flat, picked, rounding
+
+REVIEW_EVERY = 4  # iterations
+FAR_ABOVE = 100.0  # a minimum so much higher than another has no weight
 
 StoppingRule = Callable[[Tensor, Tensor], Tensor]  # of the costs before and after an accepted step
 
@@ -36,6 +40,7 @@ def descend(
         should_stop: a further test of convergence.
     """
     current, problems = minimum, indices(~minimum.converged)
+    rivals, earlier = cost.rivals, minimum.value.clone()
     if len(problems) < len(minimum.value):
         current, cost = minimum.select(problems), cost.select(problems)
     whitened = current.curvature.whiten_gradient(current.gradient)
@@ -44,9 +49,14 @@ def descend(
     if not refresh:
         length = (2 * current.value.abs().clamp_min(1) / whitened.square().sum(-1)).clamp_max(1)
     stale = torch.zeros_like(current.converged)
-    for _ in range(iterations):
+    for done_so_far in range(iterations):
         decrease = length * whitened.square().sum(-1)  # predicted to first order
         improvable = (decrease > rounding(current.value) / 64) & decrease.isfinite()
+        if rivals is not None and done_so_far and done_so_far % REVIEW_EVERY == 0:
+            values = minimum.value.index_copy(0, problems, current.value)
+            reviews_left = (iterations - done_so_far) / REVIEW_EVERY
+            improvable &= ~hopeless(rivals, earlier, values, reviews_left)[problems]
+            earlier = values
         active = indices(~current.converged & improvable[:, 0])
         if len(active) == 0:
             break
@@ -55,20 +65,34 @@ def descend(
                 leaving = indices(current.converged | ~improvable[:, 0])
                 minimum.put(problems[leaving], current.select(leaving))
             current, cost, problems = current.select(active), cost.select(active), problems[active]
-            whitened, length, stale = whitened[active], length[active], stale[active]
+            whitened, length, stale = (picked(x, active) for x in (whitened, length, stale))
         if refresh and _refresh(cost, current, stale):
             whitened = current.curvature.whiten_gradient(current.gradient)
         before = current.value
-        accepted, long_enough, length = _try_step(cost, current, whitened, length)
+        step = current.curvature.color(whitened * -length[..., None])
+        if refresh:
+            trial = cost.after_step(current.point, step, current.curvature)
+        else:
+            trial = Expansion(point := current.point + step, *cost.value_and_gradient(point))
+        accepted, long_enough, length = _judge(current, trial, whitened, length)
+        stale = _move(current, trial, accepted)
         whitened = current.curvature.whiten_gradient(current.gradient)
         done = is_flat(whitened, current.value, tolerance)
         if should_stop is not None:
             done |= accepted & long_enough & should_stop(before, current.value)
-        current.converged, stale = done[:, 0], accepted[:, 0]
+        current.converged = done[:, 0]
         length = length.clamp_max(1) if refresh else length
     if current is not minimum:
         minimum.put(problems, current)
     return minimum
+
+
+def hopeless(rivals: Tensor, before: Tensor, after: Tensor, times: float) -> Tensor:
+    """`(N, 1)`: the costs that stay far above a rival's, even after `times` more such falls."""
+    values = after[:, 0].nan_to_num(torch.inf)
+    _, groups = rivals.unique(return_inverse=True)
+    best = torch.full_like(values, torch.inf).scatter_reduce(0, groups, values, "amin")[groups]
+    return after - times * (before - after) > best[:, None] + FAR_ABOVE
 
 
 def _refresh(cost: Cost, current: Minimum, stale: Tensor) -> bool:
@@ -81,26 +105,28 @@ def _refresh(cost: Cost, current: Minimum, stale: Tensor) -> bool:
     return len(moved) > 0
 
 
-def _try_step(
-    cost: Cost, current: Minimum, whitened: Tensor, length: Tensor
+def _judge(
+    current: Minimum, trial: Expansion, whitened: Tensor, length: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Whether the step was taken, whether it was long enough, and the length to try next."""
-    step = current.curvature.color(whitened * -length[..., None])
-    trial = cost.stepped(current.point, step, current.curvature)
-    value, gradient = cost.value_and_gradient(trial)
-    slope, later_slope = (
-        -length * whitened.square().sum(-1),
-        (gradient * (trial - current.point)).sum(-1),
-    )
-    change = value - current.value
-    accepted = (change <= 1e-4 * slope) & later_slope.isfinite() & value.isfinite()
+    """Whether to take the step, whether it was long enough, and the length to try next."""
+    slope = -length * whitened.square().sum(-1)
+    later_slope = (trial.gradient * (trial.point - current.point)).sum(-1)
+    change = trial.value - current.value
+    accepted = (change <= 1e-4 * slope) & later_slope.isfinite() & trial.value.isfinite()
     # Quadratic interpolation: the minimum along the step, as a multiple of the step.
     if_accepted = torch.where(later_slope > slope, slope / (slope - later_slope), 4).clamp(0.25, 4)
     if_rejected = (slope / (2 * (slope - change))).nan_to_num(0).clamp(0.1, 0.5)
-    current.accept(accepted, trial, value, gradient)
+    factor = torch.where(accepted, if_accepted, if_rejected)
+    return accepted, later_slope > 0.75 * slope, length * factor
+
+
+def _move(current: Minimum, trial: Expansion, accepted: Tensor) -> Tensor:
+    """Take the `accepted` steps, and return the mask of the problems whose curvature is stale."""
+    current.accept(accepted, *trial[:3])
     current.iterations = current.iterations + 1
-    return (
-        accepted,
-        later_slope > 0.75 * slope,
-        length * torch.where(accepted, if_accepted, if_rejected),
-    )
+    if trial.curvature is None:
+        return accepted[:, 0]
+    if len(rejected := indices(~accepted)):
+        trial.curvature.put(rejected, current.curvature.select(rejected))
+    current.curvature = trial.curvature
+    return torch.zeros_like(current.converged)

@@ -27,5 +27,5 @@ class GaussNewton(Minimizer):
     max_iterations: int = 50
 
     def minimize(self, cost: Cost, guess: Tensor) -> Minimum:
-        start = Minimum.at(cost, guess, cost.curvature(guess))
+        start = Minimum.at(cost, guess)
         return descend(cost, start, self.max_iterations, self.tolerance, refresh=cost.curved)

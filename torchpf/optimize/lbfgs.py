@@ -14,7 +14,7 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from torchpf.optimize.descent import descend
+from torchpf.optimize.descent import descend, hopeless
 from torchpf.optimize.minimizer import Cost, Minimizer, Minimum, indices, is_flat, rounding
 
 ROUND = 10  # iterations before the curvature is renewed
@@ -36,7 +36,7 @@ class LBFGS(Minimizer):
     max_iterations: int = 200
 
     def minimize(self, cost: Cost, guess: Tensor) -> Minimum:
-        minimum = Minimum.at(cost, guess, cost.curvature(guess))
+        minimum = Minimum.at(cost, guess)
         opening = min(cost.opening_steps, self.max_iterations) if cost.curved else 1
         descend(cost, minimum, opening, self.tolerance, refresh=cost.curved)
         improving = minimum.value[:, 0].isfinite()
@@ -46,14 +46,17 @@ class LBFGS(Minimizer):
             if len(problems) == 0:
                 break
             part, current = cost.select(problems), minimum.select(problems)
-            before = current.value.clone()
+            before = minimum.value.clone()
             current.curvature = part.curvature(current.point)
             self._round(part, current, min(length, self.max_iterations - used))
             if self.max_iterations - used >= length:
                 # One problem can stall the shared line search, so each gets its own here.
                 descend(part, current, 3, self.tolerance, refresh=False)
-            improving[problems] = (current.value < before)[:, 0]
             minimum.put(problems, current)
+            improving &= (minimum.value < before)[:, 0]
+            if cost.rivals is not None:
+                rounds_left = (self.max_iterations - used) / length
+                improving &= ~hopeless(cost.rivals, before, minimum.value, rounds_left)[:, 0]
         return minimum
 
     def _round(self, cost: Cost, best: Minimum, iterations: int) -> None:

@@ -5,7 +5,7 @@ Points have the shape `(N, S, n)`: for each problem, S points of n variables.
 
 import abc
 import dataclasses
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,10 +15,20 @@ from torchpf.numerics.linalg.curvature import Curvature
 from torchpf.support.checks import check_integer, check_positive
 
 
+class Expansion(NamedTuple):
+    """N costs around a point each."""
+
+    point: Tensor  # (N, 1, n)
+    value: Tensor  # (N, 1)
+    gradient: Tensor  # (N, 1, n)
+    curvature: Curvature | None = None  # if it comes with the gradient for little more
+
+
 class Cost(abc.ABC):
     """N functions F, each the negative logarithm of a density."""
 
     curved: bool  # whether `curvature` is more than the identity
+    rivals: Tensor | None = None  # (N,): equal labels mark starts for one and the same F
     opening_steps = 1  # of Gauss-Newton, which a minimiser of another kind should take first
 
     @abc.abstractmethod
@@ -36,9 +46,12 @@ class Cost(abc.ABC):
     def value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         return value_and_gradient(self.value, point)
 
-    def stepped(self, point: Tensor, step: Tensor, curvature: Curvature) -> Tensor:
-        """`point + step`, or a point that agrees with it to first order and is likely better."""
-        return point + step
+    def expanded(self, point: Tensor) -> Expansion:
+        return Expansion(point, *self.value_and_gradient(point))
+
+    def after_step(self, point: Tensor, step: Tensor, curvature: Curvature) -> Expansion:
+        """At `point + step`, or at a likely better point that agrees with it to first order."""
+        return self.expanded(point + step)
 
 
 @dataclasses.dataclass
@@ -53,8 +66,13 @@ class Minimum:
     converged: Tensor  # (N,)
 
     @classmethod
-    def at(cls, cost: Cost, guess: Tensor, curvature: Curvature) -> Self:
-        value, gradient = cost.value_and_gradient(guess)
+    def at(cls, cost: Cost, guess: Tensor, curvature: Curvature | None = None) -> Self:
+        """Before the first iteration. The curvature is the cost's own, unless one is given."""
+        if curvature is None:
+            _, value, gradient, curvature = cost.expanded(guess)
+            curvature = curvature or cost.curvature(guess)
+        else:
+            value, gradient = cost.value_and_gradient(guess)
         zeros = torch.zeros_like(value[:, 0])
         return cls(guess.clone(), value, gradient, curvature, zeros, zeros.bool())
 
@@ -62,11 +80,18 @@ class Minimum:
         return {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
 
     def select(self, problems: Tensor) -> Self:
-        tensors = {name: tensor[problems] for name, tensor in self._tensors().items()}
+        tensors = {name: picked(tensor, problems) for name, tensor in self._tensors().items()}
         return type(self)(curvature=self.curvature.select(problems), **tensors)
 
     def copy(self) -> Self:
         return self.select(torch.arange(len(self.value), device=self.value.device))
+
+    def only_for(self, problems: Tensor, other: "Minimum") -> Self:
+        """A copy with the minima of `other` for these `problems`, and the value inf elsewhere."""
+        minimum = self.copy()
+        minimum.value.fill_(torch.inf)
+        minimum.put(problems, other)
+        return minimum
 
     def put(self, problems: Tensor, other: "Minimum") -> None:
         """Overwrite these `problems` with those of `other`, in place."""
@@ -106,6 +131,13 @@ def is_flat(whitened_gradient: Tensor, value: Tensor, tolerance: float) -> Tenso
     """Whether a Newton step would lower the cost by less than `tolerance`: `(N, 1)`."""
     remaining = whitened_gradient.square().sum(-1) / 2
     return (remaining <= tolerance + rounding(value)) & value.isfinite()
+
+
+def picked(tensor: Tensor, problems: Tensor | slice) -> Tensor:
+    """`tensor[problems]`, by the quicker operation where that keeps the layout."""
+    if isinstance(problems, Tensor) and problems.ndim == 1 and tensor.is_contiguous():
+        return tensor.index_select(0, problems)
+    return tensor[problems]
 
 
 def indices(mask: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ from torch.distributions.utils import lazy_property
 from torch.overrides import TorchFunctionMode
 
 from torchpf.compilation.compiler import constant_result
+from torchpf.numerics.masks import surely_all
 
 ROUNDING = 1e-4  # allowed in sums to one and in symmetry; torch's 1e-6 is too tight for float32
 DEPENDENT = type(constraints.dependent)  # a constraint that cannot be checked
@@ -69,6 +70,8 @@ def log_density(law: Distribution, values: Tensor) -> Tensor:
             terms.masked_fill(nowhere[..., None], 0).logsumexp(-1).masked_fill(nowhere, -torch.inf)
         )
     inside = _in_support(law, values)
+    if surely_all(inside):
+        return law.log_prob(values)
     whole = inside[(..., *[None] * len(law.event_shape))]
     log_prob = law.log_prob(torch.where(whole, values, _supported_value(law, values).detach()))
     return log_prob.masked_fill(~inside, -torch.inf)

@@ -15,6 +15,7 @@ from torch.utils.checkpoint import checkpoint
 from torchpf.implicit.cost.window import Evaluation, Footprint, WindowCost, fitting_step
 from torchpf.numerics.autodiff import jacobian, push_forward, value_and_gradient
 from torchpf.numerics.linalg.curvature import Curvature, GramCurvature
+from torchpf.statespace.data.moments import When
 
 CHECKPOINT_ABOVE = 2**21  # numbers in a path, beyond which it uses gradient checkpointing
 DIFFERENCE_STEP = 2.0**-16  # of a variable, for forward differences
@@ -55,11 +56,12 @@ class NoiseCost(WindowCost):
         steps = []
         for cost, point in self.chunks(noise, self.footprint().working):
             gradient = cost.value_and_gradient(point)[1] - point
-            steps.append(cost.fitting_step(point, gradient, LOOSENESS))
+            steps.append(fitting_step(cost.misfit_jacobian(point), gradient, LOOSENESS))
         return noise + torch.cat(steps)
 
-    def fitting_step(self, point: Tensor, misfit_gradient: Tensor, looseness: float) -> Tensor:
-        return fitting_step(self.misfit_jacobian(point), misfit_gradient, looseness)
+    def excess(self, point: Tensor) -> Tensor:
+        """`Start.excess` `(N, S)`, for a start that `is_transformed`."""
+        return torch.as_tensor(self.start.excess(point[..., : self.start.size]))
 
     def evaluate(self, point: Tensor, keep_path: bool = False) -> Evaluation:
         states, path = self._states(point, keep_path)
@@ -98,14 +100,18 @@ class NoiseCost(WindowCost):
         stop = start + whitened_increments.shape[-2]
         if self.noise_dim == 0:
             return self.propagator.advance(state, start, stop, False, self.forcing)
-        steps = torch.arange(start, stop, device=state.device)
-        for index, (noise, step) in enumerate(
-            zip(whitened_increments.unbind(-2), steps, strict=True)
+        for noise, when in zip(
+            whitened_increments.unbind(-2), self.moments(start, stop), strict=True
         ):
-            forcing = self.forcing
-            when = step if forcing is None else forcing.at(step, start + index - forcing.first)
             state = self.propagator.dynamics.advance(state, noise, when)
         return state
+
+    def moments(self, start: int, stop: int) -> list[When]:
+        """What the dynamics is told of each of these steps."""
+        steps, forcing = torch.arange(start, stop, device=self.values.device), self.forcing
+        if forcing is None:
+            return list(steps.unbind())
+        return [forcing.at(step, row) for row, step in enumerate(steps, start - forcing.first)]
 
     def chunk_value_and_gradient(self, point: Tensor) -> tuple[Tensor, Tensor]:
         numbers = point.shape[1] * self.start.centre.shape[-1] * self.length_in_steps
@@ -150,9 +156,7 @@ class NoiseCost(WindowCost):
         offsets = DIFFERENCE_STEP * torch.eye(
             max(opening, width), dtype=point.dtype, device=point.device
         )
-        # The second run goes backwards along a mix of all the variables.
-        mix = torch.arange(self.size, dtype=point.dtype, device=point.device).cos() / self.size**0.5
-        pair = torch.cat([point, point - DIFFERENCE_STEP * mix], 1)
+        pair = torch.cat([point, point - DIFFERENCE_STEP * self._mix(point)], 1)
         shifted = point[..., :opening] + offsets[:opening, :opening]
         runs = self.first_state(torch.cat([pair[..., :opening], shifted], 1))
         whitened_increments = pair[..., opening:].unflatten(-1, (self.length_in_steps, width))
@@ -173,7 +177,21 @@ class NoiseCost(WindowCost):
             ) / DIFFERENCE_STEP
             states.append(runs[:, :1])
             now = stop
-        observed, (backward, forward) = torch.stack(states, -2), responses.tensor_split([1], 1)
-        truncation = backward + torch.einsum("j,njtd->ntd", mix, forward)[:, None]
-        rounding = observed * (torch.finfo(point.dtype).eps / DIFFERENCE_STEP)
+        return self._with_errors(torch.stack(states, -2), responses)
+
+    def _unbranched_responses(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """The same with fewer operations, but every run takes every step."""
+        identity = torch.eye(self.size, dtype=point.dtype, device=point.device)
+        offsets = torch.cat([torch.zeros_like(identity[:1]), -self._mix(point)[None], identity])
+        observed, others = self._states(point + DIFFERENCE_STEP * offsets)[0].tensor_split([1], 1)
+        return self._with_errors(observed, (others - observed) / DIFFERENCE_STEP)
+
+    def _mix(self, like: Tensor) -> Tensor:
+        """A mix `(n,)` of all the variables, along which the second run goes backwards."""
+        return torch.arange(self.size, dtype=like.dtype, device=like.device).cos() / self.size**0.5
+
+    def _with_errors(self, observed: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
+        backward, forward = responses.tensor_split([1], 1)
+        truncation = backward + torch.einsum("j,njtd->ntd", self._mix(forward), forward)[:, None]
+        rounding = observed * (torch.finfo(observed.dtype).eps / DIFFERENCE_STEP)
         return observed, torch.cat([forward, truncation, rounding], 1)

@@ -145,14 +145,19 @@ class PathCost(WindowCost):
         identity = torch.eye(later.shape[-1], dtype=point.dtype, device=point.device)
         whitening, compiler = steps.whiten(identity).mT.double(), self.propagator.compiler
         known_start = not self.start.size
-        if known_start and self._compiles(point):
+        opened = torch.zeros_like(later[..., 0, :]) if known_start else opening
+        if not self._compiles(point):
+            blocks = torch.cat([opened[..., None, :], later], -2)
+            products = curvature_blocks(self._forecast_jacobians(blocks).contiguous(), whitening)
+        else:
             blocks = self._path(opening, later)
             rows = blocks[:, 0].permute(1, 2, 0).contiguous()
             products = run_kernel(compiler, curvature_kernel, steps.for_rows(1), rows, whitening)
-        else:
-            opening = torch.zeros_like(later[..., 0, :]) if known_start else opening
-            blocks = torch.cat([opening[..., None, :], later], -2)
-            products = curvature_blocks(self._forecast_jacobians(blocks).contiguous(), whitening)
+            if not known_start:  # the first step depends on the opening block through the start
+                blocks[..., 0, :] = opened
+                first = curvature_blocks(self._forecast_jacobians(blocks[..., :2, :]), whitening)
+                for whole, own in zip(products, first, strict=True):
+                    whole[:1] = own
         sensors = self._sensor_jacobians(blocks)
         slopes = PathJacobian(whitening, sensors, self._positions(), known_start)
         diagonal, upper = slopes.blocks(*products)
@@ -164,8 +169,8 @@ class PathCost(WindowCost):
         return chain_curvature(links, point.dtype, compiler)
 
     def _forecast_jacobians(self, blocks: Tensor) -> Tensor:
-        """Of the whitened forecasts, `(r, d, d, N)`, at the blocks `(N, 1, r + 1, d)`."""
-        steps = self._model_steps()
+        """Of the whitened forecasts, `(r, d, d, N)`, at the first blocks `(N, 1, r + 1, d)`."""
+        steps = self._model_steps().at(slice(blocks.shape[-2] - 1))
         with torch.enable_grad():
             sources = blocks[..., :-1, :].clone().requires_grad_()
             forecast = steps.whiten(steps.forecast(self._opened(sources)))
@@ -268,7 +273,7 @@ class PathCost(WindowCost):
         stride = max(size for size in range(1, stride + 1) if common % size == 0)
         if stride == 1 or type(self.dynamics).mean is not SDE.mean:
             return None
-        return dataclasses.replace(self, stride=stride)
+        return dataclasses.replace(self, stride=stride, precise=False)  # it only gives a guess
 
     def interpolated(self, point: Tensor) -> Tensor:
         """A point of this coarse cost as a point with a state at every step."""

@@ -13,6 +13,7 @@ from torch.distributions import Transform, biject_to
 
 from torchpf.numerics.linalg.covariance import Covariance, compress_factor
 from torchpf.numerics.random import RandomStream
+from torchpf.optimize.minimizer import picked
 from torchpf.statespace.densities import never_validating, unvalidated
 from torchpf.statespace.priors import DistributionPrior, JointPrior, Prior
 
@@ -54,8 +55,8 @@ class Start:
         return self
 
     def select(self, problems: Tensor | slice) -> Self:
-        spread = self.spread[problems] if isinstance(self.spread, Tensor) else self.spread
-        return dataclasses.replace(self, centre=self.centre[problems], spread=spread)
+        spread = picked(self.spread, problems) if isinstance(self.spread, Tensor) else self.spread
+        return dataclasses.replace(self, centre=picked(self.centre, problems), spread=spread)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -7,6 +7,7 @@ import torch
 from torchpf.implicit.cost.long_window import LongNoiseCost, is_long
 from torchpf.implicit.cost.noise_cost import NoiseCost
 from torchpf.implicit.cost.path_cost import PathCost
+from torchpf.implicit.cost.small_state import SmallNoiseCost, is_small
 from torchpf.implicit.cost.start import Start
 from torchpf.implicit.cost.window import WindowCost
 from torchpf.statespace.data.forcing import forcing_of, moment_for_problems, moments_of
@@ -95,4 +96,6 @@ def window_cost(
     if variables == "path" and length > 0:
         return PathCost(*parts)
     cost = NoiseCost(*parts, noisy=variables != "start")
+    if is_small(cost):
+        return SmallNoiseCost(*parts, noisy=cost.noisy)
     return LongNoiseCost(*parts) if is_long(cost) else cost

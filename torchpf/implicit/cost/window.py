@@ -25,7 +25,7 @@ from torchpf.implicit.cost.start import Start, is_transformed
 from torchpf.numerics.affinity import is_affine
 from torchpf.numerics.autodiff import value_and_gradient
 from torchpf.numerics.linalg.curvature import Curvature, GramCurvature, IdentityCurvature
-from torchpf.optimize.minimizer import Cost
+from torchpf.optimize.minimizer import Cost, picked
 from torchpf.statespace.data.forcing import Forcing, select_problems
 from torchpf.statespace.data.moments import When, at_row
 from torchpf.statespace.dynamics import additive_part
@@ -69,6 +69,7 @@ class WindowCost(Cost):
     forcing: Forcing | None  # for the groups (N, 1)
     curved: bool = True  # whether its curvature is computed, or taken as the identity
     precise: bool = False  # check every factorisation for lost digits, which costs a little
+    rivals: Tensor | None = None
 
     @property
     @abc.abstractmethod
@@ -157,11 +158,12 @@ class WindowCost(Cost):
         """For Gaussian errors, all that F squares and is not plainly a part of the point."""
 
     def select(self, problems: Tensor | slice) -> Self:
-        start, values = self.start.select(problems), self.values[problems]
+        start, values = self.start.select(problems), picked(self.values, problems)
         observed = select_problems(self.observed, problems)
         forcing = None if self.forcing is None else self.forcing.select(problems)
+        rivals = None if self.rivals is None else picked(self.rivals, problems)
         return dataclasses.replace(
-            self, start=start, values=values, observed=observed, forcing=forcing
+            self, start=start, values=values, observed=observed, forcing=forcing, rivals=rivals
         )
 
     def first_state(self, variables: Tensor) -> Tensor:
@@ -174,6 +176,9 @@ class WindowCost(Cost):
     def chunks(self, point: Tensor, numbers: int) -> Iterator[tuple[Self, Tensor]]:
         """The problems and their points, in groups that each take `numbers` a problem."""
         groups = math.ceil(len(point) / max(1, self.workspace() // max(numbers, 1)))
+        if groups == 1:
+            yield self, point
+            return
         size = math.ceil(len(point) / groups)
         for first in range(0, len(point), size):
             yield self.select(slice(first, first + size)), point[first : first + size]

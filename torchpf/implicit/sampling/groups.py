@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.implicit.sampling.allocation import Allocation
+from torchpf.implicit.sampling.allocation import Allocation, Quota
 
 LANES = 8  # a compiled loop over samples is slow unless they fill its vector registers
 ALIKE = 0.8  # a problem joins a group if it wants this share of the group's width
+FEW = 2  # samples for each problem, on average
 LARGER_FREE_GROUPS = 8  # free runs are made step by step, which pays only for many at once
 
 
@@ -44,7 +45,12 @@ def groups_of(
         component = min(index, free)
         space = room * LARGER_FREE_GROUPS if component == free else room
         for wanted in counts[index] * ~several, counts[index] * several:
-            active = _active(present[:, wanted > 0])
+            if not wanted.any():
+                continue
+            active = _active(present & (wanted > 0))
+            if _is_sparse(wanted, space):
+                yield _one_by_one(component, active, quota, wanted)
+                continue
             for problems, columns in _rectangles(wanted, space, compiled, quota.counts.device):
                 slots = quota.first_slots[problems, None] + columns
                 unused = columns >= quota.counts[problems, None]
@@ -56,6 +62,19 @@ def groups_of(
 def _active(present: np.ndarray) -> list[int]:
     """From a mask `(K, problems)`."""
     return np.flatnonzero(present.any(1)).tolist()
+
+
+def _is_sparse(wanted: np.ndarray, room: int) -> bool:
+    """Whether the problems want so few samples each that they have nothing to share."""
+    return bool(wanted.sum() <= min(FEW * np.count_nonzero(wanted), room // 16))
+
+
+def _one_by_one(component: int, active: list[int], quota: Quota, wanted: np.ndarray) -> Group:
+    """Each sample in a row of its own, which needs no padding."""
+    owners = np.repeat(np.arange(len(wanted)), wanted)
+    places = np.arange(len(owners)) - (wanted.cumsum() - wanted)[owners]
+    problems, columns = torch.from_numpy(np.stack([owners, places])).to(quota.counts.device)
+    return Group(component, active, problems, (quota.first_slots[problems] + columns)[:, None])
 
 
 def _rectangles(

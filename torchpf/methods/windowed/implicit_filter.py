@@ -254,7 +254,8 @@ class ImplicitFilter(ParticleFilter):
         if curved:
             cost.check_curvature_fits()
         restarts = self.restarts if isinstance(cost, PathCost) else 0
-        search = Search(minimizer, self.starts or default_starts(cost), restarts, self.multigrid)
+        starts, scouting = self.starts or default_starts(cost), self.explore and not self.starts
+        search = Search(minimizer, starts, restarts, self.multigrid, scouting)
         return cost, Sampler(search, self.map, self.explore, self.adapted, self.resampler)
 
     def _unsteered(

@@ -127,9 +127,14 @@ class GramCurvature(Curvature):
         """Factor H by Cholesky, which is quick, and accurate while J^T J is moderate."""
         is_wide = jacobian.shape[-2] < jacobian.shape[-1]
         tall = (jacobian.mT if is_wide else jacobian).double()  # J^T J loses half the digits
-        identity = torch.eye(tall.shape[-1], dtype=tall.dtype, device=tall.device)
-        lower, failed = torch.linalg.cholesky_ex(identity + tall.mT @ tall)
-        lower = lower.masked_fill(failed[..., None, None] > 0, torch.nan)
+        if tall.shape[-1] == 1:  # LAPACK would be called once for each number
+            lower = (
+                (1 + tall.square().sum(-2, keepdim=True)).sqrt().nan_to_num(torch.nan, torch.nan)
+            )
+        else:
+            identity = torch.eye(tall.shape[-1], dtype=tall.dtype, device=tall.device)
+            lower, failed = torch.linalg.cholesky_ex(identity + tall.mT @ tall)
+            lower = lower.masked_fill(failed[..., None, None] > 0, torch.nan)
         return cls(lower.to(jacobian.dtype), *([jacobian] if is_wide else []))
 
     def _shifted(self) -> Tensor:
@@ -180,5 +185,18 @@ class StiffGramCurvature(GramCurvature):
         return ((residuals.double() @ left) * gains @ right).to(residuals.dtype)
 
 
+def positive_root(matrices: Tensor) -> Tensor:
+    """R `(..., d, d)` for which R^T R is a symmetric matrix, less its negative eigenvalues."""
+    used = (matrices != 0).flatten(0, -2).any(0).nonzero()[:, 0]  # a sensor often sees a few
+    if len(used) <= 1:
+        return matrices.clamp_min(0).sqrt()
+    sizes, axes = torch.linalg.eigh(matrices[..., used[:, None], used])
+    root = torch.zeros_like(matrices)
+    root[..., used[:, None], used] = axes.mT * sizes.clamp_min(0).sqrt()[..., None]
+    return root
+
+
 def _divide(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
+    if triangle.shape[-1] == 1:
+        return rows / triangle
     return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)

@@ -67,20 +67,24 @@ class RiccatiCurvature(Curvature):
         return cls(*(each.to(window.controls.dtype).contiguous() for each in parts))
 
     @property
+    def _factors(self) -> _Factors:
+        return _Factors(*self.parts[: len(_Factors._fields)])
+
+    @property
     def half_log_det(self) -> Tensor:
-        factors = _Factors(*self.parts)
+        factors = self._factors
         first, later = (each.diagonal(0, -2, -1).log() for each in (factors.first, factors.uppers))
         return first.sum(-1) + later.sum((-2, -1))
 
     def color(self, noise: Tensor) -> Tensor:
-        opening, _, controls, first, uppers, gains = _Factors(*self.parts)
+        opening, _, controls, first, uppers, gains = self._factors
         own, later = self._columns(noise)
         own, later = _solve(first, own), _solve(uppers, later)
         states = _recurrence(self._feedback(), controls @ later, opening @ own)
         return _vectors(own, later - gains @ states[:, :-1])
 
     def whiten_gradient(self, gradients: Tensor) -> Tensor:
-        opening, _, controls, first, uppers, gains = _Factors(*self.parts)
+        opening, _, controls, first, uppers, gains = self._factors
         own, later = self._columns(gradients)
         backwards = self._feedback().mT.flip(1), (gains.mT @ -later).flip(1)
         adjoints = _recurrence(*backwards, torch.zeros_like(backwards[1][:, 0])).flip(1)
@@ -88,7 +92,7 @@ class RiccatiCurvature(Curvature):
         return _vectors(_solve(first.mT, own, upper=False), _solve(uppers.mT, later, upper=False))
 
     def energy(self, vectors: Tensor) -> Tensor:
-        *_, first, uppers, gains = _Factors(*self.parts)
+        *_, first, uppers, gains = self._factors
         (own, later), states = self._columns(vectors), self.responses(vectors).movedim(1, -1)
         later = uppers @ (later + gains @ states[:, :-1])
         return (first @ own).square().sum(1) + later.square().sum((1, 2))
@@ -99,16 +103,23 @@ class RiccatiCurvature(Curvature):
         own, later = self._columns(vectors)
         return _recurrence(transitions, controls @ later, opening @ own).movedim(-1, 1)
 
+    def pulled_back(self, slopes: Tensor) -> Tensor:
+        """The transpose of `responses`: gradients by the states to gradients by the variables."""
+        opening, transitions, controls, *_ = self.parts
+        terms = slopes.movedim(1, -1).flip(1)
+        adjoints = _recurrence(transitions.mT.flip(1), terms[:, 1:], terms[:, 0]).flip(1)
+        return _vectors(opening.mT @ adjoints[:, 0], controls.mT @ adjoints[:, 1:])
+
     @property
     def gains(self) -> Tensor:
-        return _Factors(*self.parts).gains
+        return self._factors.gains
 
     def state_factors(self) -> tuple[Tensor, Tensor]:
         """Factors `(N, r + 1, d, d)` of the covariance of each x_n, if v has the precision H.
 
         The variances `(N, r + 1, d)` that follow are each state's before its own step is steered.
         """
-        opening, transitions, controls, first, uppers, _ = _Factors(*self.parts)
+        opening, transitions, controls, first, uppers, _ = self._factors
         dim, kicks = opening.shape[1], _solve(uppers.mT, controls.mT, upper=False)
         rows = _solve(first.mT, opening.mT, upper=False)
         roots = [triangular_factor(pad(rows, (0, 0, 0, dim)))]
@@ -120,12 +131,12 @@ class RiccatiCurvature(Curvature):
 
     def _feedback(self) -> Tensor:
         """The transitions `(N, r, d, d)` under the gains, which are stable even in chaos."""
-        factors = _Factors(*self.parts)
+        factors = self._factors
         return factors.transitions - factors.controls @ factors.gains
 
     def _columns(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """From `(N, S, n)`: `(N, q, S)` for the start, and `(N, r, p, S)` for the steps."""
-        factors = _Factors(*self.parts)
+        factors = self._factors
         own, later = vectors.mT.tensor_split([factors.first.shape[-1]], 1)
         return own, later.unflatten(1, factors.uppers.shape[1:3])
 

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, VonMises
 
 from torchpf.numerics.angles import short_way
-from torchpf.numerics.autodiff import jacobian
+from torchpf.numerics.autodiff import symmetric_jacobian
+from torchpf.numerics.linalg.curvature import positive_root
+from torchpf.numerics.masks import surely_all
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import (
     When,
@@ -180,6 +182,8 @@ class DistributionObservation(ObservationModel):
             return self.misfit(rows, observed, when).view(state.shape[:-1])
         law = self._law(state, step)
         valid = valid_parameters(law)
+        if valid is not None and surely_all(valid):
+            valid = None
         if valid is None or not torch.is_grad_enabled():
             return _observed_misfit(law, values, valid)
         # The double-where trick: a masked NaN still gives a NaN gradient, which would spread to the
@@ -205,23 +209,37 @@ class DistributionObservation(ObservationModel):
 
     def curvature_terms(self, state: Tensor, values: Tensor, step: When) -> Tensor:
         """Terms whose Jacobian is a root of the misfit's Hessian, less its negative eigenvalues."""
-        dim = state.shape[-1]
-        remedy = "Use RandomMap(scaled=False) with GradientDescent(), which need none."
-        check_fits(f"the {dim} x {dim} Hessian of fn", 4 * state.numel() * dim, state, remedy)
-        with torch.enable_grad():
-            point = state.detach().requires_grad_()
-            misfit = self.misfit(point, values, step).sum()
-            if not misfit.requires_grad:
-                raise ValueError(NO_GRADIENT.format(name="fn"))
-            (slope,) = torch.autograd.grad(misfit, point, create_graph=True, materialize_grads=True)
-            hessian = jacobian(slope, point).nan_to_num(0, 0, 0)
-        sizes, axes = torch.linalg.eigh(hessian)
-        return (state[..., None, :] @ axes)[..., 0, :] * sizes.clamp_min(0).sqrt()
+        return (hessian_expansion(self, state, values, step).root @ state[..., None])[..., 0]
 
     def sample(self, state: Tensor, step: When, stream: RandomStream, position: int) -> Tensor:
         with stream.as_global_generator(position):
             draws = _valid_sample(self._law(*self._in_rows(state, step)), step_of(step))
         return draws.to(state.dtype).reshape(*state.shape[:-1], -1)
+
+
+class MisfitExpansion(NamedTuple):
+    misfit: Tensor  # (...)
+    slope: Tensor  # (..., d)
+    root: Tensor  # (..., K, d): the Jacobian of the curvature terms
+
+
+def hessian_expansion(
+    observation: ObservationModel, state: Tensor, values: Tensor, step: When
+) -> MisfitExpansion:
+    """With a root of the misfit's Hessian, less its negative eigenvalues. No graph is kept."""
+    dim = state.shape[-1]
+    remedy = "Use RandomMap(scaled=False) with GradientDescent(), which need none."
+    check_fits(f"the {dim} x {dim} Hessian of fn", 4 * state.numel() * dim, state, remedy)
+    with torch.enable_grad():
+        point = state.detach().requires_grad_()
+        misfit = observation.misfit(point, values, step)
+        if not misfit.requires_grad:
+            raise ValueError(NO_GRADIENT.format(name="fn"))
+        (slope,) = torch.autograd.grad(
+            misfit.sum(), point, create_graph=True, materialize_grads=True
+        )
+        hessian = symmetric_jacobian(slope, point).nan_to_num(0, 0, 0)
+    return MisfitExpansion(misfit.detach(), slope.detach(), positive_root(hessian))
 
 
 def _valid_sample(law: Distribution, step: Tensor) -> Tensor:
@@ -249,6 +267,8 @@ def _observed_misfit(law: Distribution, values: Tensor, valid: Tensor | None) ->
 def _misfit_terms(law: Distribution, values: Tensor, valid: Tensor | None) -> Tensor:
     """The same for each independent component `(..., k)`, or `(...)` if the law is joint."""
     missing = values.isnan()
+    if valid is None and not isinstance(law, MultivariateNormal) and surely_all(~missing):
+        return -log_density(law, values)
     absent = missing.all(-1) if law.event_shape else missing
     if isinstance(law, MultivariateNormal):
         terms = _normal_misfit(law, values, missing)
