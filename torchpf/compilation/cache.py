@@ -30,6 +30,15 @@ def cache_folder() -> Path | None:
     return folder if status.st_uid == os.getuid() and not status.st_mode & 0o022 else None
 
 
+def is_first_kernel() -> bool:
+    """Whether Inductor has built nothing yet, and has not precompiled its C++ headers."""
+    with contextlib.suppress(OSError, KeyError):
+        root = Path(os.environ.get("TORCHINDUCTOR_CACHE_DIR") or default_root())
+        headers = default_root().glob("precompiled_headers/*.?ch")
+        return not (any(headers) or any(root.glob("*/*.main.so")))
+    return False
+
+
 def default_root() -> Path:
     user = re.sub(r'[\\/:*?"<>|]', "_", getpass.getuser())
     return Path(tempfile.gettempdir(), f"torchinductor_{user}")

@@ -33,15 +33,15 @@ CHECK_EVERY_UPDATES = 20  # the same in calls of `forget`
 MOST_TRACES = 16  # of one function in one run
 COMPILING = "torchpf is compiling the model, which takes 10 to 60 s. Later runs use the result."
 
-# Compiling takes about half a minute from a cold cache. An eager run costs about 15 ns for each
-# number that it advances by a step, plus the overhead of a few thousand numbers for each step.
-WORTH_COMPILING = 1e9
-STEP_OVERHEAD = 3000
+# An eager run costs about 15 ns for each number that it advances by a step. So the limit is some
+# 5 s, which a first compilation exceeds and the cache repays from the second or third run on.
+WORTH_COMPILING = 3e8
+STEP_OVERHEAD, READING_OVERHEAD = 3000, 15_000  # as numbers
 
 
-def worth_compiling(numbers: float, steps: int) -> bool:
+def worth_compiling(numbers: float, steps: int, readings: int = 0) -> bool:
     """The rule behind `compile="auto"`. It reads sizes, not clocks, so that a seed repeats."""
-    return (numbers + STEP_OVERHEAD) * steps >= WORTH_COMPILING
+    return (numbers + STEP_OVERHEAD) * steps + READING_OVERHEAD * readings >= WORTH_COMPILING
 
 
 @functools.cache
@@ -174,7 +174,7 @@ class Compiler:
         if (stored := recall(function, arguments)) is not None:
             return stored.run(*arguments), uses.setdefault(stored, _Use(stored.epsilon, stored))
         arguments = prepare(*arguments)
-        with traces_used(self._announce) as traces:
+        with traces_used(self._announce, getattr(function, "is_whole_cycle", False)) as traces:
             output = _compiled(function)(*arguments)
         if not traces:
             return output, None
@@ -226,9 +226,15 @@ def constant_result(function: Callable[..., Output]) -> Callable[..., Output]:
     return function
 
 
-def as_compiler(compile: bool | str, numbers: float, steps: int) -> Compiler:
+def whole_cycle(function: Callable[..., Output]) -> Callable[..., Output]:
+    """Mark a function that is often all that a run compiles."""
+    function.is_whole_cycle = True  # type: ignore[attr-defined]
+    return function
+
+
+def as_compiler(compile: bool | str, numbers: float, steps: int, readings: int = 0) -> Compiler:
     """The compiler that a `compile=` argument asks for, to advance `numbers` by `steps`."""
     check_choice("compile", compile, ("auto", True, False))
     if compile == "auto":
-        return Compiler(worth_compiling(numbers, steps), builds=True)
+        return Compiler(worth_compiling(numbers, steps, readings), builds=True)
     return Compiler(bool(compile))

@@ -71,8 +71,8 @@ def native_normal_pairs(
     library: Library, elements: Tensor, positions: Tensor, key: Tensor
 ) -> Tensor:
     """`threefry.normal_pairs` by normals.c, to within float32 rounding."""
-    elements, positions, key = (each.int().contiguous() for each in (elements, positions, key))
-    width, height = len(elements), len(positions)
+    elements, positions = elements.int().contiguous(), positions.int().contiguous()
+    width, height = elements.shape[0], positions.shape[0]
     normals = elements.new_empty(height, 2, width, dtype=torch.float32)
     counters = elements, width, positions, height
     library.call("normal_pairs", *counters, key, normals, torch.get_num_threads())
@@ -83,8 +83,8 @@ def native_words(
     library: Library, elements: Tensor, positions: Tensor, key: Tensor
 ) -> tuple[Tensor, ...]:
     """`threefry.random_words` by normals.c, bit for bit."""
-    elements, positions, key = (each.int().contiguous() for each in (elements, positions, key))
-    width, height = len(elements), len(positions)
+    elements, positions = elements.int().contiguous(), positions.int().contiguous()
+    width, height = elements.shape[0], positions.shape[0]
     words = elements.new_empty(2, height, width)
     library.call("random_words", elements, width, positions, height, key, words)
     return words.unbind()

@@ -80,7 +80,7 @@ class PortableGuards:
             raise NotPortable("a mode of torch is active")
         reader = _Reader(function, arguments)
         conditions = tuple(reader.read_root(manager.root))
-        names = set(re.findall(r"__import_\w+", repr((reader.values, conditions))))
+        names = set(re.findall(r"__import_(?!_\b)\w+", repr((reader.values, conditions))))
         modules = {name: function.__globals__[name].__name__ for name in sorted(names)}
         return PortableGuards(tuple(reader.values), conditions, modules, _modes())
 

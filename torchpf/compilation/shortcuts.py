@@ -39,7 +39,7 @@ class Shortcut:
 def _accessors(code: types.CodeType, utilities: types.ModuleType) -> types.SimpleNamespace:
     """The helpers that the bytecode takes from Dynamo, without its wrappers where that is known."""
     used = {name: getattr(utilities, name) for name in code.co_names if hasattr(utilities, name)}
-    plain = {"call_size": torch.Tensor.size, "call_stride": torch.Tensor.stride}
+    plain = {f"call_{x}": getattr(torch.Tensor, x) for x in ("size", "stride", "storage_offset")}
     return types.SimpleNamespace(**used | plain)
 
 

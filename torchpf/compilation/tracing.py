@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import fx
 
+from torchpf.compilation.cache import is_first_kernel
 from torchpf.compilation.graph_audit import Unfaithful, audit
 from torchpf.compilation.shortcuts import generated_code
 
@@ -43,6 +44,7 @@ class Trace:
 class _Watch(NamedTuple):
     used: list[Trace]
     on_compiling: Callable[[], None]
+    alone: bool
 
 
 _WATCH: contextvars.ContextVar[_Watch | None] = contextvars.ContextVar("watch", default=None)
@@ -60,10 +62,13 @@ def compile_strictly(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @contextlib.contextmanager
-def traces_used(on_compiling: Callable[[], None]) -> Iterator[list[Trace]]:
-    """Collect the traces that run inside the block, and tell when a new one is compiled."""
+def traces_used(on_compiling: Callable[[], None], alone: bool = False) -> Iterator[list[Trace]]:
+    """Collect the traces that run inside the block, and tell when a new one is compiled.
+
+    If it is `alone`, no other is likely to follow.
+    """
     used: list[Trace] = []
-    token, collecting = _WATCH.set(_Watch(used, on_compiling)), gc.isenabled()
+    token, collecting = _WATCH.set(_Watch(used, on_compiling, alone)), gc.isenabled()
     gc.disable()  # a compilation makes millions of objects, and each collection walks them all
     try:
         yield used
@@ -85,9 +90,12 @@ def _backend(graph: fx.GraphModule, examples: list[Any]) -> Callable[..., Any]:
     _drop_library_guards(output)
     _guard_methods(output)
     found = audit(graph, examples)
+    options = inductor_options(found.in_place)
     if (watch := _WATCH.get()) is not None:
         watch.on_compiling()
-    compiled: Any = compile_fx(graph, examples, config_patches=inductor_options(found.in_place))
+        if watch.alone and is_first_kernel():  # the headers repay their time only from the second
+            options["cpp_cache_precompile_headers"] = False
+    compiled: Any = compile_fx(graph, examples, config_patches=options)
     kernel = innermost_fn(compiled)  # Dynamo puts its own wrapper around `run`
     call = None if found.aliases else generated_code(kernel, graph)
     trace = Trace(kernel if call is None else lambda *x: call([*x]), found.epsilon, call)
@@ -140,6 +148,7 @@ def _drop_library_guards(output: Any) -> None:
             (kind in _CODE_GUARDS and name.startswith(_LIBRARIES))
             or (kind == "DUPLICATE_INPUT" and name.endswith((".torch", "G['torch']")))
             or (kind == "TYPE_MATCH" and name.endswith(".mT") and name[:-3] in tensors)
+            or name.endswith("._pytree.SUPPORTED_NODES")  # `torch.func` looks up plain containers
             or kind == "AUTOGRAD_SAVED_TENSORS_HOOKS"  # no gradients are kept
         ):
             guards.remove(guard)

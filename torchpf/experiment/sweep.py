@@ -1,5 +1,6 @@
 """Run every point of a grid, and resume where an earlier attempt stopped."""
 
+import collections
 import contextlib
 import itertools
 import shlex
@@ -12,7 +13,7 @@ from typing import Any
 from torchpf.experiment.config import naming, yaml_text
 from torchpf.experiment.config.configuration import Config, configurations, locate
 from torchpf.experiment.execution import cluster, inputs
-from torchpf.experiment.execution.job import Job, execute, record_failure
+from torchpf.experiment.execution.job import Job, compiled_code_key, execute, record_failure
 from torchpf.experiment.execution.plan import OutputConflict, Planned, assign_folders, plan
 from torchpf.experiment.execution.workers import in_processes, in_turn
 from torchpf.experiment.output import forecast_scores, layout
@@ -80,6 +81,9 @@ def run_grid(
         settings = _hyperparameters([point.entry.config for point in points])
         columns = forecast_scores.score_names(configs)
         jobs = [_job(out, *each, columns) for each in zip(points, settings, strict=True)]
+        alike = collections.Counter(compiled_code_key(job.config) for job in jobs)
+        for job in jobs:
+            job.alike = alike[compiled_code_key(job.config)]
         waiting = [pair for pair in zip(jobs, points, strict=True) if not _finished(pair[0])]
         count = len(jobs) - len(waiting)
         if verbose and count:

@@ -6,6 +6,7 @@ where to look for further minima, so that the proposal does not depend on its ow
 """
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -48,8 +49,8 @@ def free_runs(
     log_weights = log_weights.detach()
 
     def choose(purpose: str, count: int) -> Tensor:
-        uniform = stream.child(purpose).uniform
-        return draw_ancestors(log_weights, count, "systematic", lambda shape: uniform(0, shape))
+        uniform = functools.partial(stream.child(purpose).uniform, 0)
+        return draw_ancestors(log_weights, count, "systematic", uniform, stream.compiler.builds)
 
     def normals(purpose: str, problems: Tensor, each: int) -> Tensor:
         labels = torch.arange(len(problems) * each, device=problems.device).view(-1, each)

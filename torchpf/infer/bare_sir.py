@@ -57,7 +57,13 @@ class BareSIR(Filter):
         carried = [each for each in (state.particles, state.points) if each is not None]
         uniform = uniform_source(context, "resampling", reading.number)
         (particles, *points), log_weights = context.population.resample(
-            carried, state.log_weights, own.particles, own.resampler, uniform, uneven
+            carried,
+            state.log_weights,
+            own.particles,
+            own.resampler,
+            uniform,
+            uneven,
+            context.compiler.builds,
         )
         if own.jitter:
             parents = Ensemble(particles, log_weights, state.ess)

@@ -87,7 +87,8 @@ class Candidates:
         fitting = max(1, chunk_size(model, method, steps) // experiments)
         self.width = math.ceil(width / math.ceil(width / fitting)) if self.together else 1
         numbers = self.run.ensemble_numbers((self.width, experiments))
-        compiler = as_compiler(compile, numbers, steps[-1] * runs * math.ceil(width / self.width))
+        runs *= math.ceil(width / self.width)
+        compiler = as_compiler(compile, numbers, steps[-1] * runs, len(record) * runs)
         self.run = dataclasses.replace(self.run, on_failure="pass", compiler=compiler)
 
     def _extend(self, trials: Tensor) -> None:

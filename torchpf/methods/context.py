@@ -130,6 +130,6 @@ class Analysis:
 
     def last(self) -> "Analysis":
         """From that of a stretch, the analysis of its last reading."""
-        fields = {name: x[-1] for name in BY_READING if (x := getattr(self, name)) is not None}
+        fields: Any = {name: x[-1] for name in BY_READING if (x := getattr(self, name)) is not None}
         diagnostics = {name: each[-1] for name, each in self.diagnostics.items()}
         return Analysis(**vars(self) | fields | {"diagnostics": diagnostics})

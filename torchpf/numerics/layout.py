@@ -11,6 +11,8 @@ from torch import Tensor
 
 
 def by_columns(vectors: Tensor) -> Tensor:
+    if vectors.ndim == 2:
+        return vectors if vectors.stride() == (1, len(vectors)) else vectors.mT.contiguous().mT
     return vectors.movedim(-1, 0).contiguous().movedim(0, -1)
 
 

@@ -76,6 +76,7 @@ class Population:
         resampler: str,
         uniform: Uniform,
         where: Tensor | None = None,
+        native: bool = False,
     ) -> tuple[list[Tensor], Tensor]:
         """Draw `count` particles, and return their rows of each tensor and their log-weights.
 
@@ -83,8 +84,9 @@ class Population:
             tensors: each `(*batch, M, ...)`. Copies of one particle come out side by side.
             log_weights: normalised, `(*batch, M)`.
             where: `(*batch)`, the experiments to resample. If given, `count` must equal M.
+            native: as for `draw_ancestors`.
         """
-        ancestors = draw_ancestors(log_weights, count, resampler, uniform)
+        ancestors = draw_ancestors(log_weights, count, resampler, uniform, native)
         equal = log_weights.new_full(ancestors.shape, -math.log(count))
         if log_weights.requires_grad:
             # Stop-gradient resampling (Scibior & Wood 2021): zero, with the ancestor's gradient.

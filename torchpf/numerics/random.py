@@ -82,7 +82,8 @@ class RandomStream:
     def steps(self, start: int, stop: int, elements: Tensor) -> Tensor:
         """Float32 normals `(stop - start, elements)`, the same however either range is cut up."""
         pairs = self._normal_pairs(elements, self.counters(start // 2, (stop + 1) // 2))
-        return pairs.flatten(0, 1)[start % 2 :][: stop - start]
+        normals = pairs.flatten(0, 1)
+        return normals.narrow(0, start % 2, stop - start) if start % 2 or stop % 2 else normals
 
     @contextlib.contextmanager
     def as_global_generator(self, position: int) -> Iterator[None]:

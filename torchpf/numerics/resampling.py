@@ -10,7 +10,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchpf.compilation.native import build
 from torchpf.numerics.layout import is_by_columns
+from torchpf.numerics.masks import can_look_at
 
 Uniform = Callable[[Sequence[int]], Tensor]  # a shape to float64 numbers in [0, 1)
 
@@ -75,9 +77,20 @@ def draw_independently(log_weights: Tensor, count: int, uniform: Uniform) -> Ten
     return _inverse_cdf(_as_weights(log_weights), uniform((*log_weights.shape[:-1], count)))
 
 
-def draw_ancestors(log_weights: Tensor, count: int, resampler: str, uniform: Uniform) -> Tensor:
-    """Sorted indices `(..., count)` into normalised `log_weights` `(..., M)`."""
+def draw_ancestors(
+    log_weights: Tensor, count: int, resampler: str, uniform: Uniform, native: bool = False
+) -> Tensor:
+    """Sorted indices `(..., count)` into normalised `log_weights` `(..., M)`.
+
+    With `native`, a C function may find the same indices.
+    """
     weights = _as_weights(log_weights)
+    suits_c = native and resampler == "systematic" and can_look_at(weights)
+    if suits_c and (library := build("resampling", "-ffp-contract=off")):
+        *batch, size = weights.shape
+        ancestors, draws = weights.new_empty(*batch, count, dtype=torch.long), uniform((*batch, 1))
+        library.call("systematic", weights, draws.numel(), size, draws, ancestors, count)
+        return ancestors
     ends = RESAMPLERS[resampler](weights, count, uniform).clamp(0, count)
     marks = ends.new_zeros(*ends.shape[:-1], count + 1)
     marks.scatter_add_(-1, ends, ends.new_ones(()).expand_as(ends))
@@ -90,6 +103,8 @@ def take(tensor: Tensor, ancestors: Tensor) -> Tensor:
     if tensor.ndim == axis + 2 and is_by_columns(tensor):
         columns = tensor.movedim(-1, 0)
         return columns.gather(-1, ancestors.expand(len(columns), *ancestors.shape)).movedim(0, -1)
+    if not axis:
+        return tensor.index_select(0, ancestors)
     rows = flat_indices(ancestors, tensor.shape[axis])
     return tensor.flatten(0, axis).index_select(0, rows).unflatten(0, ancestors.shape)
 

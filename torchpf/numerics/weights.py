@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpf.numerics.masks import can_look_at
+
 SAMPLING_SIGMAS = 3.0
 
 
@@ -33,7 +35,7 @@ def _normalized(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     weights = shifted.exp()
     total = weights.sum(-1, keepdim=True)
     log_sum = total.log()
-    return weights * (1 / total), shifted - log_sum, (peak + log_sum)[..., 0]
+    return weights * total.reciprocal(), shifted - log_sum, (peak + log_sum)[..., 0]
 
 
 def effective_size(log_weights: Tensor) -> Tensor:
@@ -85,9 +87,12 @@ def departure(weighted: Weighted, mean: Tensor, variance: Tensor, log_total: Ten
     return torch.where(resolved & (weighted.ess[..., None] >= 10), worst, 0).amax(-1).clamp_min(0)
 
 
+def _limit(particles: Tensor) -> float:
+    return torch.finfo(particles.dtype).max ** 0.5 / 4
+
+
 def _in_range(particles: Tensor) -> Tensor:
-    limit = torch.finfo(particles.dtype).max ** 0.5 / 4
-    return particles.detach().abs().amax(-1) < limit
+    return particles.detach().abs().amax(-1) < _limit(particles)
 
 
 def overflowed(particles: Tensor) -> Tensor:
@@ -108,6 +113,11 @@ def reweigh(particles: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Ten
 
     Lost particles stay as they are, so the ESS counts as zero then, and they are resampled away.
     """
+    if can_look_at(particles) and particles.numel():  # then none need be marked, as a rule
+        weights, normalized, log_total = _normalized(log_weights)
+        low, high = (each.item() for each in particles.detach().aminmax())
+        if max(-low, high) < _limit(particles) and math.isfinite(log_total.sum().item()):
+            return weights, normalized, log_total, weights.detach().square().sum(-1).reciprocal()
     log_weights, valid = _marked(particles, log_weights)
     weights, log_weights, log_total = _normalized(log_weights)
     squares = torch.where(valid, weights.detach().square(), math.inf)

@@ -73,7 +73,8 @@ def descend(
         if refresh:
             trial = cost.after_step(current.point, step, current.curvature)
         else:
-            trial = Expansion(point := current.point + step, *cost.value_and_gradient(point))
+            point = current.point + step
+            trial = Expansion(point, *cost.value_and_gradient(point))
         accepted, long_enough, length = _judge(current, trial, whitened, length)
         stale = _move(current, trial, accepted)
         whitened = current.curvature.whiten_gradient(current.gradient)

@@ -81,7 +81,8 @@ def forecast(
     if model.dynamics.with_inputs:
         model.check_inputs(legs[0].inputs)
     length, needs = legs[-1].step - legs[0].start, model.needs()
-    stream.compiler.enabled = as_compiler(compile, state.numel(), length).enabled
+    chosen = as_compiler(compile, state.numel(), length)
+    stream.compiler.enabled, stream.compiler.builds = chosen.enabled, chosen.builds
     propagator, history = Propagator(model.dynamics, stream.child("dynamics")), []
     keep_all, axis = "particles" in as_keep(keep, ("particles",)), state.ndim - 2
     series: list[tuple[Tensor, Tensor, Tensor]] = []

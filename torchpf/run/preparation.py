@@ -114,7 +114,9 @@ def prepare_run(
         return run
     numbers = run.ensemble_numbers(observations.batch)
     steps = model_steps(observations, model.dynamics.dt)[-1]
-    return dataclasses.replace(run, compiler=as_compiler(compile, numbers, steps))
+    return dataclasses.replace(
+        run, compiler=as_compiler(compile, numbers, steps, len(observations))
+    )
 
 
 def as_keep(keep: str | Collection[str], choices: Collection[str]) -> frozenset[str]:

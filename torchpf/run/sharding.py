@@ -120,6 +120,7 @@ class ShardedPopulation(Population):
         resampler: str,
         uniform: Uniform,
         where: Tensor | None = None,
+        native: bool = False,
     ) -> tuple[list[Tensor], Tensor]:
         if where is not None and not where:
             return list(tensors), log_weights

@@ -62,7 +62,9 @@ class AdjointPropagator(Propagator):
         forcing, owners = self._forcing_of(chunk, leg.rows, leg.forcing)
         assert forcing is not None and forcing.parameters is not None
         blocks = blocks_of(forcing, owners, leg.start, lengths, state.device)
-        noise = self._noise_source(chunk, leg.stop, leg.noisy, True)(range(leg.start, leg.stop))
+        noise = self._noise_source(chunk, leg.stop, leg.noisy, True).take(
+            range(leg.start, leg.stop)
+        )
         gradient, total = with_usual_strides(gradient.mT), torch.zeros_like(forcing.parameters)
         for first, *rest in reversed(list(zip(states, noise.split(lengths), blocks, strict=True))):
             arguments = self.dynamics, with_usual_strides(first.mT), *rest, gradient, total

@@ -25,7 +25,7 @@ from torch.distributions.utils import lazy_property
 from torch.overrides import TorchFunctionMode
 
 from torchpf.compilation.compiler import constant_result
-from torchpf.numerics.masks import surely_all
+from torchpf.numerics.masks import can_look_at, surely_all, surely_no_nan
 
 ROUNDING = 1e-4  # allowed in sums to one and in symmetry; torch's 1e-6 is too tight for float32
 DEPENDENT = type(constraints.dependent)  # a constraint that cannot be checked
@@ -33,6 +33,16 @@ DEPENDENT = type(constraints.dependent)  # a constraint that cannot be checked
 
 def parameter_checks(law: Distribution) -> Iterator[tuple[str, Tensor]]:
     """The name of each parameter, also of nested laws, and where in the batch it is valid."""
+    for name, constraint, value in _own_parameters(law):
+        valid = _satisfies(constraint, value.detach())
+        yield f"{name} of {type(law).__name__}", _reduced_to(law.batch_shape, valid)
+    for part in list(vars(law).values()):
+        if isinstance(part, Distribution):
+            for name, valid in parameter_checks(part):
+                yield name, _reduced_to(law.batch_shape, valid)
+
+
+def _own_parameters(law: Distribution) -> Iterator[tuple[str, Any, Tensor]]:
     declared = type(law).arg_constraints is not Distribution.arg_constraints
     for name, constraint in (law.arg_constraints if declared else {}).items():
         # Of alternatives such as probs and logits, only the one that was given counts.
@@ -40,12 +50,22 @@ def parameter_checks(law: Distribution) -> Iterator[tuple[str, Tensor]]:
         if unused or isinstance(constraint, DEPENDENT):
             continue
         if isinstance(value := getattr(law, name, None), Tensor):
-            valid = _satisfies(constraint, value.detach())
-            yield f"{name} of {type(law).__name__}", _reduced_to(law.batch_shape, valid)
-    for part in list(vars(law).values()):
-        if isinstance(part, Distribution):
-            for name, valid in parameter_checks(part):
-                yield name, _reduced_to(law.batch_shape, valid)
+            yield name, constraint, value
+
+
+def surely_valid(law: Distribution) -> bool:
+    """Whether `valid_parameters` is true everywhere, if that can be seen at once."""
+    parts = (each for each in vars(law).values() if isinstance(each, Distribution))
+    own = (_surely_satisfies(constraint, value) for _, constraint, value in _own_parameters(law))
+    return all(own) and all(map(surely_valid, parts))
+
+
+def _surely_satisfies(constraint: Any, value: Tensor) -> bool:
+    if constraint is constraints.real:
+        return surely_no_nan(value)
+    if constraint is constraints.positive and value.numel():
+        return can_look_at(value) and value.min().item() > 0
+    return surely_all(_satisfies(constraint, value.detach()))
 
 
 def valid_parameters(law: Distribution) -> Tensor | None:

@@ -11,7 +11,7 @@ step and chunk. Its draws depend on the other rows of the chunk, so a replay tak
 import collections
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -29,15 +29,15 @@ from torchpf.statespace.step_kernels import (
     Block,
     Steps,
     blocks_of,
+    each_step_of,
     kernel_for,
     narrow_block,
-    nth_step,
     single_step,
     single_step_then,
     wide_step,
     with_usual_strides,
 )
-from torchpf.statespace.step_noise import StepNoise
+from torchpf.statespace.step_noise import NoNoise, StepNoise
 from torchpf.support.memory import device_kind
 
 CHUNK = {"cpu": 2**16, "cuda": 2**26}  # numbers in one chunk of particles
@@ -103,8 +103,10 @@ class Propagator:
             return state
         if noisy and (move := self._single_step(single_step, state, start, stop, forcing)):
             return self.compiler(single_step, *move)
+        leg = Leg(start, stop, noisy, forcing, state.numel() // state.shape[-1])
+        if not self._seeded:
+            return self._advance_in_chunks(state, leg)
         with self._borrowing_generators():
-            leg = Leg(start, stop, noisy, forcing, state.numel() // state.shape[-1])
             return self._advance_in_chunks(state, leg)
 
     def advance_then(
@@ -175,15 +177,16 @@ class Propagator:
         if state.shape != self._single_step_shape or state.numel() > 16 * CHUNK[self._kind]:
             return None
         rows, steps = range(state.numel() // state.shape[-1]), range(start, stop)
-        noise = self._noise_source(rows, stop, noisy=True, transposed=True)(steps)
+        noise = self._noise_source(rows, stop, noisy=True, transposed=True).take(steps)
         (first,) = blocks_of(*self._forcing_of(rows, len(rows), forcing), start, [1], state.device)
         return self.dynamics, with_usual_strides(state), noise, first
 
     def _advance_in_chunks(self, state: Tensor, leg: Leg) -> Tensor:
-        rows = state.reshape(-1, state.shape[-1])
+        rows = state if state.ndim == 2 else state.reshape(-1, state.shape[-1])
+        if self._whole or leg.rows * self._width <= CHUNK[self._kind]:
+            moved = self._last(rows, range(leg.rows), leg)
+            return moved if rows is state else moved.view(state.shape)
         chunks = self._chunks(len(rows))
-        if len(chunks) == 1:
-            return self._last(rows, chunks[0], leg).view(state.shape)
         moved = torch.empty_like(rows) if is_by_columns(rows) else rows.new_empty(rows.shape)
         for chunk in chunks:
             part = slice(chunk.start, chunk.stop)
@@ -220,18 +223,15 @@ class Propagator:
 
     def _eager_steps(self, state: Tensor, chunk: range, leg: Leg) -> Iterator[Tensor]:
         start, stop, noisy, forcing, rows = leg
-        random, noise_of = self._seeded, self._noise_source(chunk, stop, noisy, False)
+        random, noise = self._seeded, self._noise_source(chunk, stop, noisy, False)
         take_step = self._random_step if random else self.dynamics.advance
-        moments: Iterable[When] = torch.arange(start, stop, device=state.device)
-        if forcing is not None:
-            own = self._forcing_of(chunk, rows, forcing)
-            (block,) = blocks_of(*own, start, [stop - start], state.device)
-            moments = (nth_step(block, index) for index in range(stop - start))
-        for step, when in enumerate(moments, start):
-            noise = noise_of(range(step, step + 1))[0]
+        own = self._forcing_of(chunk, rows, forcing)
+        (block,) = blocks_of(*own, start, [stop - start], state.device)
+        for step, when in enumerate(each_step_of(block, stop - start), start):
+            normals = noise.of_step(step, state.dtype)
             if random:
                 self.stream.seed_global_generators(f"step {step} row {chunk.start} {noisy}")
-            state = take_step(state, noise.to(state.dtype), when)
+            state = take_step(state, normals, when)
             yield state
 
     def _compiled_steps(
@@ -239,7 +239,7 @@ class Propagator:
     ) -> Iterator[Tensor]:
         start, stop, noisy, forcing, rows = leg
         transposed, own = self._kernel is not wide_step, self._forcing_of(chunk, rows, forcing)
-        noise_of = self._noise_source(chunk, stop, noisy, transposed)
+        noise_of = self._noise_source(chunk, stop, noisy, transposed).take
         state = with_usual_strides(state.mT if transposed else state)
         lengths = [1] * (stop - start) if every else self._block_lengths(stop - start)
         for length, first in zip(
@@ -278,18 +278,18 @@ class Propagator:
 
     def _noise_source(
         self, chunk: range, stop: int, noisy: bool, transposed: bool
-    ) -> Callable[[range], Tensor]:
-        """From steps on the way to `stop` to the chunk's noise, as `StepNoise.take`."""
+    ) -> StepNoise | NoNoise:
+        """For the chunk's steps on the way to `stop`."""
         width, noise = self.dynamics.noise_dim, self._noise
         if not (noisy and width):
-            shape = (width, len(chunk)) if transposed else (len(chunk), width)
-            device = self.stream.device
-            return lambda steps: torch.zeros(len(steps), *shape, dtype=torch.float32, device=device)
+            return NoNoise(
+                (width, len(chunk)) if transposed else (len(chunk), width), self.stream.device
+            )
         if noise is not None and (noise.rows, noise.transposed) == (chunk, transposed):
             noise.horizon = LAST_STEP  # no other chunk came in between, so none is likely to
         else:
             noise = self._noise = StepNoise(self.stream, chunk, width, transposed, horizon=stop)
-        return noise.take
+        return noise
 
     def _borrowing_generators(self) -> contextlib.AbstractContextManager[None]:
         if self._seeded:

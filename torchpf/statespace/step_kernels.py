@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpf.compilation.compiler import whole_cycle
 from torchpf.statespace.data.forcing import Forcing
 from torchpf.statespace.data.moments import Moment, When
 from torchpf.statespace.dynamics import Dynamics
@@ -85,6 +86,12 @@ def nth_step(first: Steps, index: int) -> When:
     )
 
 
+def each_step_of(first: Steps, count: int) -> Iterable[When]:
+    if isinstance(first, Block) or count == 1:
+        return (nth_step(first, index) for index in range(count))
+    return first + torch.arange(count, device=first.device)
+
+
 def kernel_for(dynamics: Dynamics) -> Kernel:
     if max(dynamics.state_dim, dynamics.noise_dim) <= NARROW:
         return narrow_block
@@ -117,6 +124,7 @@ def single_step(dynamics: Dynamics, state: Tensor, noise: Tensor, first: Steps) 
     return narrow_block(dynamics, rows.mT, noise, first).mT.contiguous().view(state.shape)
 
 
+@whole_cycle
 def single_step_then(
     function: Callable[..., Any], move: tuple[Any, ...], arguments: tuple[Any, ...]
 ) -> Any:
@@ -126,4 +134,6 @@ def single_step_then(
 
 def with_usual_strides(state: Tensor) -> Tensor:
     """A kernel is specialised on strides, even on axes of size 1. Flattening resets those."""
+    if state.ndim == 2 and state.stride() == (state.shape[1], 1):
+        return state
     return state.contiguous().flatten().view_as(state)

@@ -4,6 +4,9 @@ Component c of row r at step n is the stream's normal number r * p + c at positi
 is the same however the rows and the steps are cut up.
 """
 
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
 from torchpf.numerics.random import RandomStream
@@ -11,6 +14,19 @@ from torchpf.support.memory import device_kind
 
 AT_ONCE = {"cpu": 2**18, "cuda": 2**27}  # normals in one draw
 MOST_BLOCKS = 64  # a draw serves at most so many requests
+
+
+class NoNoise(NamedTuple):
+    """Zeros in the place of a `StepNoise`."""
+
+    shape: tuple[int, int]
+    device: torch.device
+
+    def take(self, steps: range) -> Tensor:
+        return torch.zeros(len(steps), *self.shape, dtype=torch.float32, device=self.device)
+
+    def of_step(self, step: int, dtype: torch.dtype) -> Tensor:
+        return torch.zeros(self.shape, dtype=dtype, device=self.device)
 
 
 class StepNoise:
@@ -32,6 +48,7 @@ class StepNoise:
         self._stream, self._shape, self._counters = stream, counters.shape, counters.flatten()
         self._drawn = range(0)  # the steps that `_normals` holds
         self._normals: Tensor
+        self._by_step: tuple[Tensor, ...] = ()
 
     def take(self, steps: range) -> Tensor:
         """Float32 standard normals for these steps."""
@@ -40,10 +57,18 @@ class StepNoise:
         first = steps.start - self._drawn.start
         return self._normals[first : first + len(steps)]
 
+    def of_step(self, step: int, dtype: torch.dtype) -> Tensor:
+        """Those of one step, in this dtype. A small draw is converted and cut up at once."""
+        if step not in self._drawn:
+            self._draw_from(range(step, step + 1))
+        if not self._by_step or self._by_step[0].dtype != dtype:
+            self._by_step = self._normals.to(dtype).unbind()
+        return self._by_step[step - self._drawn.start]
+
     def _draw_from(self, steps: range) -> None:
         room = AT_ONCE[device_kind(self._stream.device)]
         blocks = max(1, min(MOST_BLOCKS, room // (len(steps) * len(self._counters))))
         stop = min(steps.start + blocks * len(steps), self.horizon)
         self._drawn = range(steps.start, stop + stop % 2)  # normals come in pairs of steps
         normals = self._stream.steps(self._drawn.start, self._drawn.stop, self._counters)
-        self._normals = normals.unflatten(1, self._shape)
+        self._normals, self._by_step = normals.unflatten(1, self._shape), ()

@@ -14,17 +14,23 @@ import torch
 from torch import Tensor
 
 import torchpf
-from torchpf.experiment.config.configuration import Config
+from torchpf.compilation.compiler import worth_compiling
+from torchpf.experiment.config.configuration import Config, canonical
 from torchpf.experiment.config.loggers import make_loggers
 from torchpf.experiment.config.verify_section import given_to_method, verify_arguments
 from torchpf.experiment.execution import inputs
 from torchpf.experiment.output import forecast_scores, layout, scoring
+from torchpf.methods.base import Method
 from torchpf.methods.requirements import check_model
 from torchpf.run.assimilate import assimilate
 from torchpf.run.identity.run_identity import RunIdentity
 from torchpf.run.monitor import summary_writers
 from torchpf.run.simulate import Twin
 from torchpf.run.verification.verify import verify
+from torchpf.statespace.data.readings import model_steps
+from torchpf.statespace.external.trial_runs import is_external
+from torchpf.statespace.model import StateSpaceModel
+from torchpf.statespace.observations import Observations
 from torchpf.support.checks import ArgumentError, NumberTypeError
 from torchpf.support.errors import AssimilationError
 from torchpf.support.files import write_archive
@@ -42,6 +48,7 @@ class Job:
     input: Path
     hyperparameters: dict[str, Any]
     forecast_columns: list[str] = dataclasses.field(default_factory=list)  # of the whole sweep
+    alike: int = 1  # points of the sweep that can use the same compiled code
     single: bool = False  # a run of its own also gets its estimates as a table and a plot
     progress: bool | None = False
     checkpoint: bool = True
@@ -111,6 +118,8 @@ def execute(job: Job) -> None:
     loggers, status = make_loggers(config, folder, job.name), "failed"
     options = {key: config[key] for key in ("seed", "keep", "compile", "on_failure")}
     options |= {"truth": truth, "logger": loggers, "progress": job.progress}
+    if options["compile"] == "auto" and _repays_compiling(model, observations, method, job.alike):
+        options["compile"] = True
     options["checkpoint"] = folder / layout.CHECKPOINT if job.checkpoint else None
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -162,6 +171,25 @@ def execute(job: Job) -> None:
     }
     layout.write_summary(folder, summary)
     (folder / layout.CHECKPOINT).unlink(missing_ok=True)
+
+
+def compiled_code_key(config: Config) -> str:
+    """Points with the same key compile the same code."""
+    method = config.get("method")
+    shaping = (
+        {k: method.get(k) for k in ("name", "particles")} if isinstance(method, dict) else method
+    )
+    return canonical({"problem": config.get("problem"), "method": shaping})
+
+
+def _repays_compiling(
+    model: StateSpaceModel, observations: Observations, method: Method, runs: int
+) -> bool:
+    if runs == 1 or model.dynamics.random or is_external(model.dynamics):
+        return False  # left to `assimilate`
+    numbers = math.prod(observations.batch) * method.ensemble_size() * model.dynamics.state_dim
+    steps = model_steps(observations, model.dynamics.dt)[-1]
+    return worth_compiling(numbers, steps * runs, len(observations) * runs)
 
 
 def _resized(truth: Tensor, dim: int) -> Tensor:

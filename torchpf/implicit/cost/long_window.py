@@ -133,7 +133,8 @@ class LongNoiseCost(NoiseCost):
             sources = torch.cat([path[..., :-1, :], noise], -1).repeat(1, dim, 1, 1)
             moved = self._each_step(*sources.requires_grad_().split([dim, self.noise_dim], -1))
             slopes = gradient(moved.diagonal(0, 1, 3), sources).transpose(1, 2)
-        return LinearWindow(opening, *slopes.tensor_split([dim], -1), sensors, self.positions)
+        transitions, controls = slopes.tensor_split([dim], -1)
+        return LinearWindow(opening, transitions, controls, sensors, self.positions)
 
     def _each_step(self, states: Tensor, noise: Tensor) -> Tensor:
         """One step from each of the states `(N, S, r, d)`, in a single call where that can be."""

@@ -5,6 +5,7 @@ distinct minimum, and one of free model runs. Those are the defensive runs, and 
 where a minimisation broke down.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -60,8 +61,8 @@ def allocate_samples(
     guided = count - (0 if runs is None else runs.parents.shape[-1])
     # With several minima, systematic draws would make all parents choose the same one.
     scheme = "stratified" if components > 2 else resampler if adapted else "systematic"
-    uniform = stream.child("components").uniform
-    chosen = draw_ancestors(shares.flatten(1), guided, scheme, lambda shape: uniform(0, shape))
+    uniform = functools.partial(stream.child("components").uniform, 0)
+    chosen = draw_ancestors(shares.flatten(1), guided, scheme, uniform, stream.compiler.builds)
     defensive = chosen[:, :0] if runs is None else runs.parents
     if guided < count:
         shares = shares + math.log(guided / count)

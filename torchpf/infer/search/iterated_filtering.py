@@ -54,9 +54,10 @@ class OnePass(BareSIR):
         state = self.resampled(context, state, reading)
         assert state.points is not None
         shape = state.points.movedim(-1, 0).shape
-        normals = context.stream.child("walk").normal(reading.number, shape).movedim(0, -1)
-        points = normals.mul_(self.steps).add_(state.points)
-        reading = reading._replace(parameters=self.space.values(points[..., :-MARKERS]))
+        normals = context.stream.child("walk").normal(reading.number, shape)
+        walk = self.space, state.points.movedim(-1, 0), normals, self.steps
+        points, values = (each.movedim(0, -1) for each in context.compiler(_walked, *walk))
+        reading = reading._replace(parameters=values)
         moved, analysis = self.moved_and_weighed(context, state._replace(points=points), reading)
         # An observation that no particle fits leaves the weights as they are.
         assert analysis.log_likelihood is not None
@@ -64,6 +65,14 @@ class OnePass(BareSIR):
         analysis.log_likelihood = analysis.log_likelihood.where(fits, IMPOSSIBLE)
         log_weights = moved.log_weights.where(fits[..., None], state.log_weights)
         return moved._replace(log_weights=log_weights), analysis
+
+
+def _walked(
+    space: Unconstrained, columns: Tensor, normals: Tensor, steps: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The points after a step of their walk, and their values, with the coordinates first."""
+    columns = torch.addcmul(columns, normals, steps.movedim(-1, 0))
+    return columns, space.values(columns[:-MARKERS].movedim(0, -1)).movedim(-1, 0).contiguous()
 
 
 class IteratedFiltering:

@@ -97,7 +97,7 @@ def resample(
     uniform = uniform_source(context, "resampling", position)
     carried = [ensemble.particles, *ensemble.lineage.labels(context, ensemble.log_weights)]
     (particles, ancestors, parents), log_weights = context.population.resample(
-        carried, ensemble.log_weights, count, resampler, uniform, uneven
+        carried, ensemble.log_weights, count, resampler, uniform, uneven, context.compiler.builds
     )
     return Ensemble(particles, log_weights, ess, ancestors, parents)
 

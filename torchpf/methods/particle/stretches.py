@@ -7,7 +7,7 @@ along rows of its own, so on a CPU no digit depends on the length of the stretch
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from torch import Tensor
 from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.cycle import Ensemble, misfits
 from torchpf.methods.particle.lineage import count_lineage
+from torchpf.numerics.layout import by_columns
 from torchpf.numerics.weights import moments, reweigh, sum_along_rows, weigh
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.readings import Reading
@@ -54,12 +55,14 @@ def filter_stretch(
     """As `Filter.update_stretch`."""
     steps, observation = [], context.model.observation
     advance_then = context.propagator.advance_then
+    prefers_columns = context.propagator.prefers_columns()
     for reading in readings:
         parents = resample(context, state, reading)
         arguments = context.moment(reading), observation, reading.values, parents.log_weights
-        move = parents.particles, reading.start, reading.step
+        columns = prefers_columns and reading.step > reading.start + 1
+        move = by_columns(parents.particles) if columns else parents.particles
         *fields, log_weights, raw = advance_then(
-            _reweigh, *move, arguments, context.forcing(reading)
+            _reweigh, move, reading.start, reading.step, arguments, context.forcing(reading)
         )
         step, ancestors, counts = Step(*fields), parents.ancestors, None
         if not (step.ess.amin() if context.batch else step.ess).item() > 0:
@@ -70,7 +73,7 @@ def filter_stretch(
         state = Ensemble(step.particles, log_weights, step.ess, ancestors)
         steps.append(Step(*step[:6], ancestors, counts))
     analysis = _summaries(context, steps, readings)
-    analysis.particles, analysis.log_weights = state.particles, state.log_weights
+    analysis.particles, analysis.log_weights = state.particles.contiguous(), state.log_weights
     analysis.parents = parents.parents
     return state, analysis
 
@@ -81,7 +84,7 @@ def _reweigh(
     observation: ObservationModel,
     values: Tensor,
     log_weights: Tensor,
-) -> tuple[Tensor | None, ...]:
+) -> tuple[Any, ...]:
     """The first fields of a `Step`, and the log-weights after and before they are normalised."""
     misfit, squares = misfits(observation, particles, values, when)
     raw = log_weights + (observation.log_constant(values, when) - misfit)

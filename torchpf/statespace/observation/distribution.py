@@ -11,7 +11,7 @@ from torch.distributions import Distribution, Independent, MultivariateNormal, V
 from torchpf.numerics.angles import short_way
 from torchpf.numerics.autodiff import symmetric_jacobian
 from torchpf.numerics.linalg.curvature import positive_root
-from torchpf.numerics.masks import surely_all
+from torchpf.numerics.masks import can_look_at, surely_no_nan
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import (
     When,
@@ -28,6 +28,7 @@ from torchpf.statespace.densities import (
     map_law_tensors,
     never_validating,
     parameter_checks,
+    surely_valid,
     unvalidated,
     valid_parameters,
 )
@@ -181,9 +182,7 @@ class DistributionObservation(ObservationModel):
             observed = values.expand(*state.shape[:-1], -1).flatten(0, -2)
             return self.misfit(rows, observed, when).view(state.shape[:-1])
         law = self._law(state, step)
-        valid = valid_parameters(law)
-        if valid is not None and surely_all(valid):
-            valid = None
+        valid = None if can_look_at(state) and surely_valid(law) else valid_parameters(law)
         if valid is None or not torch.is_grad_enabled():
             return _observed_misfit(law, values, valid)
         # The double-where trick: a masked NaN still gives a NaN gradient, which would spread to the
@@ -266,9 +265,9 @@ def _observed_misfit(law: Distribution, values: Tensor, valid: Tensor | None) ->
 
 def _misfit_terms(law: Distribution, values: Tensor, valid: Tensor | None) -> Tensor:
     """The same for each independent component `(..., k)`, or `(...)` if the law is joint."""
-    missing = values.isnan()
-    if valid is None and not isinstance(law, MultivariateNormal) and surely_all(~missing):
+    if valid is None and not isinstance(law, MultivariateNormal) and surely_no_nan(values):
         return -log_density(law, values)
+    missing = values.isnan()
     absent = missing.all(-1) if law.event_shape else missing
     if isinstance(law, MultivariateNormal):
         terms = _normal_misfit(law, values, missing)

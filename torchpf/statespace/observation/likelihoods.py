@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchpf.numerics.angles import circular_mean, short_way
 from torchpf.numerics.linalg.covariance import Covariance, DiagonalCovariance, as_covariance
+from torchpf.numerics.masks import surely_no_nan
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.observation.additive import (
@@ -80,7 +81,7 @@ class GaussianObservation(AdditiveObservation):
 
     def whiten(self, vectors: Tensor, values: Tensor) -> Tensor:
         """R^(-1/2) times vectors `(..., k)`, over the components where `values` is not NaN."""
-        vectors = vectors.masked_fill(values.isnan(), 0)
+        vectors = vectors if surely_no_nan(values) else vectors.masked_fill(values.isnan(), 0)
         if isinstance(self.cov, DiagonalCovariance):
             return self.cov.whiten(vectors)
         root = self._observed_root(values)
