@@ -55,11 +55,13 @@ def sir(particles, **others):
 L63, VOLATILITY = "lorenz63_weak", "stochastic_volatility"
 ENKF = {"options": {"inflation": 1.06}}
 LETKF = {"options": {"half_width": 7.28, "inflation": 1.04, "rotate": True}}
+LEAN = {"boost": 8, "carry_covariance": True, "explore": False, "multigrid": 5}
 AS_ACCURATE = {"particles": sir(1000), "torchpf": sir(1000, compile=True)}
 WORKLOADS = {
     "sir": Workload(L63, "SIR", 1000, 100, 10, peers("particles", "c", "numpy"), 400),
     "sir-one": Workload(L63, "SIR", 1000, 1, 10, peers("particles", "dapper", "cuthbert"), 400),
     "implicit": Workload(L63, "ImplicitFilter", 10, 100, 10, AS_ACCURATE, 400, {}, {"boost": 50}),
+    "implicit-lean": Workload(L63, "ImplicitFilter", 1, 100, 10, AS_ACCURATE, 400, {}, LEAN),
     "volatility-large": Workload(VOLATILITY, "SIR", 100_000, 1, 500, peers("cuthbert")),
     "volatility": Workload(VOLATILITY, "SIR", 1000, 1, 500, peers("particles", "cuthbert")),
     "volatility-implicit": Workload(

@@ -204,3 +204,18 @@ def test_a_later_process_does_not_import_the_compiler():
     first, second = (subprocess.run(command, capture_output=True, text=True) for _ in range(2))
     assert (first.stdout, second.stdout) == ("True\n", "False\n"), first.stderr + second.stderr
     assert compiler.COMPILING in first.stderr and not second.stderr
+
+
+def slope_of_sine(x):
+    return torch.func.vjp(torch.sin, x)[1](x)[0]
+
+
+def test_a_derivative_is_stored_whatever_containers_are_registered_later(folder):
+    with torch.no_grad():
+        Compiler(True)(slope_of_sine, STATES)
+        as_another_process()
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setitem(torch.utils._pytree.SUPPORTED_NODES, Compiler, None)
+            stored = kernel_store.recall(slope_of_sine, (STATES,))
+        torch.testing.assert_close(stored.run(STATES), STATES * STATES.cos())
+    stored.discard()

@@ -195,9 +195,15 @@ class _Reader:
         own_type = portable_name(type(value)) if typed else None
         self.values.append(Value(expression, own_type, identity, tensor, tuple(conditions)))
         for child in children:
-            # Dynamo switches this default of torch.distributions off as it starts.
-            if not (isinstance(value, type) and child.get_source().endswith("._validate_args")):
+            if not _changes_on_import(value, child.get_source()):
                 self._read(child, child.get_source().replace(source, f"({name})"))
+
+
+def _changes_on_import(parent: Any, source: str) -> bool:
+    """Dynamo switches a default of torch.distributions off, and registers containers of its own."""
+    if isinstance(parent, type):
+        return source.endswith("._validate_args")
+    return parent is torch.utils._pytree and source.endswith(".SUPPORTED_NODES")
 
 
 def _texts(guard: Any) -> list[str]:

@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +26,22 @@ def value_and_gradient(
         point = point.detach().requires_grad_()
         value = function(point)
         return value.detach(), torch.autograd.grad(value.sum(), point)[0]
+
+
+def with_pull_back(function: Callable[..., Tensor], *points: Tensor) -> tuple[Any, ...]:
+    """`torch.func.vjp`, which only a trace needs. It would import Dynamo, and that takes seconds."""
+    if torch.compiler.is_compiling():
+        return torch.func.vjp(function, *points)
+    with torch.enable_grad():
+        leaves = [each.detach().requires_grad_() for each in points]
+        output = function(*leaves)
+
+    def pull_back(cotangent: Tensor) -> tuple[Tensor, ...]:
+        if not output.requires_grad:
+            return tuple(map(torch.zeros_like, leaves))
+        return torch.autograd.grad(output, leaves, cotangent, True, materialize_grads=True)
+
+    return output.detach(), pull_back
 
 
 def jacobian(output: Tensor, point: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchpf.compilation.compiler import Compiler
+from torchpf.numerics.autodiff import with_pull_back
 from torchpf.numerics.linalg.blocks import product, transposed
 from torchpf.statespace.data.moments import Moment, When, at_row
 from torchpf.statespace.dynamics import AdditiveDynamics
@@ -106,9 +107,9 @@ def terms_kernel(steps: Steps, earlier: Tensor, later: Tensor) -> Tensor:
 
 def slopes_kernel(steps: Steps, earlier: Tensor, later: Tensor) -> tuple[Tensor, ...]:
     """The terms, and their gradients `(r, d, rows)` by the earlier and by the later states."""
-    whitened_increments, pull_back = torch.func.vjp(
+    whitened_increments, pull_back = with_pull_back(
         steps.whitened_increments, _rows_first(earlier), _rows_first(later)
-    )[:2]
+    )
     return _terms(whitened_increments), *(
         _rows_last(slope) for slope in pull_back(whitened_increments)
     )
@@ -118,7 +119,7 @@ def curvature_kernel(
     steps: Steps, earlier: Tensor, later: Tensor, whitening: Tensor
 ) -> tuple[Tensor, ...]:
     """`curvature_blocks`, from the states."""
-    forecast, pull_back = torch.func.vjp(steps.forecast, _rows_first(earlier))[:2]
+    forecast, pull_back = with_pull_back(steps.forecast, _rows_first(earlier))
     rows = [_rows_last(pull_back(row.to(later.dtype).expand_as(forecast))[0]) for row in whitening]
     return curvature_blocks(torch.stack(rows, 1).double(), whitening)
 
