@@ -29,7 +29,7 @@ def value_and_gradient(
 
 
 def with_pull_back(function: Callable[..., Tensor], *points: Tensor) -> tuple[Any, ...]:
-    """`torch.func.vjp`, which only a trace needs. It would import Dynamo, and that takes seconds."""
+    """`torch.func.vjp`, which only a trace needs. It would take seconds to import Dynamo."""
     if torch.compiler.is_compiling():
         return torch.func.vjp(function, *points)
     with torch.enable_grad():

@@ -17,6 +17,10 @@ def surely_all(mask: Tensor) -> bool:
     return can_look_at(mask) and bool(mask if mask.numel() == 1 else mask.all())
 
 
+def surely_none(mask: Tensor) -> bool:
+    return can_look_at(mask) and not (mask if mask.numel() == 1 else mask.any())
+
+
 def surely_no_nan(tensor: Tensor) -> bool:
     if not can_look_at(tensor):
         return False

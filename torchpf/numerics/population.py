@@ -48,9 +48,9 @@ class Population:
 
     def family_sums(self, labels: Tensor, values: Tensor) -> Tensor:
         """The sums `(*batch, F, q)` of `values` `(*batch, M, q)` that have the same label."""
-        return torch.zeros_like(values).scatter_add_(
-            -2, labels[..., None].expand_as(values), values
-        )
+        columns = values.mT.contiguous()  # a scatter along the last axis is several times quicker
+        places = labels[..., None, :].expand_as(columns)
+        return torch.zeros_like(columns).scatter_add_(-1, places, columns).mT
 
     def effective_families(self, labels: Tensor, weights: Tensor) -> Tensor:
         """The ESS `(*batch)` if particles with the same label count as one."""

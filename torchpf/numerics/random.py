@@ -65,7 +65,11 @@ class RandomStream:
         """Standard normals in the stream's dtype. `offset` skips that many of the position's."""
         size = math.prod(shape)
         draw = self._draw(self._normal_pairs, position, offset, (size + 1) // 2)
-        return draw.reshape(-1)[:size].view(tuple(shape)).to(self.dtype, copy=True)
+        return (
+            (draw.reshape(-1)[:size] if size % 2 else draw)
+            .reshape(tuple(shape))
+            .to(self.dtype, copy=True)
+        )
 
     def uniform(self, position: int, shape: Sequence[int]) -> Tensor:
         """Float64 numbers in [0, 1)."""

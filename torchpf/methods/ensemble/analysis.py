@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpf.methods.ensemble.inflation import Inflation, adaptive_factors, relaxation_factors
 from torchpf.numerics.linalg.ensemble_updates import Evidence
 from torchpf.numerics.linalg.orthogonal import amplified_rounding, stiffness_limit
+from torchpf.numerics.masks import surely_no_nan
 from torchpf.statespace.bounds import Bounds
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.observation.likelihoods import GaussianObservation
@@ -75,20 +76,24 @@ def analyse(
     if (confidence := inflation.confidence) is not None:
         factors = adaptive_factors(*departures[:2], forecast.shape[-1], near, confidence, stiff)
     updated, evidence = rule(departures, randomness, near, factors, stiff)
-    observed = (values == values).sum(-1, keepdim=True, dtype=centre.dtype)
-    shift = updated.mT.mean(-2, keepdim=True)
-    mean, anomalies = centre + shift, updated.mT - shift
+    observed: Tensor | int = values.shape[-1]
+    widening = inflation.fixed
+    if not surely_no_nan(values):
+        counts = (values == values).sum(-1, keepdim=True, dtype=centre.dtype)
+        observed, widening = counts[..., 0, 0].clamp_min(1), torch.where(counts > 0, widening, 1)
+    shift = (updated := updated.mT).mean(-2, keepdim=True)
+    mean, anomalies = centre + shift, updated - shift
     del updated  # it is as large as the ensemble
     if inflation.relaxation is not None:
         relaxed = relaxation_factors(departures.anomalies.mT, anomalies, inflation.relaxation)
         anomalies = anomalies * relaxed
-    anomalies = anomalies * torch.where(observed > 0, inflation.fixed, 1)
+    anomalies = anomalies * widening
     variance = anomalies.square().sum(-2) / (anomalies.shape[-2] - 1)
     normalizer = observation.log_constant_at_fixed_errors(values, step)[..., 0]
     log_likelihood = normalizer - torch.add(
         evidence.half_log_det, evidence.squared_distance, alpha=0.5
     )
-    innovation = evidence.squared_distance / observed[..., 0, 0].clamp_min(1)
+    innovation = evidence.squared_distance / observed
     stiffness = departures.spread.detach().square().sum(-1).amax(-1)
     if factors is not None:
         stiffness = stiffness * factors.detach().amax((-2, -1)).square()
@@ -97,8 +102,8 @@ def analyse(
     parts = [members, mean[..., 0, :], variance, log_likelihood, innovation, rounding]
     if values.dtype != centre.dtype:
         parts = [part.to(values.dtype) for part in parts]
-    checksum = parts[2].detach().sum() + parts[3].detach().sum()
-    checksum = checksum.where(stiffness.amax() < STIFF, math.nan)
+    checksum = (parts[2].sum(-1) + parts[3]).detach().where(stiffness < STIFF, math.nan)
+    checksum = checksum.sum() if checksum.ndim else checksum
     return Update._make([*parts, stiffness, checksum, factors, relaxed])
 
 

@@ -76,7 +76,7 @@ def _review_part(
     population = context.population
     # Measured from one particle, a component in which all agree is exactly zero.
     origin = population.first(take(particles, weights.argmax(-1, keepdim=True)))
-    anomalies, weights = (particles - origin).double(), weights.double()
+    anomalies, weights = (particles.mT.contiguous().mT - origin).double(), weights.double()
     anomalies = anomalies - population.total(weighted_sum(weights, anomalies))[..., None, :]
     terms = weights[..., None] * anomalies
     masses, sums, squares = (

@@ -18,6 +18,7 @@ from torchpf.numerics.linalg.orthogonal import (
     stiffness_limit,
     triangular_factor,
 )
+from torchpf.numerics.masks import surely_none
 
 
 class Curvature(abc.ABC):
@@ -134,7 +135,8 @@ class GramCurvature(Curvature):
         else:
             identity = torch.eye(tall.shape[-1], dtype=tall.dtype, device=tall.device)
             lower, failed = torch.linalg.cholesky_ex(identity + tall.mT @ tall)
-            lower = lower.masked_fill(failed[..., None, None] > 0, torch.nan)
+            if not surely_none(failed):
+                lower = lower.masked_fill(failed[..., None, None] > 0, torch.nan)
         return cls(lower.to(jacobian.dtype), *([jacobian] if is_wide else []))
 
     def _shifted(self) -> Tensor:

@@ -45,7 +45,9 @@ def _evidence(
 
 
 def _pivots(curvature: GramCurvature) -> Tensor:
-    lower = curvature.lower  # compiling `diagonal` raises a FutureWarning in torch 2.13
+    lower = curvature.lower
+    if not torch.compiler.is_compiling():  # where `diagonal` raises a FutureWarning in torch 2.13
+        return lower.diagonal(0, -2, -1)
     return lower.mT.flatten(-2)[..., :: lower.shape[-1] + 1]
 
 
