@@ -13,7 +13,7 @@ from torchpf.implicit.exploration import seek_further_minima
 from torchpf.implicit.free_runs import SCATTER, FreeRuns, normals_for
 from torchpf.implicit.minima import APART, MINOR_MODE, count_modes, laplace_mass, log_masses
 from torchpf.numerics.random import RandomStream
-from torchpf.optimize.minimizer import Minimizer, Minimum, indices
+from torchpf.optimize.minimizer import Minimizer, Minimum, indices, picked
 from torchpf.statespace.observation.likelihoods import has_squared_misfit
 
 TAIL = 7.0  # a chi-square variable exceeds the restart threshold with probability < e^-7
@@ -141,8 +141,7 @@ class Search:
                 minimum.put(overflowed, self.minimizer.minimize(joint.select(overflowed), points))
         if len(guesses) == 1:
             return [minimum]
-        places = torch.arange(len(problems), device=problems.device)
-        return list(map(minimum.select, places.split([len(each.problems) for each in guesses])))
+        return minimum.split([len(each.problems) for each in guesses])
 
     def _restart(
         self, cost: WindowCost, found: list[Minimum], stream: RandomStream, groups: Tensor
@@ -175,9 +174,10 @@ def _points(cost: WindowCost, guesses: list[Guess]) -> Tensor:
 
 def _scouts(experiments: Tensor) -> Tensor:
     """Evenly spaced problems of each experiment, or all of a small one. The labels are sorted."""
-    first, last = (torch.searchsorted(experiments, experiments, right=x) for x in (False, True))
-    places = torch.arange(len(experiments), device=experiments.device) - first
-    return indices(places % ((last - first) // SCOUTS).clamp_min(1) == 0)
+    sizes = experiments.bincount()
+    firsts, gaps = sizes.cumsum(0) - sizes, (sizes // SCOUTS).clamp_min(1)
+    places = torch.arange(len(experiments), device=experiments.device) - picked(firsts, experiments)
+    return indices(places % picked(gaps, experiments) == 0)
 
 
 def _wanting_more(

@@ -83,6 +83,14 @@ class Minimum:
         tensors = {name: picked(tensor, problems) for name, tensor in self._tensors().items()}
         return type(self)(curvature=self.curvature.select(problems), **tensors)
 
+    def split(self, sizes: list[int]) -> list[Self]:
+        """Consecutive groups of problems, which share this one's memory but not each other's."""
+        tensors = {name: tensor.split(sizes) for name, tensor in self._tensors().items()}
+        return [
+            type(self)(curvature=curvature, **{name: x[group] for name, x in tensors.items()})
+            for group, curvature in enumerate(self.curvature.split(sizes))
+        ]
+
     def copy(self) -> Self:
         return self.select(torch.arange(len(self.value), device=self.value.device))
 

@@ -37,7 +37,7 @@ from torchpf.statespace.step_kernels import (
     wide_step,
     with_usual_strides,
 )
-from torchpf.statespace.step_noise import NoNoise, StepNoise
+from torchpf.statespace.step_noise import GivenNoise, NoNoise, StepNoise
 from torchpf.support.memory import device_kind
 
 CHUNK = {"cpu": 2**16, "cuda": 2**26}  # numbers in one chunk of particles
@@ -125,6 +125,23 @@ class Propagator:
         if move := self._single_step(single_step_then, state, start, stop, forcing):
             return self.compiler(single_step_then, function, move, arguments)
         return self.compiler(function, self.advance(state, start, stop, True, forcing), *arguments)
+
+    def compiles_blocks(self) -> bool:
+        return (
+            self._kernel is narrow_block
+            and not self._seeded
+            and self.compiler.compiles(narrow_block)
+        )
+
+    def advance_with(
+        self, state: Tensor, noise: Tensor, start: int, forcing: Forcing | None
+    ) -> Tensor:
+        """The steps of this `noise` `(*batch, M, steps, p)`, if it `compiles_blocks`."""
+        rows = state.reshape(-1, state.shape[-1])
+        given = GivenNoise(with_usual_strides(noise.flatten(0, -3).permute(1, 2, 0)), start)
+        leg = Leg(start, start + noise.shape[-2], True, forcing, len(rows))
+        (moved,) = self._compiled_steps(rows, range(len(rows)), leg, False, given)
+        return moved.view(state.shape)
 
     def path(
         self,
@@ -235,11 +252,11 @@ class Propagator:
             yield state
 
     def _compiled_steps(
-        self, state: Tensor, chunk: range, leg: Leg, every: bool
+        self, state: Tensor, chunk: range, leg: Leg, every: bool, given: GivenNoise | None = None
     ) -> Iterator[Tensor]:
         start, stop, noisy, forcing, rows = leg
         transposed, own = self._kernel is not wide_step, self._forcing_of(chunk, rows, forcing)
-        noise_of = self._noise_source(chunk, stop, noisy, transposed).take
+        noise_of = (given or self._noise_source(chunk, stop, noisy, transposed)).take
         state = with_usual_strides(state.mT if transposed else state)
         lengths = [1] * (stop - start) if every else self._block_lengths(stop - start)
         for length, first in zip(

@@ -29,6 +29,16 @@ class NoNoise(NamedTuple):
         return torch.zeros(self.shape, dtype=dtype, device=self.device)
 
 
+class GivenNoise(NamedTuple):
+    """Normals `(steps, p, rows)` from the step `first` on, in the place of a `StepNoise`."""
+
+    normals: Tensor
+    first: int
+
+    def take(self, steps: range) -> Tensor:
+        return self.normals.narrow(0, steps.start - self.first, len(steps))
+
+
 class StepNoise:
     """Hands out noise in order of the steps. A small draw is all overhead, so it draws ahead.
 

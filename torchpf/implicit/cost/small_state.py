@@ -5,20 +5,25 @@ and its backward passes. Those are as few as the components of the state that th
 """
 
 import dataclasses
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchpf.implicit.cost.model_terms import of_any_size
 from torchpf.implicit.cost.noise_cost import DIFFERENCE_ERROR, LOOSENESS, NoiseCost
 from torchpf.implicit.cost.start import is_transformed
-from torchpf.implicit.cost.window import fitting_step
+from torchpf.implicit.cost.window import Footprint, fitting_step
 from torchpf.numerics.autodiff import gradient, jacobian, value_and_gradient
-from torchpf.numerics.linalg.curvature import GramCurvature
+from torchpf.numerics.linalg.curvature import GramCurvature, positive_root
 from torchpf.optimize.minimizer import Expansion, indices
-from torchpf.statespace.observation.distribution import DistributionObservation, hessian_expansion
+from torchpf.statespace.data.moments import When
+from torchpf.statespace.data.readings import compact_copy
+from torchpf.statespace.observation.distribution import DistributionObservation, misfit_derivatives
 from torchpf.statespace.step_kernels import NARROW
 
 FEWEST_STEPS, MOST_RUNS = 4, 2**13  # for forward differences to pay
+MOST_COMPILED_RUNS = 128  # for each problem, likewise
 ROUGH_GRADIENT = 1e-3  # the share of its length by which a gradient may be off
 
 
@@ -46,6 +51,18 @@ class SmallNoiseCost(NoiseCost):
         _, slope, slopes = self._linearized(noise)
         return noise + fitting_step(slopes, slope - noise, LOOSENESS)
 
+    def advance(self, state: Tensor, whitened_increments: Tensor, start: int) -> Tensor:
+        if self.noise_dim and self.propagator.compiles_blocks():
+            return self.propagator.advance_with(state, whitened_increments, start, self.forcing)
+        return super().advance(state, whitened_increments, start)
+
+    def footprint(self) -> Footprint:
+        value, working, factor = super().footprint()
+        return Footprint(value, working + self._has_quick_runs() * self.size**2, factor)
+
+    def _has_quick_runs(self) -> bool:
+        return self.size <= MOST_COMPILED_RUNS and self.propagator.compiler.enabled
+
     def _by_differences(self) -> bool:
         return False
 
@@ -68,7 +85,8 @@ class SmallNoiseCost(NoiseCost):
     def _has_few_runs(self, point: Tensor) -> bool:
         """Whether a run for each variable is quicker than a backward pass, and precise enough."""
         rough = self.differences and not self.precise and point.dtype == torch.float64
-        return rough and self.length_in_steps >= FEWEST_STEPS and point.numel() <= MOST_RUNS
+        few = self.length_in_steps >= FEWEST_STEPS and point.numel() <= MOST_RUNS
+        return rough and (few or (self._has_quick_runs() and self.propagator.compiles_blocks()))
 
     @torch.enable_grad()
     def _pulled(self, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,7 +102,7 @@ class SmallNoiseCost(NoiseCost):
 
     @torch.no_grad()
     def _pulled_by_differences(self, point: Tensor) -> tuple[Tensor, Tensor] | None:
-        few = point.numel() <= MOST_RUNS // 4
+        few = point.numel() <= MOST_RUNS // 4 or self.propagator.compiles_blocks()
         states, responses = self._unbranched_responses(point) if few else self._responses(point)
         misfit, rows = self._expanded_misfit(states)
         pulled, errors = (rows @ responses[:, :, 0].mT).tensor_split([self.size], -1)
@@ -92,14 +110,24 @@ class SmallNoiseCost(NoiseCost):
         allowed[:, 0] += ROUGH_GRADIENT * torch.linalg.vector_norm(pulled[:, :1], dim=-1)
         return None if (errors.abs() > allowed).any() else (misfit, pulled)
 
-    @torch.enable_grad()
     def _expanded_misfit(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """As `_pulled`, but by the states `(N, 1, 1, d)` themselves."""
         observation, (state, values, when) = self.observation, self._at_readings(states)
         if type(observation).curvature_terms is DistributionObservation.curvature_terms:
-            misfit, slope, root = hessian_expansion(observation, state, values, when)
+            with torch.no_grad():
+                misfit, slope, hessian = self._by_kernel(misfit_derivatives, state, values, when)
+            root = positive_root(hessian)
         else:
-            misfit = observation.misfit(state := state.detach().requires_grad_(), values, when)
-            root = jacobian(observation.curvature_terms(state, values, when), state)
-            slope = gradient(misfit, state)
+            with torch.enable_grad():
+                misfit = observation.misfit(state := state.detach().requires_grad_(), values, when)
+                root = jacobian(observation.curvature_terms(state, values, when), state)
+                slope = gradient(misfit, state)
         return misfit.detach(), torch.cat([slope, root[:, 0]], 1)
+
+    def _by_kernel(self, kernel: Any, state: Tensor, values: Tensor, when: When) -> Any:
+        """A function of the sensor, compiled once for any number of problems."""
+        compiler = self.propagator.compiler
+        if compiler.compiles(kernel):
+            state, values = (compiler.any_size(compact_copy(x), 0) for x in (state, values))
+            when = of_any_size(compiler, when)
+        return compiler(kernel, self.observation, state, values, when)

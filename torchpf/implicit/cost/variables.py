@@ -6,6 +6,7 @@ import torch
 
 from torchpf.implicit.cost.long_window import LongNoiseCost, is_long
 from torchpf.implicit.cost.noise_cost import NoiseCost
+from torchpf.implicit.cost.one_step import OneStepCost
 from torchpf.implicit.cost.path_cost import PathCost
 from torchpf.implicit.cost.small_state import SmallNoiseCost, is_small
 from torchpf.implicit.cost.start import Start
@@ -97,5 +98,5 @@ def window_cost(
         return PathCost(*parts)
     cost = NoiseCost(*parts, noisy=variables != "start")
     if is_small(cost):
-        return SmallNoiseCost(*parts, noisy=cost.noisy)
+        return OneStepCost.where_possible(SmallNoiseCost(*parts, noisy=cost.noisy))
     return LongNoiseCost(*parts) if is_long(cost) else cost

@@ -44,7 +44,8 @@ def groups_of(
     for index, quota in enumerate(quotas if defensive_points is None else quotas[:-1]):
         component = min(index, free)
         space = room * LARGER_FREE_GROUPS if component == free else room
-        for wanted in counts[index] * ~several, counts[index] * several:
+        parts = (~several, several) if several.any() else (True,)
+        for wanted in (counts[index] * each for each in parts):
             if not wanted.any():
                 continue
             active = _active(present & (wanted > 0))

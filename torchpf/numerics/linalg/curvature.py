@@ -63,6 +63,11 @@ class Curvature(abc.ABC):
         picks = (problems.expand(*part.shape[:-1], -1) for part in self.parts)
         return self._with_parts([*map(torch.gather, self.parts, itertools.repeat(-1), picks)])
 
+    def split(self, sizes: list[int]) -> list[Self]:
+        """Consecutive groups of problems."""
+        groups = zip(*(part.split(sizes, self.axis) for part in self.parts), strict=True)
+        return [self._with_parts([part.contiguous() for part in parts]) for parts in groups]
+
     def put(self, problems: Tensor, other: "Curvature") -> None:
         """Overwrite the matrices of some problems."""
         for part, new in zip(self.parts, other.parts, strict=True):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -208,7 +208,11 @@ class DistributionObservation(ObservationModel):
 
     def curvature_terms(self, state: Tensor, values: Tensor, step: When) -> Tensor:
         """Terms whose Jacobian is a root of the misfit's Hessian, less its negative eigenvalues."""
-        return (hessian_expansion(self, state, values, step).root @ state[..., None])[..., 0]
+        dim = state.shape[-1]
+        remedy = "Use RandomMap(scaled=False) with GradientDescent(), which need none."
+        check_fits(f"the {dim} x {dim} Hessian of fn", 4 * state.numel() * dim, state, remedy)
+        root = positive_root(misfit_derivatives(self, state, values, step)[2])
+        return (root @ state[..., None])[..., 0]
 
     def sample(self, state: Tensor, step: When, stream: RandomStream, position: int) -> Tensor:
         with stream.as_global_generator(position):
@@ -216,19 +220,20 @@ class DistributionObservation(ObservationModel):
         return draws.to(state.dtype).reshape(*state.shape[:-1], -1)
 
 
-class MisfitExpansion(NamedTuple):
-    misfit: Tensor  # (...)
-    slope: Tensor  # (..., d)
-    root: Tensor  # (..., K, d): the Jacobian of the curvature terms
-
-
-def hessian_expansion(
+def misfit_derivatives(
     observation: ObservationModel, state: Tensor, values: Tensor, step: When
-) -> MisfitExpansion:
-    """With a root of the misfit's Hessian, less its negative eigenvalues. No graph is kept."""
-    dim = state.shape[-1]
-    remedy = "Use RandomMap(scaled=False) with GradientDescent(), which need none."
-    check_fits(f"the {dim} x {dim} Hessian of fn", 4 * state.numel() * dim, state, remedy)
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The misfit `(...)`, its gradient `(..., d)` and its Hessian `(..., d, d)`, all detached."""
+    if torch.compiler.is_compiling():
+
+        def slope_and_misfit(point: Tensor) -> tuple[Tensor, Tensor]:
+            misfit, pull = torch.func.vjp(lambda x: observation.misfit(x, values, step), point)[:2]
+            return pull(torch.ones_like(misfit))[0], misfit
+
+        slope, pull, misfit = torch.func.vjp(slope_and_misfit, state, has_aux=True)  # type: ignore[misc]
+        axes = torch.eye(state.shape[-1], dtype=state.dtype, device=state.device)
+        hessian = torch.stack([pull(axis.expand_as(slope))[0] for axis in axes], -2)
+        return misfit, slope, hessian.nan_to_num(0, 0, 0)
     with torch.enable_grad():
         point = state.detach().requires_grad_()
         misfit = observation.misfit(point, values, step)
@@ -238,7 +243,7 @@ def hessian_expansion(
             misfit.sum(), point, create_graph=True, materialize_grads=True
         )
         hessian = symmetric_jacobian(slope, point).nan_to_num(0, 0, 0)
-    return MisfitExpansion(misfit.detach(), slope.detach(), positive_root(hessian))
+    return misfit.detach(), slope.detach(), hessian
 
 
 def _valid_sample(law: Distribution, step: Tensor) -> Tensor:
