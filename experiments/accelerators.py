@@ -20,6 +20,8 @@ ACCELERATORS = {
         "compilation.graph_passes.RollsToSlices",
         ["enkf-one", "enkf", "letkf-large"],
     ),
+    "stored scalars": ("compilation.graph_passes._hoist_scalars", ["dhaka"]),
+    "resampling.c": ("numerics.resampling.build", ["volatility", "dhaka"]),
     "normals.c": ("numerics.random.build", ["sir", "implicit", "volatility-large"]),
     "tridiagonal.c": ("numerics.linalg.tridiagonal.build", ["implicit"]),
 }
@@ -29,18 +31,20 @@ def main():
     parser = common.parser(__doc__)
     parser.add_argument("--rounds", type=int, default=15)
     parser.add_argument("--patience", type=float, default=15, help="seconds before rounds stop")
+    parser.add_argument("--data", help="the folder of the Dhaka record")
     args = common.parse(parser)
     speed.VARIANTS |= {name: {"without": [path]} for name, (path, _) in ACCELERATORS.items()}
     speed.VARIANTS["compiled"] = {}  # the quick setting is eager
     rows = []
     for label, workload in speed.WORKLOADS.items():
         names = [name for name, (_, labels) in ACCELERATORS.items() if label in labels]
-        if not names or (args.quick and label != "implicit"):
+        missing = workload.problem == "dhaka" and not args.data
+        if not names or missing or (args.quick and label != "implicit"):
             continue
         if args.quick:  # which is eager, so it shows only that the switches exist
             workload, args.rounds = dataclasses.replace(workload, twins=2, length=2), 1
         race = argparse.Namespace(
-            **vars(args), variants=["compiled", *names], device="cpu", cold=False, data=None
+            **vars(args), variants=["compiled", *names], device="cpu", cold=False
         )
         seconds = speed.race(workload, {}, race)
         for name in names:

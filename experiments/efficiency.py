@@ -1,8 +1,8 @@
 """The implicit filter and SIR on Lorenz-63, as the observations get sharper.
 
 Efficiency is the variance of the log-likelihood times the seconds of a run, so lower is better.
-Each method runs a batch of replicas on each of several twins. The second SIR gets as many
-particles as fill the implicit filter's time.
+Each method runs a batch of replicas on each of several twins. The larger SIR takes about as long
+as the implicit filter.
 """
 
 import time
@@ -17,7 +17,7 @@ from torchpf.models.lorenz63 import lorenz63_drift
 from torchpf.problems.lorenz63 import ATKINS_START
 
 VARIANCES = 2, 0.5, 0.1, 0.02, 0.005, 0.001, 0.0001
-IMPLICIT, SMALL, EQUAL = "ImplicitFilter(100)", "SIR(3000)", "SIR, for the same time"
+METHODS = pf.ImplicitFilter(100), pf.SIR(3000), pf.SIR(20_000)
 
 
 def measure(model, twin, method, args):
@@ -31,7 +31,6 @@ def measure(model, twin, method, args):
     seconds = (time.process_time() - before) / args.replicas
     variance = result.log_likelihood.var().item()
     return {
-        "particles": method.particles,
         "seconds": seconds,
         "log-likelihood": result.log_likelihood.mean().item(),
         "variance": variance,
@@ -40,7 +39,7 @@ def measure(model, twin, method, args):
     }
 
 
-def runs(variance, args, equal):
+def runs(variance, args):
     model = pf.StateSpaceModel(
         pf.Gaussian(ATKINS_START, 0.5),
         pf.SDE(lorenz63_drift, dim=3, dt=0.005, noise_cov=0.5, scheme="euler"),
@@ -48,13 +47,9 @@ def runs(variance, args, equal):
     )
     for seed in range(args.twins):
         twin = pf.simulate(model, range(40, 121 if args.quick else 801, 40), seed=seed)
-        rows = {IMPLICIT: measure(model, twin, pf.ImplicitFilter(100), args)}
-        rows[SMALL] = measure(model, twin, pf.SIR(3000), args)
-        if not equal:  # chosen once, since each size is compiled anew
-            ratio = rows[IMPLICIT]["seconds"] / rows[SMALL]["seconds"]
-            equal.append(pf.SIR(1000 * max(1, round(3 * ratio))))
-        rows[EQUAL] = measure(model, twin, equal[0], args)
-        yield from ({"errors": variance, "method": key} | row for key, row in rows.items())
+        for method in METHODS:
+            name = f"{type(method).__name__}({method.particles})"
+            yield {"errors": variance, "method": name} | measure(model, twin, method, args)
 
 
 def plot(table, args):
@@ -73,12 +68,12 @@ def main():
     parser = common.parser(__doc__)
     parser.add_argument("--twins", type=int, default=5)
     parser.add_argument("--replicas", type=int, default=32)
-    args, variances, equal = common.parse(parser), VARIANCES, []
+    args, variances = common.parse(parser), VARIANCES
     if args.quick:
         args.twins, args.replicas, variances = 1, 3, VARIANCES[::5]
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", pf.AssimilationWarning)  # collapses are what is measured
-    table = pd.DataFrame(row for each in variances for row in runs(each, args, equal))
+    table = pd.DataFrame(row for each in variances for row in runs(each, args))
     groups = table.groupby(["errors", "method"], sort=False)
     common.print_table(
         groups.median().join(groups["efficiency"].max().rename("worst")).reset_index()

@@ -28,3 +28,8 @@ def compilation_suspended() -> contextlib.AbstractContextManager[Any]:
     if "torch._dynamo" not in sys.modules:  # importing it takes a second, and nothing is compiled
         return contextlib.nullcontext()
     return torch.compiler.set_stance("force_eager")
+
+
+def is_watched() -> bool:
+    """Whether a mode of torch sees each operation, as those that probe a model do."""
+    return bool(torch._C._len_torch_dispatch_stack() or torch._C._len_torch_function_stack())

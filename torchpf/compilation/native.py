@@ -1,6 +1,6 @@
-"""Builds the C files beside this one, which serve compiled runs on a CPU.
+"""Builds the C files beside this one, which serve runs on a CPU.
 
-Each repeats a Python module's arithmetic where Inductor's code is several times slower.
+Each repeats a Python module's arithmetic where torch's code is several times slower.
 """
 
 import ctypes

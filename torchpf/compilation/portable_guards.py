@@ -26,6 +26,7 @@ from torch._C._dynamo.guards import (  # type: ignore[attr-defined]
 )
 
 from torchpf.compilation.cache import digest
+from torchpf.compilation.dispatcher import is_watched
 from torchpf.compilation.shortcuts import Globals
 
 Check = Callable[[Sequence[Any]], bool]
@@ -222,8 +223,7 @@ def _modes() -> str:
 
 
 def _plain_modes() -> bool:
-    stacks = torch._C._len_torch_function_stack(), torch._C._len_torch_dispatch_stack()
-    return not any(stacks) and torch._C._functorch.peek_interpreter_stack() is None
+    return not is_watched() and torch._C._functorch.peek_interpreter_stack() is None
 
 
 def _format(tensor: Any, axes: int) -> str:

@@ -127,9 +127,3 @@ class Analysis:
             for name in last.diagnostics
         }
         return dataclasses.replace(last, **fields, diagnostics=diagnostics)
-
-    def last(self) -> "Analysis":
-        """From that of a stretch, the analysis of its last reading."""
-        fields: Any = {name: x[-1] for name in BY_READING if (x := getattr(self, name)) is not None}
-        diagnostics = {name: each[-1] for name, each in self.diagnostics.items()}
-        return Analysis(**vars(self) | fields | {"diagnostics": diagnostics})

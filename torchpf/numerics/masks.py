@@ -5,10 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torchpf.compilation.dispatcher import is_watched
+
 
 def can_look_at(tensor: Tensor) -> bool:
-    """False wherever a look would wait for a device, or break a trace or a `vmap`."""
-    if torch.compiler.is_compiling():
+    """False where a look would wait for a device, break a trace or `vmap`, or mislead a probe."""
+    if torch.compiler.is_compiling() or is_watched():
         return False
     return tensor.is_cpu and torch.func.debug_unwrap(tensor) is tensor
 

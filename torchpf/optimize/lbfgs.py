@@ -1,6 +1,7 @@
 """Preconditioned L-BFGS: `torch.optim.LBFGS` on the sum of the problems' costs.
 
-1. Take one Gauss-Newton step. Without it, the first line search can overflow the model.
+1. Take a Gauss-Newton step, or several where they are cheap. Without one, the first line search
+   can overflow the model.
 2. Run a round of L-BFGS in variables whitened by the curvature. On raw ones it converges slowly.
 3. Take a few steps with a line search for each problem (descent.py).
 4. Recompute the curvature, and repeat from 2 for the problems that still improve.

@@ -88,7 +88,9 @@ class Engine:
     def longest_stretch(self) -> int:
         """How many readings the method can take in one call, with less overhead."""
         run = self.run
-        if not isinstance(run.method, Filter) or "particles" in run.keep or self._is_stale():
+        if not isinstance(run.method, Filter) or run.method.window != 1:
+            return 1
+        if "particles" in run.keep or self._is_stale():
             return 1
         return 1 if is_external(run.model.dynamics) else run.method.longest_stretch(self._context)
 

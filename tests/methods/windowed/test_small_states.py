@@ -114,3 +114,33 @@ def test_parents_follow_the_scouts_only_where_those_gain(case, monkeypatch):
     assert_within("mean", result.mean[:, 0, 0], mean, variance**0.5, 0.01)
     assert_within("variance", result.variance[:, 0, 0], variance, variance, 0.01)
     assert_within("log-likelihood", result.log_likelihood, math.log(mass.sum()), 1, 0.01)
+
+
+def test_one_additive_step_runs_the_model_once():
+    calls = []
+    dynamics = pf.Stepper(lambda x: calls.append(len(x)) or x.sin(), 3, [0.1, 0.0, 0.2])
+    model = pf.StateSpaceModel(pf.Gaussian([0.0] * 3, 1.0), dynamics, SENSORS["a sum of all"])
+    record = pf.Observations([[0.7], [-0.2]], every=1)
+    result = pf.assimilate(model, record, pf.ImplicitFilter(77), seed=0, keep="path")
+    assert result.diagnostics["iterations"].min() > 0.5
+    assert [size for size in calls if size >= 77] == [77, 77]
+    torch.testing.assert_close(result.path_mean[1:], result.mean)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_compiled_runs_and_hessians_give_the_eager_estimates():
+    def step(state, inputs):
+        return 0.8 * state + 0.3 * state.flip(-1).sin() + inputs
+
+    model = pf.StateSpaceModel(
+        pf.Gaussian([0.0, 0.0], 0.3),
+        pf.Stepper(step, 2, [0.0, 0.2], with_inputs=1),
+        pf.DistributionObservation(lambda x: Normal(x[..., :1], x[..., 1:].exp())),
+    )
+    inputs = torch.linspace(-1, 1, 12).view(2, 6, 1).sin() / 4
+    record = pf.simulate(model, [2, 4, 6], batch=2, inputs=inputs, seed=0).observations
+    method = pf.ImplicitFilter(200, minimizer=pf.GaussNewton(1e-6), starts=1, resample_below=0)
+    compiled, eager = (
+        pf.assimilate(model, record, method, seed=0, compile=x) for x in (True, False)
+    )
+    torch.testing.assert_close(compiled.mean, eager.mean, rtol=0, atol=1e-3)

@@ -147,9 +147,7 @@ def test_only_the_observed_components_need_valid_parameters():
 
 
 @pytest.mark.parametrize("gradients", [False, True])
-def test_the_checks_do_not_read_the_host_from_a_device(gradients, monkeypatch):
-    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
-
+def test_the_checks_do_not_read_the_host(gradients):
     class Reads(TorchDispatchMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
             seen.append(func)

@@ -69,8 +69,7 @@ class SIR(ParticleFilter):
         self, context: Context, state: Ensemble, reading: Reading
     ) -> tuple[Ensemble, Analysis]:
         if self.longest_stretch(context):
-            state, series = self.update_stretch(context, state, [reading])
-            return state, series.last()
+            return stretches.filter_reading(context, state, reading, self.parents)
         parents = self.parents(context, state, reading)
         state, analysis = move_and_weigh(context, parents, reading)
         stretch = Stretch(parents.particles, reading.start, reading.step)

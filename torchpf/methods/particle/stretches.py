@@ -1,8 +1,9 @@
 """The bootstrap filter over a stretch of readings, for an ensemble so small that overhead counts.
 
 Only the weights and the resampling have to wait for the reading before. The moments and most
-diagnostics are left to the end, where one operation serves the whole stretch. Each is summed
-along rows of its own, so on a CPU no digit depends on the length of the stretch.
+diagnostics are left to the end, where one operation serves the whole stretch, unless a compiled
+kernel gives them for next to nothing. Each is summed along rows of its own, so on a CPU no digit
+depends on the length of the stretch.
 """
 
 import math
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.cycle import Ensemble, misfits
-from torchpf.methods.particle.lineage import count_lineage
+from torchpf.methods.particle.lineage import Lineage, count_lineage
 from torchpf.numerics.layout import by_columns
 from torchpf.numerics.weights import moments, reweigh, sum_along_rows, weigh
 from torchpf.statespace.data.moments import When
@@ -44,38 +45,64 @@ class Step(NamedTuple):
     log_total: Tensor  # (*batch)
     ess: Tensor  # (*batch)
     squares: Tensor | None  # (*batch, M), as from `misfits`
+    summary: tuple[Tensor, ...] | None  # from `_summary`, in a compiled run
     lost: Tensor | None = None  # (*batch); None for none
     ancestors: Tensor | None = None  # (*batch, M)
-    counts: dict[str, Tensor] | None = None  # from `count_lineage`, after a resampling
+    parents: Tensor | None = None  # (*batch, M), after a resampling
+    counts: dict[str, Tensor] | None = None  # likewise, from `count_lineage`
 
 
 def filter_stretch(
     context: Context, state: Ensemble, readings: Sequence[Reading], resample: Resample
 ) -> tuple[Ensemble, Analysis]:
     """As `Filter.update_stretch`."""
-    steps, observation = [], context.model.observation
-    advance_then = context.propagator.advance_then
-    prefers_columns = context.propagator.prefers_columns()
+    steps = []
     for reading in readings:
-        parents = resample(context, state, reading)
-        arguments = context.moment(reading), observation, reading.values, parents.log_weights
-        columns = prefers_columns and reading.step > reading.start + 1
-        move = by_columns(parents.particles) if columns else parents.particles
-        *fields, log_weights, raw = advance_then(
-            _reweigh, move, reading.start, reading.step, arguments, context.forcing(reading)
-        )
-        step, ancestors, counts = Step(*fields), parents.ancestors, None
-        if not (step.ess.amin() if context.batch else step.ess).item() > 0:
-            step = _without_lost(step, raw)
-        if parents.parents is not None:
-            weighted = step.particles, step.weights, step.ess
-            ancestors, counts = count_lineage(context, *weighted, parents.lineage)
-        state = Ensemble(step.particles, log_weights, step.ess, ancestors)
-        steps.append(Step(*step[:6], ancestors, counts))
-    analysis = _summaries(context, steps, readings)
-    analysis.particles, analysis.log_weights = state.particles.contiguous(), state.log_weights
-    analysis.parents = parents.parents
-    return state, analysis
+        state, step = _take(context, resample(context, state, reading), reading)
+        steps.append(step)
+    columns = Step._make(zip(*steps, strict=True))
+    weights, ess = _stack(columns.weights), _stack(columns.ess)
+    if step.summary is not None:
+        summary = tuple(map(_stack, zip(*(each.summary or () for each in steps), strict=True)))
+    else:
+        particles = _stack([each.particles.mT for each in steps]).contiguous().mT
+        squares = None if step.squares is None else _stack([x.squares for x in steps])
+        values = None if squares is None else _stack([each.values for each in readings])
+        summary = _summary(particles, weights, squares, values)
+    counts = _counts(context, steps, weights, ess)
+    return state, _analysis(state, step, summary, ess, _stack(columns.log_total), counts)
+
+
+def filter_reading(
+    context: Context, state: Ensemble, reading: Reading, resample: Resample
+) -> tuple[Ensemble, Analysis]:
+    """As `Filter.update`, with the very numbers of a stretch."""
+    state, step = _take(context, resample(context, state, reading), reading)
+    particles, weights, log_total, ess, squares, summary, lost, ancestors, _, counts = step
+    summary = summary or _summary(particles.mT.contiguous().mT, weights, squares, reading.values)
+    counts = counts or count_lineage(context, particles, weights, ess, Lineage(ancestors))[1]
+    lost = torch.zeros_like(ess, dtype=torch.long) if lost is None else lost
+    return state, _analysis(state, step, summary, ess, log_total, {"lost": lost} | counts)
+
+
+def _take(context: Context, parents: Ensemble, reading: Reading) -> tuple[Ensemble, Step]:
+    """Move the parents to the reading, and weigh them."""
+    propagator, states = context.propagator, parents.particles
+    if reading.step > reading.start + 1 and propagator.prefers_columns():
+        states = by_columns(states)
+    sensing = context.moment(reading), context.model.observation, reading.values
+    arguments = *sensing, parents.log_weights, context.compiler.enabled
+    *fields, log_weights, raw = propagator.advance_then(
+        _reweigh, states, reading.start, reading.step, arguments, context.forcing(reading)
+    )
+    step, ancestors, counts = Step(*fields), parents.ancestors, None
+    if not (step.ess.amin() if context.batch else step.ess).item() > 0:
+        step = _without_lost(step, raw, reading)
+    if parents.parents is not None:
+        weighted = step.particles, step.weights, step.ess
+        ancestors, counts = count_lineage(context, *weighted, parents.lineage)
+    state = Ensemble(step.particles, log_weights, step.ess, ancestors)
+    return state, Step(*step[:7], ancestors, parents.parents, counts)
 
 
 def _reweigh(
@@ -84,44 +111,66 @@ def _reweigh(
     observation: ObservationModel,
     values: Tensor,
     log_weights: Tensor,
+    summarized: bool,
 ) -> tuple[Any, ...]:
     """The first fields of a `Step`, and the log-weights after and before they are normalised."""
     misfit, squares = misfits(observation, particles, values, when)
     raw = log_weights + (observation.log_constant(values, when) - misfit)
     weights, log_weights, log_total, ess = reweigh(particles, raw)
-    return particles, weights, log_total, ess, squares, log_weights, raw
+    summary = _summary(particles, weights, squares, values) if summarized else None
+    return particles, weights, log_total, ess, squares, summary, log_weights, raw
 
 
-def _without_lost(step: Step, raw: Tensor) -> Step:
+def _without_lost(step: Step, raw: Tensor, reading: Reading) -> Step:
     """With the overflowed particles moved to the mean, and counted."""
     mended = weigh(step.particles, raw)
+    summary = step.summary and _summary(
+        mended.particles, step.weights, step.squares, reading.values
+    )
     ess = torch.where(step.ess > 0, step.ess, mended.ess)
-    return step._replace(particles=mended.particles, ess=ess, lost=mended.lost)
+    return step._replace(particles=mended.particles, ess=ess, summary=summary, lost=mended.lost)
 
 
-def _summaries(context: Context, steps: list[Step], readings: Sequence[Reading]) -> Analysis:
-    particles, weights, log_total, ess, squares, lost, ancestors, counts = zip(*steps, strict=True)
-    shares, ess_series = _stack(weights), _stack(ess)
-    columns = _stack([each.mT for each in particles]).contiguous()
-    mean, variance = moments(columns.mT, shares, sum_along_rows)
-    diagnostics = {
-        "lost": torch.zeros_like(ess_series, dtype=torch.long),
-        "parent_ess": ess_series.clone(),
-        "ancestor_ess": ess_series.clone(),
-    }
-    if (first := sum(each is None for each in ancestors)) < len(steps):  # before any resampling
-        labels, count = _stack(ancestors[first:]), context.population.effective_families
-        diagnostics["ancestor_ess"][first:] = count(labels, shares[first:])
-    for row, (own, count_of_lost) in enumerate(zip(counts, lost, strict=True)):
-        for name, value in own.items() if own else ():
-            diagnostics[name][row] = value
-        if count_of_lost is not None:
-            diagnostics["lost"][row] = count_of_lost
-    if squares[0] is not None:
-        observed = (~_stack([each.values for each in readings]).isnan()).sum((-2, -1))
-        diagnostics["misfit"] = (shares * _stack(squares)).nansum(-1) * 2 / observed.clamp_min(1)
-    return Analysis(mean, variance, ess_series, _stack(log_total), diagnostics=diagnostics)
+def _summary(
+    particles: Tensor, weights: Tensor, squares: Tensor | None, values: Tensor | None
+) -> tuple[Tensor, ...]:
+    """The mean and variance, and under Gaussian errors the diagnostic "misfit"."""
+    mean, variance = moments(particles, weights, sum_along_rows)
+    if squares is None or values is None:
+        return mean, variance
+    observed = (~values.isnan()).sum((-2, -1)).clamp_min(1)
+    return mean, variance, (weights * squares).nansum(-1) * 2 / observed
 
 
-def _stack(tensors: Sequence[Tensor]) -> Tensor:
-    return tensors[0][None] if len(tensors) == 1 else torch.stack(list(tensors))
+def _counts(context: Context, steps: list[Step], weights: Tensor, ess: Tensor) -> dict[str, Tensor]:
+    """The diagnostics that count particles, given the stacked `weights` and `ess`."""
+    lost = torch.zeros_like(ess, dtype=torch.long)
+    counts = {"lost": lost, "parent_ess": ess.clone(), "ancestor_ess": ess.clone()}
+    if labels := [step.ancestors for step in steps if step.ancestors is not None]:
+        since = len(steps) - len(labels)  # the first resampling
+        families = context.population.effective_families(_stack(labels), weights[since:])
+        counts["ancestor_ess"][since:] = families
+    for row, step in enumerate(steps):
+        for name, value in step.counts.items() if step.counts else ():
+            counts[name][row] = value
+        if step.lost is not None:
+            lost[row] = step.lost
+    return counts
+
+
+def _analysis(
+    state: Ensemble,
+    last: Step,
+    summary: tuple[Tensor, ...],
+    ess: Tensor,
+    log_total: Tensor,
+    counts: dict[str, Tensor],
+) -> Analysis:
+    mean, variance, *misfit = summary
+    diagnostics = counts | dict(zip(["misfit"], misfit, strict=False))
+    ensemble = state.particles.contiguous(), state.log_weights, last.parents
+    return Analysis(mean, variance, ess, log_total, *ensemble, diagnostics=diagnostics)
+
+
+def _stack(tensors: Any) -> Tensor:
+    return torch.stack(list(tensors))

@@ -75,7 +75,8 @@ class ImplicitFilter(ParticleFilter):
         adapted: give the samples to the parents that explain the observation, not to all alike.
         variables: minimise over the "path" or the "noise". "auto" goes by the model's structure.
         starts: first guesses for each parent, to find several modes. By default 1 for a linear
-            operator with Gaussian errors, and otherwise 4.
+            operator with Gaussian errors. Otherwise 4, of which with `explore` most parents try
+            the last three only if these help a few others.
         explore: unless the window is known to be linear and Gaussian, make a tenth of the samples
             free runs of the model, and seek further modes where pilot runs hint at one. Without
             it, a mode that the starts miss is lost without a sign.
