@@ -55,7 +55,7 @@ def sir(particles, **others):
 L63, VOLATILITY = "lorenz63_weak", "stochastic_volatility"
 ENKF = {"options": {"inflation": 1.06}}
 LETKF = {"options": {"half_width": 7.28, "inflation": 1.04, "rotate": True}}
-LEAN = {"boost": 8, "carry_covariance": True, "explore": False, "multigrid": 5}
+LEAN = {"boost": 8, "carry_covariance": True, "explore": False, "multigrid": 8, "tolerance": 10}
 AS_ACCURATE = {"particles": sir(1000), "torchpf": sir(1000, compile=True)}
 WORKLOADS = {
     "sir": Workload(L63, "SIR", 1000, 100, 10, peers("particles", "c", "numpy"), 400),
@@ -88,7 +88,8 @@ class Contestant:
         self.means, self.times = Path(job["values"]).with_name(f"{id(self)}.npy"), []
         environment = rivals.environment(name, job["threads"])
         if cache:
-            environment["TORCHINDUCTOR_CACHE_DIR"] = cache
+            # Inductor keeps its precompiled headers in the temporary folder in any case.
+            environment |= {"TORCHINDUCTOR_CACHE_DIR": f"{cache}/inductor", "TMPDIR": cache}
         script = common.HERE / "peers" / f"run_{name}.py"
         command = [python, script, json.dumps(job | {"means": str(self.means)})]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -119,7 +120,7 @@ def race(workload, pythons, args):
         np.save(values := f"{folder}/values.npy", observed)
         job = vars(workload) | {"values": values, "threads": 1, "data": args.data}
         job |= {"compile": not args.quick, "device": args.device}
-        cache = f"{folder}/cache" if args.cold else None
+        cache = folder if args.cold else None
         field = {
             name: Contestant(pythons[name], name, job | own, stack)
             for name, own in workload.peers.items()
@@ -159,8 +160,8 @@ def main():
     parser.add_argument("--peers", nargs="*", default=[*rivals.RELEASES, "numpy", "c", "torchpf"])
     parser.add_argument("--data", help="the folder of the Dhaka record")
     parser.add_argument("--device", default="cpu", help="for torchpf; the peers stay on the CPU")
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--patience", type=float, default=20, help="seconds before rounds stop")
+    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--patience", type=float, default=12, help="seconds before rounds stop")
     parser.add_argument("--warm", dest="cold", action="store_false", help="keep the compile cache")
     rivals.add_options(parser)
     args = common.parse(parser)

@@ -38,6 +38,8 @@ def prepare(job):
         return prepare_dhaka(job)
     model = getattr(pf.problems, job["problem"])(**job["settings"])
     model = model.to(job["device"], getattr(torch, job["dtype"]))
+    if "tolerance" in job["options"]:
+        job["options"]["minimizer"] = pf.GaussNewton(job["options"].pop("tolerance"))
     method = getattr(pf, job["method"])(job["particles"], **job["options"])
 
     def run(twins):

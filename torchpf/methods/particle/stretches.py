@@ -30,11 +30,12 @@ Resample = Callable[[Context, Ensemble, Reading], Ensemble]
 
 
 def longest_stretch(context: Context, particles: int) -> int:
-    """Zero if `filter_stretch` does not suit the run."""
+    """Zero if the functions here do not suit the run."""
+    if not context.population.whole or context.keep_path or torch.is_grad_enabled():
+        return 0
     numbers = math.prod(context.batch) * particles * context.model.dynamics.state_dim
-    plain = context.population.whole and not (context.keep_path or torch.is_grad_enabled())
     small = particles <= MOST_PARTICLES and numbers <= MOST_NUMBERS
-    return HELD // numbers if plain and small else 0
+    return HELD // numbers if small else int(context.compiler.enabled)
 
 
 class Step(NamedTuple):
