@@ -20,8 +20,7 @@ ACCELERATORS = {
         "compilation.graph_passes.RollsToSlices",
         ["enkf-one", "enkf", "letkf-large"],
     ),
-    "stored scalars": ("compilation.graph_passes._hoist_scalars", ["dhaka"]),
-    "resampling.c": ("numerics.resampling.build", ["volatility", "dhaka"]),
+    "resampling.c": ("numerics.resampling.build", ["dhaka"]),
     "normals.c": ("numerics.random.build", ["sir", "implicit", "volatility-large"]),
     "tridiagonal.c": ("numerics.linalg.tridiagonal.build", ["implicit"]),
 }

@@ -21,7 +21,6 @@ SWITCHED_OFF = {
     "compilation.graph_passes.RollsToSlices": lambda: None,
     "numerics.random.build": lambda *_: None,
     "numerics.resampling.build": lambda *_: None,
-    "compilation.graph_passes._hoist_scalars": lambda _: None,
     "numerics.linalg.tridiagonal.build": lambda *_: None,
 }
 

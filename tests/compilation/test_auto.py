@@ -51,8 +51,8 @@ def test_the_c_function_draws_the_same_ancestors(count, draw, called):
 
 
 def test_the_readings_count_beside_the_steps():
-    assert not compiler.as_compiler("auto", 1000, 20_000, 100).enabled
-    assert compiler.as_compiler("auto", 1000, 20_000, 20_000).enabled
+    assert not compiler.as_compiler("auto", 1000, 30_000, 100).enabled
+    assert compiler.as_compiler("auto", 1000, 30_000, 30_000).enabled
 
 
 def test_a_sweep_counts_the_points_that_share_their_code(tmp_path, monkeypatch):

@@ -23,7 +23,6 @@ FUNCTIONS = {
     "empty pieces": lambda x: torch.cat([x[:, :0], x[:, 2:], x.new_empty(0), x[:, :2]], -1),
     "negative slices": lambda x: torch.cat([x[:, -2:], x[:, :-1], x[:, -9::2]], 1),
     "product": lambda x: x @ x[:3, :2].sin(),
-    "functions of one number": lambda x: x * (x[0, 1].exp() + x[1, 1]).sin(),
     "write": written_in_between,
     "copy before a write": lambda x: (lambda y: (y.clone(), y.mul_(2))[0])(x + 1),
     "storage": lambda x: (x + 1)[:, 0].as_strided((4, 2), (1, 2)),

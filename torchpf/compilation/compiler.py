@@ -34,8 +34,8 @@ MOST_TRACES = 16  # of one function in one run
 COMPILING = "torchpf is compiling the model, which takes 10 to 60 s. Later runs use the result."
 
 # An eager run costs about 15 ns for each number that it advances by a step. So the limit is some
-# 5 s, which a first compilation exceeds and the cache repays from the second or third run on.
-WORTH_COMPILING = 3e8
+# 7 s, which a first compilation exceeds and the cache repays from the second or third run on.
+WORTH_COMPILING = 4.5e8
 STEP_OVERHEAD, READING_OVERHEAD = 3000, 15_000  # as numbers
 
 

@@ -16,13 +16,11 @@ from typing import Any
 
 import torch
 from torch import fx
-from torch._inductor import inductor_prims
 from torch._inductor.custom_graph_pass import CustomGraphPass, get_hash_for_files
 
 aten = torch.ops.aten
 NARROW = 8  # the widest last axis that is split into columns
 WIDEST = 64  # and through which those are followed, such as a state with its parameters
-_COSTLY = (aten.exp, aten.log, aten.sin, aten.cos, aten.tanh, aten.sigmoid, aten.lgamma)
 _COPIES = (aten.clone.default, aten.alias.default)
 _RESHAPES = (aten.view.default, aten.reshape.default, aten.unsqueeze.default)
 _VIEWS = (*_RESHAPES, aten.expand.default, aten.select.int, aten.squeeze.dim, aten.permute.default)
@@ -65,17 +63,6 @@ class SplitColumns(_Pass):
                         column = columns.get(source, index % _shape(source)[-1])
                     node.replace_all_uses_with(column)
         graph.eliminate_dead_code()
-        _hoist_scalars(graph)
-
-
-def _hoist_scalars(graph: fx.Graph) -> None:
-    """Store each costly function of a single number, or every particle would compute it anew."""
-    for node in list(graph.nodes):
-        if getattr(node.target, "overloadpacket", None) in _COSTLY and not _shape(node):
-            with graph.inserting_after(node):
-                stored = graph.call_function(inductor_prims.force_stride_order, (node, []))
-            stored.meta["val"] = node.meta["val"]
-            node.replace_all_uses_with(stored, lambda user, stored=stored: user is not stored)
 
 
 def _depends_on_memory(node: Any) -> bool:

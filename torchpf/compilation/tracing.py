@@ -5,6 +5,7 @@ import contextvars
 import dataclasses
 import gc
 import inspect
+import re
 import types
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ DYNAMO_SETTINGS = {
 }
 # How Dynamo's guards name the globals of PyTorch, torchpf and Python, and compare code.
 _LIBRARIES = ("G['__import_torch_dot_", "G['__import_torchpf_dot_", "G['__builtins_dict_")
+_CONTAINER_TABLES = re.compile(r"_pytree('\])?\.[A-Z_]+$")  # in which `torch.func` looks up types
 _CODE_GUARDS = ("MODULE_MATCH", "CLASS_MATCH", "BUILTIN_MATCH", "CLOSURE_MATCH")
 
 
@@ -148,7 +150,7 @@ def _drop_library_guards(output: Any) -> None:
             (kind in _CODE_GUARDS and name.startswith(_LIBRARIES))
             or (kind == "DUPLICATE_INPUT" and name.endswith((".torch", "G['torch']")))
             or (kind == "TYPE_MATCH" and name.endswith(".mT") and name[:-3] in tensors)
-            or name.endswith("._pytree.SUPPORTED_NODES")  # `torch.func` looks up plain containers
+            or _CONTAINER_TABLES.search(name)
             or kind == "AUTOGRAD_SAVED_TENSORS_HOOKS"  # no gradients are kept
         ):
             guards.remove(guard)
