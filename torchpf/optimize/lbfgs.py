@@ -42,7 +42,7 @@ class LBFGS(Minimizer):
         descend(cost, minimum, opening, self.tolerance, refresh=cost.curved)
         improving = minimum.value[:, 0].isfinite()
         length = ROUND if cost.curved else 5 * ROUND
-        for used in range(1, self.max_iterations, length):
+        for used in range(opening, self.max_iterations, length):
             problems = indices(improving & ~minimum.converged)
             if len(problems) == 0:
                 break

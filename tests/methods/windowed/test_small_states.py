@@ -144,3 +144,9 @@ def test_compiled_runs_and_hessians_give_the_eager_estimates():
         pf.assimilate(model, record, method, seed=0, compile=x) for x in (True, False)
     )
     torch.testing.assert_close(compiled.mean, eager.mean, rtol=0, atol=1e-3)
+
+
+def test_the_opening_steps_of_lbfgs_count_as_iterations():
+    cost, point = cost_and_point(SENSORS["a sum of all"])
+    minimum = pf.LBFGS(tolerance=1e-14, max_iterations=3).minimize(cost, point)
+    assert minimum.iterations.max() == 3
