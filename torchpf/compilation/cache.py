@@ -21,8 +21,7 @@ def cache_folder() -> Path | None:
     if torch.compiler.config.force_disable_caches or not hasattr(os, "getuid"):
         return None
     try:
-        root = Path(os.environ.get("TORCHINDUCTOR_CACHE_DIR") or default_root())
-        folder = root / f"torchpf_{_environment()}"
+        folder = _root() / f"torchpf_{_environment()}"
         folder.mkdir(0o700, parents=True, exist_ok=True)
         status = folder.lstat()
     except (OSError, KeyError):  # KeyError: a user without a name, as in some containers
@@ -33,10 +32,13 @@ def cache_folder() -> Path | None:
 def is_first_kernel() -> bool:
     """Whether Inductor has built nothing yet, and has not precompiled its C++ headers."""
     with contextlib.suppress(OSError, KeyError):
-        root = Path(os.environ.get("TORCHINDUCTOR_CACHE_DIR") or default_root())
         headers = default_root().glob("precompiled_headers/*.?ch")
-        return not (any(headers) or any(root.glob("*/*.main.so")))
+        return not (any(headers) or any(_root().glob("*/*.main.so")))
     return False
+
+
+def _root() -> Path:
+    return Path(os.environ.get("TORCHINDUCTOR_CACHE_DIR") or default_root())
 
 
 def default_root() -> Path:

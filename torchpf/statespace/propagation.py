@@ -104,8 +104,6 @@ class Propagator:
         if noisy and (move := self._single_step(single_step, state, start, stop, forcing)):
             return self.compiler(single_step, *move)
         leg = Leg(start, stop, noisy, forcing, state.numel() // state.shape[-1])
-        if not self._seeded:
-            return self._advance_in_chunks(state, leg)
         with self._borrowing_generators():
             return self._advance_in_chunks(state, leg)
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchpf.implicit.cost.small_state import SmallNoiseCost
-from torchpf.implicit.cost.window import Evaluation
 from torchpf.optimize.minimizer import picked
 from torchpf.statespace.dynamics import additive_part
 
@@ -40,10 +39,6 @@ class OneStepCost(SmallNoiseCost):
         return dataclasses.replace(
             super().select(problems), forecast=picked(self.forecast, problems)
         )
-
-    def evaluate(self, point: Tensor, keep_path: bool = False) -> Evaluation:
-        states, path = self._states(point, keep_path)
-        return Evaluation(point.square().sum(-1) / 2, self.misfit(states), states, path)
 
     def _states(self, point: Tensor, keep_path: bool = False) -> tuple[Tensor, Tensor | None]:
         states = (self.forecast + self._times(point, self.responses))[..., None, :]

@@ -5,7 +5,6 @@ and its backward passes. Those are as few as the components of the state that th
 """
 
 import dataclasses
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -114,8 +113,7 @@ class SmallNoiseCost(NoiseCost):
         """As `_pulled`, but by the states `(N, 1, 1, d)` themselves."""
         observation, (state, values, when) = self.observation, self._at_readings(states)
         if type(observation).curvature_terms is DistributionObservation.curvature_terms:
-            with torch.no_grad():
-                misfit, slope, hessian = self._by_kernel(misfit_derivatives, state, values, when)
+            misfit, slope, hessian = self._misfit_derivatives(state, values, when)
             root = positive_root(hessian)
         else:
             with torch.enable_grad():
@@ -124,10 +122,11 @@ class SmallNoiseCost(NoiseCost):
                 slope = gradient(misfit, state)
         return misfit.detach(), torch.cat([slope, root[:, 0]], 1)
 
-    def _by_kernel(self, kernel: Any, state: Tensor, values: Tensor, when: When) -> Any:
-        """A function of the sensor, compiled once for any number of problems."""
+    @torch.no_grad()
+    def _misfit_derivatives(self, state: Tensor, values: Tensor, when: When) -> tuple[Tensor, ...]:
+        """Compiled once for any number of problems."""
         compiler = self.propagator.compiler
-        if compiler.compiles(kernel):
+        if compiler.compiles(misfit_derivatives):
             state, values = (compiler.any_size(compact_copy(x), 0) for x in (state, values))
             when = of_any_size(compiler, when)
-        return compiler(kernel, self.observation, state, values, when)
+        return compiler(misfit_derivatives, self.observation, state, values, when)

@@ -19,7 +19,7 @@ from torchpf.methods.particle.lineage import Lineage, count_lineage
 from torchpf.numerics.layout import by_columns
 from torchpf.numerics.weights import moments, reweigh, sum_along_rows, weigh
 from torchpf.statespace.data.moments import When
-from torchpf.statespace.data.readings import Reading
+from torchpf.statespace.data.readings import Reading, count_observed
 from torchpf.statespace.observation.base import ObservationModel
 
 MOST_PARTICLES = 2**15 - 1  # torch would share a longer sum among its threads
@@ -61,17 +61,18 @@ def filter_stretch(
     for reading in readings:
         state, step = _take(context, resample(context, state, reading), reading)
         steps.append(step)
-    columns = Step._make(zip(*steps, strict=True))
-    weights, ess = _stack(columns.weights), _stack(columns.ess)
-    if step.summary is not None:
-        summary = tuple(map(_stack, zip(*(each.summary or () for each in steps), strict=True)))
+    weights, ess = torch.stack([x.weights for x in steps]), torch.stack([x.ess for x in steps])
+    if summaries := [x.summary for x in steps if x.summary is not None]:
+        summary = tuple(map(torch.stack, zip(*summaries, strict=True)))
     else:
-        particles = _stack([each.particles.mT for each in steps]).contiguous().mT
-        squares = None if step.squares is None else _stack([x.squares for x in steps])
-        values = None if squares is None else _stack([each.values for each in readings])
+        particles = torch.stack([x.particles.mT for x in steps]).contiguous().mT
+        squares = values = None
+        if known := [x.squares for x in steps if x.squares is not None]:
+            squares, values = torch.stack(known), torch.stack([x.values for x in readings])
         summary = _summary(particles, weights, squares, values)
+    log_total = torch.stack([x.log_total for x in steps])
     counts = _counts(context, steps, weights, ess)
-    return state, _analysis(state, step, summary, ess, _stack(columns.log_total), counts)
+    return state, _analysis(state, step, summary, ess, log_total, counts)
 
 
 def filter_reading(
@@ -139,8 +140,7 @@ def _summary(
     mean, variance = moments(particles, weights, sum_along_rows)
     if squares is None or values is None:
         return mean, variance
-    observed = (~values.isnan()).sum((-2, -1)).clamp_min(1)
-    return mean, variance, (weights * squares).nansum(-1) * 2 / observed
+    return mean, variance, (weights * squares).nansum(-1) * 2 / count_observed(values)
 
 
 def _counts(context: Context, steps: list[Step], weights: Tensor, ess: Tensor) -> dict[str, Tensor]:
@@ -149,7 +149,7 @@ def _counts(context: Context, steps: list[Step], weights: Tensor, ess: Tensor) -
     counts = {"lost": lost, "parent_ess": ess.clone(), "ancestor_ess": ess.clone()}
     if labels := [step.ancestors for step in steps if step.ancestors is not None]:
         since = len(steps) - len(labels)  # the first resampling
-        families = context.population.effective_families(_stack(labels), weights[since:])
+        families = context.population.effective_families(torch.stack(labels), weights[since:])
         counts["ancestor_ess"][since:] = families
     for row, step in enumerate(steps):
         for name, value in step.counts.items() if step.counts else ():
@@ -171,7 +171,3 @@ def _analysis(
     diagnostics = counts | dict(zip(["misfit"], misfit, strict=False))
     ensemble = state.particles.contiguous(), state.log_weights, last.parents
     return Analysis(mean, variance, ess, log_total, *ensemble, diagnostics=diagnostics)
-
-
-def _stack(tensors: Any) -> Tensor:
-    return torch.stack(list(tensors))

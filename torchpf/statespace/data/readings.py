@@ -33,8 +33,7 @@ class Reading(NamedTuple):
     parameters: Tensor | None = None  # (*batch, 1 or M, q), in the place of those by experiment
 
     def observed_count(self) -> Tensor:
-        """`(*batch)`: the number of values that are not missing, or 1 if all are, to divide by."""
-        return (~self.values.isnan()).sum((-2, -1)).clamp_min(1)
+        return count_observed(self.values)
 
     def of_experiments(self, rows: slice) -> "Reading":
         """The reading for these rows of the flattened batch."""
@@ -44,6 +43,11 @@ class Reading(NamedTuple):
             inputs=inputs if inputs is None or inputs.ndim == 2 else inputs.flatten(0, -4)[rows],
             sd=None if sd is None else sd.flatten(0, -3)[rows],
         )
+
+
+def count_observed(values: Tensor) -> Tensor:
+    """`(...)`: how many values `(..., 1, k)` are not missing, or 1 if all are, to divide by."""
+    return (~values.isnan()).sum((-2, -1)).clamp_min(1)
 
 
 def steps_between(start_time: float, time: float, dt: float) -> int:
