@@ -13,7 +13,7 @@ from torchpf.compilation import native
 
 def prepare(job):
     source, built = Path(__file__).with_name("lorenz63_sir.c"), f"{job['means']}.so"
-    flags = [flag for flag in native.flags() if flag != "-fopenmp"]  # which costs each small call
+    flags = native.flags()
     command = [os.environ.get("CXX", "g++"), *flags, f"-I{Path(native.__file__).parent}"]
     subprocess.run([*command, source, "-o", built], check=True)
     library, generator, count = native.Library(built), np.random.default_rng(1), job["particles"]

@@ -1,18 +1,20 @@
 """What compile="auto" chooses, and the C functions that it uses without compiling the model."""
 
 import math
+import shlex
 
 import pytest
 import torch
 from walks import assert_same
 
 import torchpf as pf
-from torchpf.compilation import cache, compiler, native
+from torchpf.compilation import cache, native, policy
 from torchpf.experiment.execution import job
 from torchpf.numerics.resampling import draw_ancestors
-from torchpf.numerics.threefry import random_words
+from torchpf.numerics.threefry import normal_pairs, random_words
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
+CPU, CUDA = torch.device("cpu"), torch.device("cuda")
 
 
 @pytest.fixture
@@ -51,8 +53,47 @@ def test_the_c_function_draws_the_same_ancestors(count, draw, called):
 
 
 def test_the_readings_count_beside_the_steps():
-    assert not compiler.as_compiler("auto", 1000, 30_000, 100).enabled
-    assert compiler.as_compiler("auto", 1000, 30_000, 30_000).enabled
+    assert not policy.as_compiler("auto", CPU, 1000, 30_000, 100).enabled
+    assert policy.as_compiler("auto", CPU, 1000, 30_000, 30_000).enabled
+
+
+def test_a_gpu_has_its_own_rule(monkeypatch):
+    monkeypatch.setattr(policy.importlib.util, "find_spec", lambda name: object())
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (8, 0))
+    many_particles, many_steps = (3e6, 1000), (3000, 10**6)
+    assert policy.worth_compiling(CPU, *many_particles)
+    assert not policy.worth_compiling(CUDA, *many_particles)
+    assert policy.worth_compiling(CUDA, *many_steps)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: (6, 1))
+    assert not policy.worth_compiling(CUDA, *many_steps)
+    monkeypatch.setattr(policy.importlib.util, "find_spec", lambda name: None)
+    assert "needs Triton" in policy.obstacle(CUDA)
+    assert not policy.worth_compiling(torch.device("mps"), *many_steps)
+
+
+@pytest.mark.parametrize("version", ["2.5.1+cu124", "2.1.0", "2.130.0", "3.13.0"])
+def test_nothing_is_compiled_with_an_untested_torch(version, monkeypatch):
+    model, record = pf.problems.nile(), pf.problems.nile_observations()
+    eager = pf.assimilate(model, record, pf.SIR(50), seed=0, compile=False)
+    monkeypatch.setattr(torch, "__version__", version)
+    monkeypatch.setattr(torch, "compile", None)
+    assert not policy.as_compiler("auto", CPU, 1e9, 1000).enabled
+    with pytest.warns(UserWarning, match="eager, with the same results.*tested only with torch"):
+        assert_same(pf.assimilate(model, record, pf.SIR(50), seed=0, compile=True), eager)
+
+
+@pytest.mark.parametrize("name", ["normals", "resampling", "tridiagonal"])
+def test_a_compiler_without_openmp_builds_the_c_functions(name, tmp_path, monkeypatch):
+    script = tmp_path / "clang.sh"
+    script.write_text('case "$*" in *-fopenmp*) exit 1;; esac\nexec g++ "$@"\n')
+    monkeypatch.setenv("CXX", shlex.join(["sh", str(script)]))
+    monkeypatch.setattr(native, "cache_folder", lambda: None)
+    options = ["-DD=2", "-DREAL=double", "-DNORMAL=float"] * (name == "tridiagonal")
+    assert (library := native.build.__wrapped__(name, *options)) is not None
+    if name == "normals":
+        arguments = torch.arange(90_000).int(), torch.tensor([3]).int(), torch.ones(2, 1).int()
+        found = native.native_normal_pairs(library, *arguments)
+        torch.testing.assert_close(found, normal_pairs(*arguments), rtol=0, atol=1e-5)
 
 
 def test_a_sweep_counts_the_points_that_share_their_code(tmp_path, monkeypatch):
@@ -63,7 +104,7 @@ def test_a_sweep_counts_the_points_that_share_their_code(tmp_path, monkeypatch):
         return pf.assimilate(*arguments, compile=False, **options)
 
     monkeypatch.setattr(job, "assimilate", assimilate)
-    monkeypatch.setattr(compiler, "WORTH_COMPILING", 2.5 * 5 * (10 + 3000 + 15_000))
+    monkeypatch.setitem(policy.COSTS, "cpu", policy.Costs(3000, 15_000, 2.5 * 5 * 18_010))
     grid = {"name": "EnKF", "particles": 10, "inflation": {"grid": [1.0, 1.1, 1.2]}}
     config = {"problem": "walks.walk", "twins": {"every": 1, "until": 5}, "logger": False}
     pf.sweep(config | {"method": {"grid": [grid, {"name": "SIR", "particles": 10}]}}, tmp_path)

@@ -1,18 +1,14 @@
 """Two gloo ranks on loopback. They run every case, and the test reads what they saved."""
 
-import os
-import subprocess
-import sys
 import warnings
-from pathlib import Path
 
 import catalog
 import driven
 import numpy as np
 import pytest
+import ranks
 import torch
 from oracles import LinearCase, assert_within
-from torch import distributed
 
 import torchpf as pf
 from torchpf.run.sharding import ShardedPopulation
@@ -85,10 +81,7 @@ def traffic(rank):
     return sent
 
 
-def work(rank, folder):
-    warnings.simplefilter("ignore", pf.AssimilationWarning)
-    store = (folder / "store").as_uri()
-    distributed.init_process_group("gloo", init_method=store, rank=rank, world_size=2)
+def work(rank):
     observations = pf.Observations(CASE.values, steps=CASE.steps)
     found = {
         name: replicas(catalog.model_for(method), method, observations, shard=True)
@@ -97,23 +90,11 @@ def work(rank, folder):
     seed = pf.Assimilation(CASE.model(), pf.SIR(2), shard=True).seed
     found |= {"lopsided": lopsided(rank), "traffic": traffic(rank), "seed": seed}
     found["driven"] = {name: with_inputs(METHODS[name]) for name in DRIVEN}
-    torch.save(found, folder / f"{rank}.pt")
-    distributed.destroy_process_group()
+    return found
 
 
 def test_two_ranks(tmp_path):
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OMP_NUM_THREADS": "1"}
-    environment["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
-    ranks = [
-        subprocess.Popen([sys.executable, __file__, str(rank), tmp_path], env=environment)
-        for rank in range(2)
-    ]
-    try:
-        assert [rank.wait(600) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    first, second = ranks.launch(__file__, 2, tmp_path)
     assert first["seed"] == second["seed"]
     for name, method in METHODS.items():
         check_method(name, method, first[name], second[name])
@@ -165,4 +146,4 @@ def test_what_cannot_be_sharded_is_refused():
 
 
 if __name__ == "__main__":
-    work(int(sys.argv[1]), Path(sys.argv[2]))
+    ranks.serve(work)

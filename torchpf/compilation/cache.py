@@ -18,7 +18,8 @@ PACKAGE = Path(__file__).parents[1]
 
 def cache_folder() -> Path | None:
     """For this version and this processor. None if caching is off, or others could write there."""
-    if torch.compiler.config.force_disable_caches or not hasattr(os, "getuid"):
+    settings = getattr(torch.compiler, "config", None)  # older versions of torch have none
+    if getattr(settings, "force_disable_caches", False) or not hasattr(os, "getuid"):
         return None
     try:
         folder = _root() / f"torchpf_{_environment()}"

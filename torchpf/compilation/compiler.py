@@ -15,14 +15,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
-from torch.nn.modules.module import _has_any_global_hook
 
 from torchpf.compilation.agreement import agrees_with_eager
 from torchpf.compilation.graph_audit import Unfaithful
 from torchpf.compilation.kernel_store import StoredTrace, recall, store
 from torchpf.compilation.shortcuts import Shortcut, find_shortcut
 from torchpf.compilation.tracing import Trace, compile_strictly, traces_used
-from torchpf.support.checks import check_choice
 from torchpf.support.errors import warn_caller
 
 Output = TypeVar("Output")
@@ -32,16 +30,6 @@ CHECK_EVERY = 1000  # calls of a trace from one comparison with the eager functi
 CHECK_EVERY_UPDATES = 20  # the same in calls of `forget`
 MOST_TRACES = 16  # of one function in one run
 COMPILING = "torchpf is compiling the model, which takes 10 to 60 s. Later runs use the result."
-
-# An eager run costs about 15 ns for each number that it advances by a step. So the limit is some
-# 7 s, which a first compilation exceeds and the cache repays from the second or third run on.
-WORTH_COMPILING = 4.5e8
-STEP_OVERHEAD, READING_OVERHEAD = 3000, 15_000  # as numbers
-
-
-def worth_compiling(numbers: float, steps: int, readings: int = 0) -> bool:
-    """The rule behind `compile="auto"`. It reads sizes, not clocks, so that a seed repeats."""
-    return (numbers + STEP_OVERHEAD) * steps + READING_OVERHEAD * readings >= WORTH_COMPILING
 
 
 @functools.cache
@@ -151,7 +139,7 @@ class Compiler:
     def _call_compiled(
         self, function: Callable[..., Any], arguments: tuple[Any, ...], prepare: Prepare
     ) -> tuple[Any, _Use | None]:
-        if _has_any_global_hook():  # no guard of Dynamo's notices these
+        if torch.nn.modules.module._has_any_global_hook():  # no guard of Dynamo's notices these
             raise Unfaithful("a hook is registered for all modules")
         form, in_loop = None, prepare is not _unchanged
         if (self._steady and not self._refused) or (in_loop and self._continues_loop(arguments)):
@@ -230,11 +218,3 @@ def whole_cycle(function: Callable[..., Output]) -> Callable[..., Output]:
     """Mark a function that is often all that a run compiles."""
     function.is_whole_cycle = True  # type: ignore[attr-defined]
     return function
-
-
-def as_compiler(compile: bool | str, numbers: float, steps: int, readings: int = 0) -> Compiler:
-    """The compiler that a `compile=` argument asks for, to advance `numbers` by `steps`."""
-    check_choice("compile", compile, ("auto", True, False))
-    if compile == "auto":
-        return Compiler(worth_compiling(numbers, steps, readings), builds=True)
-    return Compiler(bool(compile))

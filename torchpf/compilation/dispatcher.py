@@ -27,7 +27,14 @@ def compilation_suspended() -> contextlib.AbstractContextManager[Any]:
     """Inside, functions of the user's own `torch.compile` run eagerly, so their operators show."""
     if "torch._dynamo" not in sys.modules:  # importing it takes a second, and nothing is compiled
         return contextlib.nullcontext()
+    if not hasattr(torch.compiler, "set_stance"):  # before torch 2.6
+        return torch._dynamo.config.patch(disable=True)
     return torch.compiler.set_stance("force_eager")
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether it is inside `vmap` or another transform of `torch.func`."""
+    return torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
 def is_watched() -> bool:

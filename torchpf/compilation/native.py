@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchpf.compilation.cache import cache_folder, digest
 
-FLAGS = ("-x", "c", "-O3", "-march=native", "-fno-math-errno", "-fopenmp", "-shared", "-fPIC")
+FLAGS = ("-x", "c", "-O3", "-march=native", "-fno-math-errno", "-shared", "-fPIC")
 
 
 def flags() -> tuple[str, ...]:
@@ -52,19 +52,19 @@ def build(name: str, *options: str) -> Library | None:
             built = Path(folder, file)
             library = built if cache is None else cache / file
             if not library.exists():
-                command = [
-                    *shlex.split(compiler),
-                    *flags(),
-                    *options,
-                    str(source),
-                    "-o",
-                    str(built),
-                ]
-                subprocess.run(command, check=True, capture_output=True)
+                _compile(
+                    [*shlex.split(compiler), *flags(), *options, str(source), "-o", str(built)]
+                )
                 built.replace(library)
             return Library(str(library))
     except (OSError, subprocess.CalledProcessError):
         return None
+
+
+def _compile(command: list[str]) -> None:
+    """Apple's clang refuses OpenMP. The functions then run on one thread, with the same numbers."""
+    if subprocess.run([*command, "-fopenmp"], capture_output=True).returncode:
+        subprocess.run(command, check=True, capture_output=True)
 
 
 def native_normal_pairs(

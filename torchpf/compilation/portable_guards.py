@@ -19,15 +19,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch._C._dynamo.guards import (  # type: ignore[attr-defined]
-    DictGuardManager,
-    GlobalStateGuard,
-    TensorGuards,
-)
 
 from torchpf.compilation.cache import digest
 from torchpf.compilation.dispatcher import is_watched
 from torchpf.compilation.shortcuts import Globals
+
+GUARDS: Any = torch._C._dynamo.guards  # older versions of torch lack some of its classes
 
 Check = Callable[[Sequence[Any]], bool]
 
@@ -119,11 +116,11 @@ class PortableGuards:
                 return None
             lines += [f"{name} = {expression}", *(f"if not ({x}): return False" for x in tests)]
         examples, sizes, strides = map(list, zip(*tensors.values(), strict=True))
-        own = TensorGuards(*examples, dynamic_dims_sizes=sizes, dynamic_dims_strides=strides)
+        own = GUARDS.TensorGuards(*examples, dynamic_dims_sizes=sizes, dynamic_dims_strides=strides)
         last = [f"tensors({', '.join(tensors)})", *self.conditions, "modes()", "plain_modes()"]
         # The check may outlive the run, and so must not hold its model or its ensemble.
         kept = {key: each for key, each in scope.items() if not re.fullmatch(r"v\d+|L", key)}
-        kept |= {"tensors": own.check, "modes": GlobalStateGuard().check}
+        kept |= {"tensors": own.check, "modes": GUARDS.GlobalStateGuard().check}
         kept |= {"plain_modes": _plain_modes, "names": function.__code__.co_varnames}
         body = ["L = dict(zip(names, arguments))", *lines, f"return ({') and ('.join(last)})"]
         indented = "".join(f"  {line}\n" for line in body)
@@ -188,7 +185,7 @@ class _Reader:
                 case kind if kind not in COVERED:
                     typed = True
                     conditions += [each.replace(source, f"({name})") for each in _texts(guard)]
-        if isinstance(node, DictGuardManager):
+        if isinstance(node, GUARDS.DictGuardManager):
             typed, conditions = True, [*conditions, f"len({name}) == {len(value)}"]
             children = [x for pair in node.get_key_value_managers().values() for x in pair if x]
         else:
@@ -219,7 +216,7 @@ def _scope(function: Any, arguments: Sequence[Any]) -> dict[str, Any]:
 
 
 def _modes() -> str:
-    return str(GlobalStateGuard().__getstate__())
+    return str(GUARDS.GlobalStateGuard().__getstate__())
 
 
 def _plain_modes() -> bool:

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.compilation.compiler import as_compiler
+from torchpf.compilation.policy import as_compiler
 from torchpf.infer.bare_sir import BareSIR
 from torchpf.methods.base import Method
 from torchpf.methods.particle.sir import SIR
@@ -88,7 +88,7 @@ class Candidates:
         self.width = math.ceil(width / math.ceil(width / fitting)) if self.together else 1
         numbers = self.run.ensemble_numbers((self.width, experiments))
         runs *= math.ceil(width / self.width)
-        compiler = as_compiler(compile, numbers, steps[-1] * runs, len(record) * runs)
+        compiler = as_compiler(compile, model.device, numbers, steps[-1] * runs, len(record) * runs)
         self.run = dataclasses.replace(self.run, on_failure="pass", compiler=compiler)
 
     def _extend(self, trials: Tensor) -> None:

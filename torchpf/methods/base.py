@@ -56,6 +56,7 @@ class Capabilities:
     differentiable: bool = True  # its log-likelihood can carry gradients
     suits_line_search: bool = False  # that gradient is exact and cheap, so a fit uses L-BFGS
     shardable: bool = False  # all its work across particles goes through `Context.population`
+    shares_streams: bool = False  # sharded, each member gets the draws that it has in one process
 
 
 class State(Protocol):

@@ -37,11 +37,12 @@ class Context(Generic[Workspace]):
     warned: set[str]  # what the run has warned of already; it outlives the workspace
     workspace: Workspace  # from `Method.make_workspace`
     adjoint: bool = False  # gradients are wanted only of the states and of `Reading.parameters`
+    first_member: int | None = None  # of this rank, if all ranks have the same `stream`
 
     @functools.cached_property
     def propagator(self) -> Propagator:
         kind = AdjointPropagator if self.adjoint else Propagator
-        return kind(self.model.dynamics, self.stream.child("dynamics"))
+        return kind(self.model.dynamics, self.stream.child("dynamics"), self.first_member or 0)
 
     @functools.cached_property
     def like(self) -> Tensor:
@@ -87,7 +88,7 @@ class Context(Generic[Workspace]):
     def _unbounded(self) -> Propagator:
         if (dynamics := unbounded(self.model.dynamics)) is self.model.dynamics:
             return self.propagator
-        return Propagator(dynamics, self.propagator.stream)
+        return Propagator(dynamics, self.propagator.stream, self.propagator.first_row)
 
 
 @dataclasses.dataclass

@@ -52,19 +52,24 @@ def screened(
     """Against a `forecast` `(*batch, M, d)`, whose variance has the divisor M - `correction`."""
     if screen is None:
         return Screening(reading)
-    observation, when = context.model.observation, context.moment(reading)
+    observation, when, ranks = (
+        context.model.observation,
+        context.moment(reading),
+        context.population,
+    )
     assert isinstance(observation, AdditiveObservation)
     with torch.no_grad():
         predicted, period = observation.expected_values(forecast, when), observation.error_period
         predicted = predicted.nan_to_num(math.nan, math.nan, math.nan)  # of lost members
         if period is not None:  # bring each angle's predictions onto one branch
-            centre = circular_mean(predicted, period)[..., None, :]
+            centre = circular_mean(predicted, period, ranks=ranks)[..., None, :]
             predicted = centre + short_way(predicted - centre, period)
-        mean, alive = predicted.nanmean(-2, keepdim=True), (~predicted.isnan()).sum(-2, True)
-        spread = (predicted - mean).square().nansum(-2, True) / (alive - correction).clamp_min(1)
+        mean, alive = ranks.average(predicted), ranks.total((~predicted.isnan()).sum(-2, True))
+        squares = ranks.total((predicted - mean).square().nansum(-2, True))
+        spread = squares / (alive - correction).clamp_min(1)
         errors = observation.fixed_deviations(forecast).square()
         if (stretch := observation.error_factors(predicted, when)) is not None:
-            errors = errors * stretch.square().expand_as(predicted).nanmean(-2, keepdim=True)
+            errors = errors * ranks.average(stretch.square().expand_as(predicted))
         departures = short_way(reading.values - mean, period) / (spread + errors).sqrt()
     rejected = departures.abs() > screen
     kept = reading._replace(values=reading.values.masked_fill(rejected, math.nan))

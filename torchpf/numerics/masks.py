@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchpf.compilation.dispatcher import is_watched
+from torchpf.compilation.dispatcher import is_transformed, is_watched
 
 
 def can_look_at(tensor: Tensor) -> bool:
     """False where a look would wait for a device, break a trace or `vmap`, or mislead a probe."""
     if torch.compiler.is_compiling() or is_watched():
         return False
-    return tensor.is_cpu and torch.func.debug_unwrap(tensor) is tensor
+    return tensor.is_cpu and not is_transformed(tensor)
 
 
 def surely_all(mask: Tensor) -> bool:

@@ -21,13 +21,20 @@ class Population:
     whole = True
     rank, size = 0, 1
 
+    def shares(self, particles: int) -> list[int]:
+        """How many of an ensemble's particles each process holds."""
+        if particles < self.size:
+            raise ValueError(f"particles must be at least the {self.size} ranks, got {particles}")
+        even, rest = divmod(particles, self.size)
+        return [even + (rank < rest) for rank in range(self.size)]
+
     def share(self, particles: int) -> int:
-        """How many of an ensemble's particles are held here."""
-        return particles
+        """How many of them are held here."""
+        return self.shares(particles)[self.rank]
 
     def offset(self, particles: int) -> int:
         """The place in the whole ensemble of the first particle that is held here."""
-        return 0
+        return sum(self.shares(particles)[: self.rank])
 
     def agreed(self, number: int) -> int:
         """One value, for all processes, of a number that each has drawn for itself."""
@@ -36,6 +43,26 @@ class Population:
     def total(self, tensor: Tensor) -> Tensor:
         """The sum of a tensor over the processes that hold the ensemble."""
         return tensor
+
+    def largest(self, tensor: Tensor) -> Tensor:
+        """The maximum over the processes of a tensor without NaN."""
+        return tensor
+
+    def anywhere(self, mask: Tensor) -> Tensor:
+        """Where any process's mask is set."""
+        return mask
+
+    def swap(self, rows: Tensor, outgoing: list[int], incoming: list[int]) -> Tensor:
+        """Send so many `rows` to each process in turn, and return those that come here."""
+        return rows
+
+    def average(self, values: Tensor) -> Tensor:
+        """`(*batch, 1, n)`: over all the members of `values` `(*batch, M, n)`, leaving out NaN."""
+        return values.nanmean(-2, keepdim=True)
+
+    def variance_and_mean(self, members: Tensor) -> tuple[Tensor, Tensor]:
+        """Each `(*batch, d)`, of equally weighted members `(*batch, M, d)`."""
+        return torch.var_mean(members, -2)
 
     def first(self, tensor: Tensor) -> Tensor:
         """The first process's value of a tensor."""
@@ -97,3 +124,6 @@ class Population:
             ancestors = torch.where(where[..., None], ancestors, unmoved)
             equal = torch.where(where[..., None], equal, log_weights)
         return [take(tensor, ancestors) for tensor in tensors], equal
+
+
+ONE_PROCESS = Population()

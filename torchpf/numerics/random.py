@@ -61,15 +61,23 @@ class RandomStream:
         """The same as `child`, but not cached: for one of very many streams, each used once."""
         return RandomStream(f"{self.name}/{name}", self.dtype, self.device, self.compiler)
 
+    def place(self, count: int) -> tuple["RandomStream", int, int]:
+        """For `count` members: the whole ensemble's stream, the first's number, and its size."""
+        return self, 0, count
+
     def normal(self, position: int, shape: Sequence[int], offset: int = 0) -> Tensor:
         """Standard normals in the stream's dtype. `offset` skips that many of the position's."""
         size = math.prod(shape)
-        draw = self._draw(self._normal_pairs, position, offset, (size + 1) // 2)
+        draw = self.pairs(position, offset, (size + 1) // 2)
         return (
             (draw.reshape(-1)[:size] if size % 2 else draw)
             .reshape(tuple(shape))
             .to(self.dtype, copy=True)
         )
+
+    def pairs(self, position: int, offset: int, count: int) -> Tensor:
+        """Float32 normals `(2, count)`, which must not be written to."""
+        return self._draw(self._normal_pairs, position, offset, count)
 
     def uniform(self, position: int, shape: Sequence[int]) -> Tensor:
         """Float64 numbers in [0, 1)."""
@@ -130,3 +138,35 @@ class RandomStream:
         if self.device.type != "cpu" or len(elements) <= 2 * tile:
             return make(elements, positions, self._key)
         return torch.cat([make(part, positions, self._key) for part in elements.split(tile)], -1)
+
+
+class ShareOfStream(RandomStream):
+    """For the members from `first` on, of an ensemble of `size` that is drawn from `whole`.
+
+    Its normals `(m, ...)` are their rows of the whole ensemble's. Other draws are independent.
+    """
+
+    def __init__(self, whole: RandomStream, first: int, size: int) -> None:
+        super().__init__(f"{whole.name} from {first}", whole.dtype, whole.device, whole.compiler)
+        self._place = whole, first, size
+
+    def at(self, name: str | int) -> RandomStream:
+        whole, first, size = self._place
+        return ShareOfStream(whole.at(name), first, size)
+
+    def place(self, count: int) -> tuple[RandomStream, int, int]:
+        return self._place
+
+    def normal(self, position: int, shape: Sequence[int], offset: int = 0) -> Tensor:
+        (whole, first, size), width = self._place, math.prod(shape[1:])
+        # A draw holds the first normal of every pair, and then the second.
+        start, stop, pairs = first * width, (first + shape[0]) * width, (size * width + 1) // 2
+        halves = (
+            (min(start, pairs), min(stop, pairs)),
+            (max(start - pairs, 0), max(stop - pairs, 0)),
+        )
+        parts = [
+            whole.pairs(position, offset + low, high - low)[index]
+            for index, (low, high) in enumerate(halves)
+        ]
+        return torch.cat(parts).view(tuple(shape)).to(self.dtype)

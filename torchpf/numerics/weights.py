@@ -67,15 +67,23 @@ def moments(
     return centre + shift, variance.clamp_min(0)
 
 
-def departure(weighted: Weighted, mean: Tensor, variance: Tensor, log_total: Tensor) -> Tensor:
+def departure(
+    weighted: Weighted,
+    mean: Tensor,
+    variance: Tensor,
+    log_total: Tensor,
+    total: Callable[[Tensor], Tensor] | None = None,
+) -> Tensor:
     """How far a Gaussian approximation is from an importance sample, beyond that sample's error.
 
     It is the worst, `(*batch)`, of the shift of the `mean` `(*batch, d)` in standard deviations,
-    the log of the deviations' ratio, and half the difference in `log_total` `(*batch)`.
+    the log of the deviations' ratio, and half the difference in `log_total` `(*batch)`. If the
+    sample is sharded, `total` sums over the ranks.
     """
     weights = weighted.log_weights.exp()
     squares = (weighted.particles - weighted.mean[..., None, :]).square()
     kurtosis = weighted_sum(weights, (squares / weighted.variance[..., None, :]).square())
+    kurtosis = kurtosis if total is None else total(kurtosis)
     error = SAMPLING_SIGMAS * (weighted.ess[..., None] - 1).clamp_min(0).rsqrt()
     deviation = weighted.variance.sqrt()
     shift = (mean - weighted.mean).abs() / deviation - error

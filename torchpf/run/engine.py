@@ -228,6 +228,7 @@ class Engine:
             warned=self._warned,
             workspace=None,
             adjoint=run.adjoint,
+            first_member=_first_member(run),
         )
         workspace = run.method.make_workspace(bare)
         self._context: Context = dataclasses.replace(bare, workspace=workspace)
@@ -239,9 +240,16 @@ def _replaceable_parts(run: PreparedRun) -> tuple[object, ...]:
     return run.method, run.model.dynamics, run.model.observation
 
 
+def _first_member(run: PreparedRun) -> int | None:
+    if run.population.whole or not run.method.capabilities().shares_streams:
+        return None
+    return run.population.offset(run.method.ensemble_size())
+
+
 def _stream(run: PreparedRun, seed: int, chunk: int | None) -> RandomStream:
     name = "assimilate"  # not the stream that `simulate` draws a truth from
-    name += "" if run.population.whole else f" rank {run.population.rank}"
+    if not run.population.whole and _first_member(run) is None:
+        name += f" rank {run.population.rank}"
     name += "" if chunk is None else f" part {chunk}"
     return RandomStream(seed, run.like.dtype, run.like.device, run.compiler).child(name)
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.compilation.compiler import as_compiler
+from torchpf.compilation.policy import as_compiler
 from torchpf.numerics.random import RandomStream, resolve_seed
 from torchpf.numerics.resampling import draw_ancestors, take
 from torchpf.numerics.weights import weigh
@@ -81,7 +81,7 @@ def forecast(
     if model.dynamics.with_inputs:
         model.check_inputs(legs[0].inputs)
     length, needs = legs[-1].step - legs[0].start, model.needs()
-    chosen = as_compiler(compile, state.numel(), length)
+    chosen = as_compiler(compile, state.device, state.numel(), length)
     stream.compiler.enabled, stream.compiler.builds = chosen.enabled, chosen.builds
     propagator, history = Propagator(model.dynamics, stream.child("dynamics")), []
     keep_all, axis = "particles" in as_keep(keep, ("particles",)), state.ndim - 2

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchpf.compilation.compiler import Compiler, as_compiler
+from torchpf.compilation.compiler import Compiler
+from torchpf.compilation.policy import as_compiler
 from torchpf.methods.base import Method
 from torchpf.methods.requirements import check_model, check_options
 from torchpf.numerics.population import Population
@@ -107,7 +108,7 @@ def prepare_run(
         differentiable,
         like=torch.zeros((), dtype=dtype, device=device),
         population=Population() if shard is False else ShardedPopulation(shard, device),
-        compiler=Compiler(bool(compile)),
+        compiler=as_compiler(compile, device) if observations is None else Compiler(),
         draw_watch=DrawWatch(model, device),
     )
     if observations is None:
@@ -115,7 +116,7 @@ def prepare_run(
     numbers = run.ensemble_numbers(observations.batch)
     steps = model_steps(observations, model.dynamics.dt)[-1]
     return dataclasses.replace(
-        run, compiler=as_compiler(compile, numbers, steps, len(observations))
+        run, compiler=as_compiler(compile, device, numbers, steps, len(observations))
     )
 
 

@@ -42,18 +42,6 @@ class ShardedPopulation(Population):
         self.size = distributed.get_world_size(self.group)
         self.bytes_sent = 0
 
-    def share(self, particles: int) -> int:
-        return self._shares(particles)[self.rank]
-
-    def offset(self, particles: int) -> int:
-        return sum(self._shares(particles)[: self.rank])
-
-    def _shares(self, particles: int) -> list[int]:
-        if particles < self.size:
-            raise ValueError(f"particles must be at least the {self.size} ranks, got {particles}")
-        even, rest = divmod(particles, self.size)
-        return [even + (rank < rest) for rank in range(self.size)]
-
     def gathered(self, tensor: Tensor) -> Tensor:
         """Every rank's tensor, `(ranks, ...)`."""
         pieces = [torch.empty_like(tensor) for _ in range(self.size)]
@@ -65,10 +53,30 @@ class ShardedPopulation(Population):
         return int(self.gathered(torch.tensor([number], device=self.device))[0])
 
     def total(self, tensor: Tensor) -> Tensor:
+        return self._reduced(tensor, distributed.ReduceOp.SUM)
+
+    def largest(self, tensor: Tensor) -> Tensor:
+        return self._reduced(tensor, distributed.ReduceOp.MAX)
+
+    def anywhere(self, mask: Tensor) -> Tensor:
+        return self.largest(mask.byte()).bool()
+
+    def _reduced(self, tensor: Tensor, operation: Any) -> Tensor:
         tensor = tensor.clone(memory_format=torch.contiguous_format)
-        distributed.all_reduce(tensor, group=self.group)
+        distributed.all_reduce(tensor, operation, self.group)
         self.bytes_sent += 2 * tensor.nbytes * (self.size - 1) // self.size
         return tensor
+
+    def average(self, values: Tensor) -> Tensor:
+        sums = torch.stack(
+            [values.nansum(-2, True), (~values.isnan()).sum(-2, True, dtype=values.dtype)]
+        )
+        return torch.div(*self.total(sums))
+
+    def variance_and_mean(self, members: Tensor) -> tuple[Tensor, Tensor]:
+        count = self.total(members.new_full((), members.shape[-2]))
+        mean = self.total(members.sum(-2)) / count
+        return self.total((members - mean[..., None, :]).square().sum(-2)) / (count - 1), mean
 
     def first(self, tensor: Tensor) -> Tensor:
         return self.gathered(tensor)[0]
@@ -129,7 +137,7 @@ class ShardedPopulation(Population):
         first, own = uniform((1,))[0], _skipping_first(uniform)
         totals = self.gathered(torch.stack([log_total.double(), first]))
         copies = _divide(totals[:, 0], count, totals[0, 1])
-        shares = self._shares(count)
+        shares = self.shares(count)
         ancestors = torch.zeros(0, dtype=torch.long, device=self.device)
         if copies[self.rank]:
             ancestors = draw_ancestors(local, copies[self.rank], resampler, own)
@@ -147,20 +155,20 @@ class ShardedPopulation(Population):
             *(parcel.unique_consecutive(return_counts=True) for parcel in parcels), strict=True
         )
         outgoing, ones = [len(each) for each in rows], [1] * self.size
-        incoming = self._swap(torch.tensor(outgoing, device=self.device), ones, ones).tolist()
-        copies, chosen = self._swap(torch.cat(repeats), outgoing, incoming), torch.cat(rows)
+        incoming = self.swap(torch.tensor(outgoing, device=self.device), ones, ones).tolist()
+        copies, chosen = self.swap(torch.cat(repeats), outgoing, incoming), torch.cat(rows)
         return [
-            self._swap(tensor[chosen], outgoing, incoming).repeat_interleave(copies, 0)
+            self.swap(tensor[chosen], outgoing, incoming).repeat_interleave(copies, 0)
             for tensor in tensors
         ]
 
-    def _swap(self, rows: Tensor, outgoing: list[int], incoming: list[int]) -> Tensor:
+    def swap(self, rows: Tensor, outgoing: list[int], incoming: list[int]) -> Tensor:
         received = rows.new_empty(sum(incoming), *rows.shape[1:])
         if math.prod(rows.shape[1:]):
             distributed.all_to_all_single(
                 received, rows.contiguous(), incoming, outgoing, self.group
             )
-        self.bytes_sent += rows.nbytes
+        self.bytes_sent += rows.nbytes * (len(rows) - outgoing[self.rank]) // max(1, len(rows))
         return received
 
 

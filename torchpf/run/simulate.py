@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.compilation.compiler import as_compiler
+from torchpf.compilation.policy import as_compiler
 from torchpf.numerics.random import RandomStream, resolve_seed
 from torchpf.run.positivity import restore_positivity
 from torchpf.run.preparation import as_keep
@@ -70,7 +70,7 @@ def simulate(
     observed = model_steps(record, model.dynamics.dt)
     keep_path = "path" in as_keep(keep, ("path",))
     numbers = math.prod(batch) * model.dynamics.state_dim
-    compiler = as_compiler(compile, numbers, observed[-1])
+    compiler = as_compiler(compile, model.device, numbers, observed[-1])
     stream = RandomStream(seed, *common_format(model), compiler).child("simulate")
     held = 2 * numbers * (len(observed) + keep_path * observed[-1])
     like = torch.zeros((), dtype=stream.dtype, device=stream.device)

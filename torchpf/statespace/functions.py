@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchpf.compilation.dispatcher import compilation_suspended
+from torchpf.compilation.dispatcher import compilation_suspended, is_transformed
 from torchpf.numerics.generators import preserving_global_generators
 from torchpf.support.errors import AssimilationError
 
@@ -119,7 +119,7 @@ def explain_failure(
     if torch.compiler.is_compiling() or not (tracked or check_dtype):
         return  # a failed trace is followed by an eager call, which gets the explanation
     clocks = [each for each in others if isinstance(each, Tensor) and each.ndim == 0]
-    if any(torch.func.debug_unwrap(each) is not each for each in clocks):
+    if any(map(is_transformed, clocks)):
         return  # likewise, a failed vmap over time is followed by a loop
     failure, left_autograd, mixed_dtypes = _LastFailure(), False, False
     with (

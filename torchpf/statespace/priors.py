@@ -92,17 +92,21 @@ class SamplePrior(Prior):
         self.dim = states.shape[1]
 
     def sample(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
-        if shape[-1] == len(self.samples):  # member i stays member i
-            return self.samples.expand(*shape, self.dim).clone()
-        return self.shuffled(stream, shape)
+        _, first, size = stream.place(shape[-1])
+        if len(self.samples) not in (size, shape[-1]):
+            return self.shuffled(stream, shape)
+        # Member i stays member i. A rank may have been given only its own members.
+        first = first if len(self.samples) == size else 0
+        return self.samples[first : first + shape[-1]].expand(*shape, self.dim).clone()
 
     def shuffled(self, stream: RandomStream, shape: tuple[int, ...]) -> Tensor:
         # Without replacement as far as possible.
-        count = len(self.samples)
-        if shape[-1] == 1:
+        count, (stream, first, size) = len(self.samples), stream.place(shape[-1])
+        if size == 1:
             return self.samples[(stream.uniform(0, shape) * count).long()]
         order = stream.uniform(0, (*shape[:-1], count)).argsort(-1)
-        return self.samples[order[..., torch.arange(shape[-1], device=order.device) % count]]
+        places = torch.arange(first, first + shape[-1], device=order.device) % count
+        return self.samples[order[..., places]]
 
     def as_gaussian(self, stream: RandomStream) -> Gaussian:
         return _fitted(self.samples)

@@ -60,10 +60,12 @@ class Propagator:
     """Advances states `(*batch, M, d)` with the noise of one stream.
 
     It works on rows: the particles of all experiments, one after another. A model that takes
-    inputs, or a record that fits no grid, also needs the `forcing` of the steps.
+    inputs, or a record that fits no grid, also needs the `forcing` of the steps. The noise is that
+    of the stream's rows from `first_row` on.
     """
 
-    def __init__(self, dynamics: Dynamics, stream: RandomStream) -> None:
+    def __init__(self, dynamics: Dynamics, stream: RandomStream, first_row: int = 0) -> None:
+        self.first_row = first_row
         self.dynamics, self.stream, self.compiler = dynamics, stream, stream.compiler
         self._kind = device_kind(stream.device)
         dim, noise_dim = dynamics.state_dim, dynamics.noise_dim
@@ -240,12 +242,12 @@ class Propagator:
         start, stop, noisy, forcing, rows = leg
         random, noise = self._seeded, self._noise_source(chunk, stop, noisy, False)
         take_step = self._random_step if random else self.dynamics.advance
-        own = self._forcing_of(chunk, rows, forcing)
+        own, row = self._forcing_of(chunk, rows, forcing), self.first_row + chunk.start
         (block,) = blocks_of(*own, start, [stop - start], state.device)
         for step, when in enumerate(each_step_of(block, stop - start), start):
             normals = noise.of_step(step, state.dtype)
             if random:
-                self.stream.seed_global_generators(f"step {step} row {chunk.start} {noisy}")
+                self.stream.seed_global_generators(f"step {step} row {row} {noisy}")
             state = take_step(state, normals, when)
             yield state
 
@@ -275,6 +277,7 @@ class Propagator:
             return NoNoise(
                 (width, len(chunk)) if transposed else (len(chunk), width), self.stream.device
             )
+        chunk = range(self.first_row + chunk.start, self.first_row + chunk.stop)
         if noise is not None and (noise.rows, noise.transposed) == (chunk, transposed):
             noise.horizon = LAST_STEP  # no other chunk came in between, so none is likely to
         else:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 import torchpf
-from torchpf.compilation.compiler import worth_compiling
+from torchpf.compilation.policy import worth_compiling
 from torchpf.experiment.config.configuration import Config, canonical
 from torchpf.experiment.config.loggers import make_loggers
 from torchpf.experiment.config.verify_section import given_to_method, verify_arguments
@@ -189,7 +189,7 @@ def _repays_compiling(
         return False  # left to `assimilate`
     numbers = math.prod(observations.batch) * method.ensemble_size() * model.dynamics.state_dim
     steps = model_steps(observations, model.dynamics.dt)[-1]
-    return worth_compiling(numbers, steps * runs, len(observations) * runs)
+    return worth_compiling(model.device, numbers, steps * runs, len(observations) * runs)
 
 
 def _resized(truth: Tensor, dim: int) -> Tensor:

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.ensemble.inflation import Inflation, adaptive_factors, relaxation_factors
+from torchpf.methods.ensemble.subdomains import Subdomain
 from torchpf.numerics.linalg.ensemble_updates import Evidence
 from torchpf.numerics.linalg.orthogonal import amplified_rounding, stiffness_limit
 from torchpf.numerics.masks import surely_no_nan
+from torchpf.numerics.population import ONE_PROCESS, Population
 from torchpf.statespace.bounds import Bounds
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.observation.likelihoods import GaussianObservation
@@ -41,14 +43,24 @@ class Update(NamedTuple):
 
 
 def depart(
-    observation: GaussianObservation, forecast: Tensor, values: Tensor, step: When
-) -> tuple[Tensor, Departures]:
-    """The mean `(*batch, 1, d)` of members `(*batch, M, d)`, and their departures from it."""
-    residuals = observation.ensemble_residuals(forecast, values, step).double()
-    innovation, members = residuals.mean(-2, keepdim=True), forecast.double()
-    spread = (innovation - residuals) / math.sqrt(forecast.shape[-2] - 1)
-    centre = members.mean(-2, keepdim=True)
-    return centre, Departures(spread.mT, innovation, (members - centre).mT)
+    observation: GaussianObservation,
+    forecast: Tensor,
+    values: Tensor,
+    step: When,
+    subdomain: Subdomain,
+) -> tuple[Tensor, Departures, Tensor]:
+    """Of members `(*batch, M, d)`: their mean `(*batch, 1, d)`, departures and `Update.stiffness`.
+
+    The first two are of the subdomain's variables and problems.
+    """
+    residuals = observation.ensemble_residuals(forecast, values, step, subdomain.ranks)
+    residuals = subdomain.values.by_columns(residuals).double()
+    members = subdomain.variables.by_columns(forecast).double()
+    innovation, centre = residuals.mean(-2, keepdim=True), members.mean(-2, keepdim=True)
+    spread = ((innovation - residuals) / math.sqrt(members.shape[-2] - 1)).mT
+    stiffness = subdomain.values.whole(spread.detach().square().sum(-1)).amax(-1)
+    least_squares = subdomain.least_squares(spread, innovation)
+    return centre, Departures(*least_squares, (members - centre).mT), stiffness
 
 
 # From the departures, random numbers, local tables and adaptive factors to the new members minus
@@ -66,15 +78,16 @@ def analyse(
     values: Tensor,
     step: When,
     randomness: Tensor | None,
-    near: Neighbourhoods | None,
+    subdomain: Subdomain,
     inflation: Inflation,
     stiff: bool,
 ) -> Update:
-    """Update the members `(*batch, M, d)`, locally if `near` is given; inflate and summarise."""
-    centre, departures = depart(observation, forecast, values, step)
+    """Update the members `(*batch, M, d)`, locally or globally; inflate and summarise."""
+    centre, departures, stiffness = depart(observation, forecast, values, step, subdomain)
+    near, variables = subdomain.near, subdomain.variables
     factors = relaxed = None
     if (confidence := inflation.confidence) is not None:
-        factors = adaptive_factors(*departures[:2], forecast.shape[-1], near, confidence, stiff)
+        factors = adaptive_factors(*departures[:2], centre.shape[-1], near, confidence, stiff)
     updated, evidence = rule(departures, randomness, near, factors, stiff)
     observed: Tensor | int = values.shape[-1]
     widening = inflation.fixed
@@ -86,7 +99,7 @@ def analyse(
     del updated  # it is as large as the ensemble
     if inflation.relaxation is not None:
         relaxed = relaxation_factors(departures.anomalies.mT, anomalies, inflation.relaxation)
-        anomalies = anomalies * relaxed
+        anomalies, relaxed = anomalies * relaxed, variables.whole(relaxed)
     anomalies = anomalies * widening
     variance = anomalies.square().sum(-2) / (anomalies.shape[-2] - 1)
     normalizer = observation.log_constant_at_fixed_errors(values, step)[..., 0]
@@ -94,12 +107,13 @@ def analyse(
         evidence.half_log_det, evidence.squared_distance, alpha=0.5
     )
     innovation = evidence.squared_distance / observed
-    stiffness = departures.spread.detach().square().sum(-1).amax(-1)
     if factors is not None:
+        factors = factors if near is None else variables.whole(factors.mT).mT
         stiffness = stiffness * factors.detach().amax((-2, -1)).square()
     rounding = rounding_error(stiffness, values.dtype, stiff)
-    members = (mean + anomalies).contiguous()
-    parts = [members, mean[..., 0, :], variance, log_likelihood, innovation, rounding]
+    members = variables.by_rows((mean + anomalies).to(values.dtype)).contiguous()
+    mean, variance = variables.whole(mean[..., 0, :]), variables.whole(variance)
+    parts = [members, mean, variance, log_likelihood, innovation, rounding]
     if values.dtype != centre.dtype:
         parts = [part.to(values.dtype) for part in parts]
     checksum = (parts[2].sum(-1) + parts[3]).detach().where(stiffness < STIFF, math.nan)
@@ -115,17 +129,19 @@ def rounding_error(stiffness: Tensor, dtype: torch.dtype, stiff: bool) -> Tensor
     return torch.add(rounding, stiffness, alpha=10 * torch.finfo(stiffness.dtype).eps)
 
 
-def within_bounds(bounds: Bounds, members: Tensor) -> tuple[Tensor, ...]:
+def within_bounds(bounds: Bounds, members: Tensor, ranks: Population) -> tuple[Tensor, ...]:
     """The members put back within the bounds, their mean and variance, and the share moved."""
     kept = bounds(members)
-    variance, mean = torch.var_mean(kept, -2)
-    return kept, mean, variance, (kept != members).any(-1).to(kept.dtype).mean(-1)
+    variance, mean = ranks.variance_and_mean(kept)
+    moved = (kept != members).any(-1, keepdim=True).to(kept.dtype)
+    return kept, mean, variance, ranks.average(moved)[..., 0, 0]
 
 
-def replace_lost(members: Tensor, lost: Tensor) -> Tensor:
+def replace_lost(members: Tensor, lost: Tensor, ranks: Population = ONE_PROCESS) -> Tensor:
     """Put the `lost` `(*batch, M, 1)` at the mean of the rest, and keep the rest's covariance."""
-    alive, known = (~lost).sum(-2, keepdim=True).to(members.dtype), members.masked_fill(lost, 0)
-    mean = known.sum(-2, keepdim=True) / alive
-    widening = ((members.shape[-2] - 1) / (alive - 1)).sqrt()
+    alive, dead = (ranks.total(x.sum(-2, keepdim=True)).to(members.dtype) for x in (~lost, lost))
+    known = members.masked_fill(lost, 0)
+    mean = ranks.total(known.sum(-2, keepdim=True)) / alive
+    widening = ((alive + dead - 1) / (alive - 1)).sqrt()
     mended = mean + (known - mean).masked_fill(lost, 0) * widening
-    return torch.where(lost.any(-2, keepdim=True), mended, members)
+    return torch.where(dead > 0, mended, members)

@@ -18,6 +18,7 @@ from typing import ClassVar, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from torchpf.compilation.compiler import Compiler
 from torchpf.methods.base import CHECK_VALUES, Capabilities, EnsembleMethod, Filter
 from torchpf.methods.context import Analysis, Context
 from torchpf.methods.ensemble.analysis import (
@@ -31,6 +32,7 @@ from torchpf.methods.ensemble.analysis import (
 )
 from torchpf.methods.ensemble.inflation import ADAPTIVE, Inflation, check_inflation
 from torchpf.methods.ensemble.localization import Localizer, update_locally
+from torchpf.methods.ensemble.subdomains import Subdomain, Subdomains
 from torchpf.methods.kalman.errors import with_fixed_errors
 from torchpf.methods.kalman.gaussianity import ensemble_nonlinearity
 from torchpf.methods.particle.cycle import check_ensemble_fits, draw_prior, evenly_spaced
@@ -59,7 +61,7 @@ class Members(NamedTuple):
 class Workspace(NamedTuple):
     rule: Rule  # the subclass's update: `_perturb` of enkf.py or `_transform` of etkf.py
     draw: Draw
-    localizer: Localizer | None
+    subdomains: Subdomains
     inflation: Inflation
     equal_log_weights: Tensor  # (*batch, M)
     none_lost: Tensor  # (*batch)
@@ -103,10 +105,10 @@ class EnsembleKalman(EnsembleMethod, Filter):
 
     def make_workspace(self, context: Context[None]) -> Workspace:
         like, members, half_width = context.like, self.particles, self.half_width
-        check_ensemble_fits(context, shape := (*context.batch, members))
+        check_ensemble_fits(context, shape := (*context.batch, context.population.share(members)))
         return Workspace(
             *self.update_rule(context),
-            localizer=None if half_width is None else Localizer(context, half_width, members),
+            subdomains=Subdomains(context, half_width, members),
             inflation=Inflation(
                 fixed=like.double() + self._fixed_inflation(),
                 relaxation=like.double() + self.relaxation if self.relaxation else None,
@@ -127,14 +129,17 @@ class EnsembleKalman(EnsembleMethod, Filter):
     def update(
         self, context: Context[Workspace], state: Members, reading: Reading
     ) -> tuple[Members, Analysis]:
-        workspace, localizer = context.workspace, context.workspace.localizer
+        workspace, ranks = context.workspace, context.population
         forecast = context.advance(state.particles, reading)
         screening = screened(context, reading, forecast, self.screen)
         given, reading = screening.reading, with_fixed_errors(context, screening.reading, forecast)
-        near = None if localizer is None else localizer.neighbourhoods(reading)
-        update, lost = _analyse(context, forecast, reading, near), None
-        if self._went_wrong(localizer, reading, near, update):
-            forecast, lost, update = _analyse_with_care(context, forecast, reading, near, update)
+        subdomain, locations = workspace.subdomains(reading), context.model.dynamics.locations
+        located = None if subdomain.near is None or locations is None else len(locations.points)
+        update, lost = _analyse(context, forecast, reading, subdomain), None
+        if self._went_wrong(workspace.subdomains.localizer, reading, subdomain.near, update):
+            forecast, lost, update = _analyse_with_care(
+                context, forecast, reading, subdomain, update
+            )
         analysis = Analysis(
             mean=update.mean,
             variance=update.variance,
@@ -143,31 +148,31 @@ class EnsembleKalman(EnsembleMethod, Filter):
             log_weights=workspace.equal_log_weights,
             diagnostics={
                 "innovation": update.innovation,
-                "lost": workspace.none_lost if lost is None else lost.sum((-2, -1)),
+                "lost": workspace.none_lost if lost is None else ranks.total(lost.sum((-2, -1))),
                 "rounding": update.rounding,
             },
         )
         if update.factors is not None:
-            located = update.factors[..., : None if near is None else near.located, 0]
-            analysis.diagnostics["inflation"] = located.mean(-1).to(forecast.dtype)
+            factors = update.factors[..., :located, 0]
+            analysis.diagnostics["inflation"] = factors.mean(-1).to(forecast.dtype)
         if (bounds := context.model.dynamics.declared_bounds) is not None:
-            *kept, share = context.compiler(within_bounds, bounds, update.particles)
+            *kept, share = _compiler(context)(within_bounds, bounds, update.particles, ranks)
             analysis.particles, analysis.mean, analysis.variance = kept
             analysis.diagnostics["clipped"] = share
             update = update._replace(particles=kept[0], mean=kept[1])
         widened: Tensor | float = self._fixed_inflation()
         if update.relaxed is not None:
             widened = update.relaxed.to(forecast.dtype) * widened
-        error = ensemble_nonlinearity(context, given, forecast, analysis, widened)
+        error = ensemble_nonlinearity(context, given, forecast, self.particles, analysis, widened)
         if error is not None:
             analysis.diagnostics["nonlinearity"] = error
         if context.keep_path:
             earlier = _smoothed_means(
-                context, state.particles, forecast, reading, near, lost, update.factors
+                context, state.particles, forecast, reading, subdomain, lost, update.factors
             )
             analysis.path_mean = torch.stack([*earlier, update.mean], -2)
-            if near is not None:  # a global parameter is constant over the interval
-                analysis.path_mean[..., near.located :] = update.mean[..., None, near.located :]
+            if located is not None:  # a global parameter is constant over the interval
+                analysis.path_mean[..., located:] = update.mean[..., None, located:]
         return Members(update.particles), screening.report(analysis)
 
     def _went_wrong(
@@ -188,22 +193,28 @@ class EnsembleKalman(EnsembleMethod, Filter):
         return not math.isfinite(update.checksum)
 
 
+def _compiler(context: Context) -> Compiler:
+    """For work across members, which communicates if they are sharded."""
+    return context.compiler if context.population.whole else Compiler()
+
+
 def _analyse(
     context: Context[Workspace],
     forecast: Tensor,
     reading: Reading,
-    near: Neighbourhoods | None,
+    subdomain: Subdomain,
     stiff: bool = False,
 ) -> Update:
     """`analyse`, compiled where that pays."""
-    rule, draw, localizer, inflation, *_ = context.workspace
+    rule, draw, subdomains, inflation, *_ = context.workspace
+    localizer, near = subdomains.localizer, subdomain.near
     observation, step = context.model.observation, context.moment(reading)
     assert isinstance(observation, GaussianObservation)
     values, randomness = reading.values, draw(reading)
-    arguments = rule, observation, forecast, values, step, randomness, near, inflation, stiff
+    arguments = rule, observation, forecast, values, step, randomness, subdomain, inflation, stiff
     one_graph = localizer is None or near is None or localizer.suits_one_graph(near)
     if one_graph and not stiff and forecast.numel() <= COMPILED_UP_TO:
-        return context.compiler(analyse, *arguments)
+        return _compiler(context)(analyse, *arguments)
     return analyse(*arguments)
 
 
@@ -211,7 +222,7 @@ def _analyse_with_care(
     context: Context[Workspace],
     forecast: Tensor,
     reading: Reading,
-    near: Neighbourhoods | None,
+    subdomain: Subdomain,
     update: Update,
 ) -> tuple[Tensor, Tensor, Update]:
     """Redo an `update` without the overflowed members, and by singular values if it is stiff.
@@ -221,12 +232,14 @@ def _analyse_with_care(
     observation, step = context.model.observation, context.moment(reading)
     residuals = observation.curvature_terms(forecast, reading.values, step)
     lost = (overflowed(forecast) | overflowed(residuals))[..., None]
-    forecast = context.model.dynamics.put_within_bounds(replace_lost(forecast, lost))
-    if lost.any():
-        update = _analyse(context, forecast, reading, near)
+    forecast = context.model.dynamics.put_within_bounds(
+        replace_lost(forecast, lost, subdomain.ranks)
+    )
+    if subdomain.ranks.anywhere(lost.any()):
+        update = _analyse(context, forecast, reading, subdomain)
     # Singular vectors have no usable derivative, so a differentiable run can only warn.
     if not torch.is_grad_enabled() and (update.stiffness >= STIFF).any():
-        update = _analyse(context, forecast, reading, near, stiff=True)
+        update = _analyse(context, forecast, reading, subdomain, stiff=True)
     return forecast, lost, update
 
 
@@ -235,15 +248,19 @@ def _smoothed_means(
     members: Tensor,
     forecast: Tensor,
     reading: Reading,
-    near: Neighbourhoods | None,
+    subdomain: Subdomain,
     lost: Tensor | None,
     factors: Tensor | None,
 ) -> list[Tensor]:
     """Replay the steps before a reading, and combine the members as its analysis does."""
     observation = context.model.observation
     assert isinstance(observation, GaussianObservation)
-    _, departures = depart(observation, forecast, reading.values, context.moment(reading))
-    spread, innovation, anomalies = departures
+    when, near, variables = context.moment(reading), subdomain.near, subdomain.variables
+    spread, innovation, anomalies = depart(observation, forecast, reading.values, when, subdomain)[
+        1
+    ]
+    if near is not None and factors is not None:
+        factors = variables.own(factors.mT).mT
     if near is None:
         weights = mean_weights(spread if factors is None else spread * factors, innovation)
     else:
@@ -257,7 +274,7 @@ def _smoothed_means(
     for step in range(reading.start, reading.step):
         if step > reading.start:
             members = context.advance(members, reading, step - 1, step)
-        usable = members if lost is None else replace_lost(members, lost)
-        mean = usable.mean(-2)
-        means.append(mean + (weights * (usable - mean[..., None, :])).sum(-2))
+        usable = members if lost is None else replace_lost(members, lost, subdomain.ranks)
+        mean = (usable := variables.by_columns(usable)).mean(-2)
+        means.append(variables.whole(mean + (weights * (usable - mean[..., None, :])).sum(-2)))
     return means

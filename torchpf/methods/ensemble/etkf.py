@@ -14,6 +14,7 @@ from typing import Literal
 
 from torch import Tensor
 
+from torchpf.methods.base import Capabilities
 from torchpf.methods.context import Context
 from torchpf.methods.ensemble.analysis import Departures, Rule
 from torchpf.methods.ensemble.ensemble_kalman import Draw, EnsembleKalman
@@ -30,6 +31,10 @@ class SquareRootFilter(EnsembleKalman):
     """The analysis of `ETKF` and `LETKF`."""
 
     rotate: bool
+
+    default_capabilities = Capabilities(
+        needs_gaussian_errors=True, shardable=True, shares_streams=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,7 +9,6 @@ For each point of the state, all at once:
 import dataclasses
 from typing import Literal
 
-from torchpf.methods.base import Capabilities
 from torchpf.methods.ensemble.etkf import SquareRootFilter
 from torchpf.statespace.space.half_widths import HalfWidth, as_half_width
 
@@ -39,7 +38,9 @@ class LETKF(SquareRootFilter):
     relaxation: float = dataclasses.field(default=0.0, kw_only=True)
     screen: float | None = dataclasses.field(default=None, kw_only=True)
 
-    default_capabilities = Capabilities(needs_gaussian_errors=True, needs_locations=True)
+    default_capabilities = dataclasses.replace(
+        SquareRootFilter.default_capabilities, needs_locations=True
+    )
     confidence = 1.0
 
     def __post_init__(self) -> None:

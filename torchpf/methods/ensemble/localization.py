@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.context import Context
+from torchpf.numerics.division import Division, RankDivision
 from torchpf.numerics.linalg.ensemble_updates import Evidence, inflated
 from torchpf.statespace.data.readings import Reading, compact_copy
 from torchpf.statespace.observation.operators import Operator
@@ -29,7 +30,11 @@ UNREACHED = "values out of range"
 
 
 class Localizer:
-    """Finds the observations near each point. Tables are kept while the sensors stay in place."""
+    """Finds the observations near each point. Tables are kept while the sensors stay in place.
+
+    Attributes:
+        variables: how they are divided among ranks. The tables are of this rank's points alone.
+    """
 
     def __init__(self, context: Context, half_width: HalfWidth, members: int) -> None:
         grid, observation = context.model.dynamics.locations, context.model.observation
@@ -38,6 +43,14 @@ class Localizer:
         rows = numbers // (math.prod(context.batch) * members)
         self._grid, self._observation, self._warned = grid, observation, context.warned
         self._search = NeighbourSearch(grid, half_width, rows)
+        self._ranks, self.variables = context.population, Division()
+        if not self._ranks.whole:
+            slabs = self._search.slabs(self._ranks.size)
+            parameters = context.model.dynamics.state_dim - len(slabs)
+            owners = torch.nn.functional.pad(slabs, (0, parameters))
+            self.variables = RankDivision(self._ranks, owners, members, common=parameters)
+            own = grid.with_points(grid.points[slabs == self._ranks.rank]).to(slabs.device)
+            self._search = NeighbourSearch(own, half_width, rows)
         self._tables: Neighbourhoods | None = None
         self._sensors: Tensor | None = None  # the moving ones that the tables are for
 
@@ -57,13 +70,23 @@ class Localizer:
                 f"the operator gives no location for some values at step {reading.step}"
             )
         if operator.is_fixed:
-            self._tables = self._search(points)
+            self._tables = self._found(points)
             return self._tables
         used = _present(reading)
         sensors = torch.cat([points.masked_fill(~used[:, None], 0), used[:, None]], -1)
         if self._tables is None or self._sensors is None or not sensors.equal(self._sensors):
-            self._tables, self._sensors = self._search(points, used), sensors
+            self._tables, self._sensors = self._found(points, used), sensors
         return self._tables
+
+    def _found(self, points: Tensor, used: Tensor | None = None) -> Neighbourhoods:
+        near, ranks = self._search(points, used), self._ranks
+        if ranks.whole:
+            return near
+        # A value is out of range only if it is so for every rank.
+        nearness = near.distances.new_ones(len(points))
+        nearness = ranks.largest(nearness.index_copy_(0, near.unreached, -near.distances))
+        unreached = (nearness <= 0).nonzero()[:, 0]
+        return near._replace(unreached=unreached, distances=-nearness[unreached], ranks=ranks)
 
     def suits_one_graph(self, near: Neighbourhoods) -> bool:
         """Whether one short compiled graph would serve every reading."""
@@ -81,6 +104,8 @@ class Localizer:
         if UNREACHED in self._warned or not (ignored := present[near.unreached]).any():
             return
         self._warned.add(UNREACHED)
+        if self._ranks.rank:
+            return
         components, distances = near.unreached[ignored], near.distances[ignored]
         widths = self._search.half_widths(len(present))[int(components[0])]
         shown = f"{widths[0]:g}" if (widths == widths[0]).all() else str(tuple(widths.tolist()))
@@ -97,6 +122,36 @@ class Localizer:
 def _present(reading: Reading) -> Tensor:
     """A mask `(k,)` of the values that any experiment has."""
     return ~reading.values.isnan().reshape(-1, reading.values.shape[-1]).all(0)
+
+
+def nearest_points(
+    near: Neighbourhoods, values: int, strongest: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """For so many values, the largest root of a taper, and the lowest variable that has it.
+
+    That variable is -1 if no point reaches the value, or none does with the given `strongest`.
+    """
+    device = near.variables.device
+    if strongest is None:
+        strongest = torch.zeros(values, dtype=torch.float64, device=device)
+        for _, places, tapers in near.patches:
+            strongest.scatter_reduce_(0, places.view(-1), tapers.view(-1), "amax")
+    lowest = torch.full((values,), near.located, device=device)
+    for variables, places, tapers in near.patches:
+        candidates = variables[:, :1].where(
+            (tapers == strongest[places]) & (tapers > 0), near.located
+        )
+        lowest.scatter_reduce_(0, places.view(-1), candidates.view(-1), "amin")
+    return strongest, lowest.where(lowest < near.located, -1)
+
+
+def averaged_move(
+    parameters: Tensor, moves: list[Tensor], weights: list[Tensor], near: Neighbourhoods
+) -> Tensor:
+    """`parameters` `(*batch, q, M)`, plus the mean of the local problems' weighted `moves`."""
+    move = near.ranks.total(torch.stack([torch.zeros_like(parameters), *moves]).sum(0))
+    total = near.ranks.total(torch.stack([torch.zeros_like(parameters[..., :1]), *weights]).sum(0))
+    return parameters + move / total.where(total > 0, 1)
 
 
 def _rows(table: Tensor, indices: Tensor) -> Tensor:
@@ -140,8 +195,6 @@ def update_locally(
 
     Each local forecast is first inflated by its point's entry in `factors` `(*batch, d, 1)`.
     """
-    if not near.patches:
-        return anomalies
     # Many patches are written into one copy as they come, which halves the peak of memory.
     in_place = len(near.patches) > 2 and not torch.is_grad_enabled()
     spread, anomalies = (
@@ -169,8 +222,7 @@ def update_locally(
     updated = anomalies.index_copy(-2, near.variables, torch.cat(parts, -2)) if parts else anomalies
     if not count:
         return updated
-    total = torch.stack(totals).sum(0)
-    averaged = parameters[..., 0, :, :] + torch.stack(moves).sum(0) / total.where(total > 0, 1)
+    averaged = averaged_move(parameters[..., 0, :, :], moves, totals, near)
     return torch.cat([updated[..., : near.located, :], averaged], -2)
 
 
@@ -186,4 +238,4 @@ def boxed_evidence(
             squared_distance + terms.squared_distance.sum(-1),
             half_log_det + terms.half_log_det.sum(-1),
         )
-    return Evidence(squared_distance, half_log_det)
+    return Evidence(near.ranks.total(squared_distance), near.ranks.total(half_log_det))

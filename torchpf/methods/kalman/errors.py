@@ -26,6 +26,6 @@ def with_fixed_errors(context: Context, reading: Reading, forecast: Tensor) -> R
     when = context.moment(reading)
     stretch = observation.error_factors(observation.expected_values(forecast, when), when)
     assert stretch is not None
-    variances = stretch.square().nan_to_num(torch.nan, torch.nan).nanmean(-2, keepdim=True)
+    variances = context.population.average(stretch.square().nan_to_num(torch.nan, torch.nan))
     sd = root_or_zero(variances.nan_to_num(0)) * observation.fixed_deviations(forecast)
     return reading._replace(sd=sd)

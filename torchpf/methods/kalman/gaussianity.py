@@ -50,35 +50,48 @@ def prior_nonlinearity(
     return error
 
 
-def is_weighable(forecast: Tensor, reading: Reading) -> bool:
-    return forecast.shape[-2] >= FEWEST_MEMBERS and reading.values.shape[-1] <= MOST_VALUES
+def is_weighable(size: int, reading: Reading) -> bool:
+    return size >= FEWEST_MEMBERS and reading.values.shape[-1] <= MOST_VALUES
 
 
 def departure_from_weights(
-    context: Context, reading: Reading, forecast: Tensor, analysis: Analysis, members: Tensor
+    context: Context,
+    reading: Reading,
+    forecast: Tensor,
+    size: int,
+    analysis: Analysis,
+    variance: Tensor,
 ) -> Tensor:
-    """`(*batch)`: of the `analysis`, with its `members` before inflation, from weighing."""
-    observation, step = context.model.observation, context.moment(reading)
+    """`(*batch)`: of the `analysis`, with its `variance` before inflation, from weighing.
+
+    The `forecast` holds this rank's share of the `size` members.
+    """
+    observation, step, ranks = (
+        context.model.observation,
+        context.moment(reading),
+        context.population,
+    )
     log_weights = observation.log_prob(forecast, reading.values, step)
-    weighted = weigh(forecast, log_weights - math.log(forecast.shape[-2]))
+    weighted = ranks.weigh(forecast, log_weights - math.log(size))
     assert analysis.log_likelihood is not None
-    return departure(weighted, analysis.mean, members.var(-2), analysis.log_likelihood)
+    return departure(weighted, analysis.mean, variance, analysis.log_likelihood, ranks.total)
 
 
 def ensemble_nonlinearity(
     context: Context,
     reading: Reading,
     forecast: Tensor,
+    size: int,
     analysis: Analysis,
     inflation: Tensor | float,
 ) -> Tensor | None:
-    """`(*batch)`, for the `analysis` of a `forecast` `(*batch, M, d)`, less its `inflation`.
+    """`(*batch)`, for the `analysis` of a `forecast` of `size` members, less its `inflation`.
 
     That is what the anomalies were multiplied by after the update: a number, or `(*batch, 1, d)`.
     """
     observation, errors = context.model.observation, []
     assert isinstance(observation, GaussianObservation) and analysis.particles is not None
-    weighable = is_weighable(forecast, reading)
+    weighable, ranks = is_weighable(size, reading), context.population
     if observation.has_linear_residuals and not weighable:
         return None
     innovation = analysis.diagnostics["innovation"]
@@ -86,12 +99,15 @@ def ensemble_nonlinearity(
         members = analysis.mean[..., None, :].lerp(analysis.particles, 1 / inflation)
         members = context.model.dynamics.put_within_bounds(members)
         if weighable:
-            errors.append(departure_from_weights(context, reading, forecast, analysis, members))
+            variance, _ = ranks.variance_and_mean(members)
+            errors.append(
+                departure_from_weights(context, reading, forecast, size, analysis, variance)
+            )
         if not observation.has_linear_residuals:
             # Under a linear operator, the residuals' mean square ends below 1 + innovation.
             observed = reading.observed_count()
             fixed = context.moment(with_fixed_errors(context, reading, forecast))
             residuals = observation.curvature_terms(members, reading.values, fixed)
-            squares = residuals.square().sum(-1).mean(-1) / observed
+            squares = ranks.total(residuals.square().sum((-2, -1))) / (size * observed)
             errors.append((squares / (1 + innovation)).nan_to_num(1e6).log() / 2)
         return torch.stack(errors).amax(0).clamp_min(0)

@@ -10,8 +10,7 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor
 
-from torchpf.statespace.data.moments import When
-from torchpf.statespace.observation.base import ObservationModel
+from torchpf.methods.local_implicit.observer import Observer
 from torchpf.statespace.observation.likelihoods import GaussianObservation
 
 SIDES = (1.5, -1.5, 3.0, -3.0)  # standard deviations, at which to look for a slope off the mean
@@ -22,16 +21,14 @@ Signal = Callable[[Tensor], Tensor | None]  # from states (*batch, N, d) to (*ba
 
 
 def directions(
-    observation: ObservationModel,
-    members: Tensor,
-    values: Tensor,
-    when: When,
-    within_bounds: Callable[[Tensor], Tensor],
+    observer: Observer, members: Tensor, within_bounds: Callable[[Tensor], Tensor]
 ) -> Tensor:
     """Float64 `(*batch, k, M)`, for members `(*batch, M, d)`. A value without any has zeros."""
     deviation, mean = torch.std_mean(members, -2, keepdim=True)
-    eps, missing = torch.finfo(members.dtype).eps, values.isnan().mT
-    resolution = (mean.abs() / deviation).nan_to_num(0, 0).amax(-1, keepdim=True) * eps
+    subdomain, eps = observer.subdomain, torch.finfo(members.dtype).eps
+    missing = subdomain.values.own(observer.values).isnan().mT
+    offsets = subdomain.variables.whole((mean.abs() / deviation).nan_to_num(0, 0))
+    resolution = offsets.amax(-1, keepdim=True) * eps
     short_step = (ULPS * resolution).clamp(eps**0.25, 1)
 
     def attempts() -> Iterator[tuple[Signal, Tensor, Tensor | float]]:
@@ -41,8 +38,8 @@ def directions(
                 yield signal, mean + side * deviation, short_step
         yield signals[0], mean, LONG_STEP
 
-    signals = _signals(observation, values, when)
-    rows = torch.zeros_like(values, dtype=torch.float64).mT.expand(
+    signals = _signals(observer)
+    rows = torch.zeros_like(missing, dtype=torch.float64).expand(
         *missing.shape[:-1], members.shape[-2]
     )
     for signal, centre, step in attempts():
@@ -50,19 +47,17 @@ def directions(
         pairs = signal(within_bounds(torch.cat([centre + offsets, centre - offsets], -2)))
         if pairs is not None:
             rows = _standardized_differences(pairs).where(is_flat(rows) & ~missing, rows)
-            if not (is_flat(rows) & ~missing).any():
+            if not subdomain.ranks.anywhere((is_flat(rows) & ~missing).any()):
                 break
     return rows
 
 
-def _signals(observation: ObservationModel, values: Tensor, when: When) -> list[Signal]:
+def _signals(observer: Observer) -> list[Signal]:
     """What changes with each value's likelihood, the plainest first."""
+    observation = observer.observation
     if isinstance(observation, GaussianObservation):  # whitening mixes correlated values
-        return [lambda states: observation.curvature_terms(states, values, when)]
-    return [
-        lambda states: observation.expected_values(states, when),
-        lambda states: observation.misfit_terms(states, values, when),
-    ]
+        return [lambda states: observer.fit(observation.curvature_terms, states)]
+    return [observer.expected_values, lambda states: observer.fit(observation.misfit_terms, states)]
 
 
 def is_flat(rows: Tensor) -> Tensor:

@@ -72,14 +72,13 @@ def iterate(
             members = stand_ins.members_of(run)
         last = iteration >= iterations - 1
         spread, innovation = least_squares = stand_ins.linearize(members, maps, last)
-        stiffness = spread.square().sum(-1).amax(-1)
+        stiffness = problems.subdomain.values.whole(spread.square().sum(-1)).amax(-1)
         stiff = bool((stiffness >= STIFF).any())
         weights = [
             prior_weight(w, stand_ins.worth(size)) if adaptive else torch.ones_like(w[..., :1])
             for w in centres
         ]
-        spread, sharpness = spread.contiguous(), stand_ins.sharpness
-        maps = LocalMaps.solving(problems, spread, innovation, weights, stiff, sharpness)
+        maps = LocalMaps.solving(problems, spread, innovation, weights, stiff, stand_ins.sharpness)
         steps = [part.minimum - w for part, w in zip(maps.parts, centres, strict=True)]
         if last and (iteration == most - 1 or stand_ins.have_settled()):
             break
@@ -128,7 +127,7 @@ def _rerun(
     """
     run, variables = window.rerun(maps), maps.problems.variables
     wild = window.is_wild(run, ceiling)
-    if (unusable := wild | window.scrambled).any():
+    if maps.problems.subdomain.ranks.anywhere((unusable := wild | window.scrambled).any()):
         run = run.where(~unusable, maps.apply_to_states(paths))
     paths, located = maps.undo(run, variables), maps.problems.near.located
     paths[..., located:, :, :] = window.prior[..., located:, :, :]  # no one map made these

@@ -22,14 +22,11 @@ from torch import Tensor
 from torchpf.methods.base import CHECK_VALUES, Capabilities, EnsembleMethod
 from torchpf.methods.context import Analysis, Context
 from torchpf.methods.ensemble.inflation import ADAPTIVE, check_inflation
-from torchpf.methods.ensemble.localization import Localizer
+from torchpf.methods.ensemble.subdomains import Subdomains
 from torchpf.methods.local_implicit.iterations import Solution, iterate
-from torchpf.methods.local_implicit.local_problems import (
-    LocalProblems,
-    local_problems,
-    whole_domain,
-)
-from torchpf.methods.local_implicit.reruns import Window, as_ensembles
+from torchpf.methods.local_implicit.local_problems import LocalProblems, local_problems
+from torchpf.methods.local_implicit.observer import Observer
+from torchpf.methods.local_implicit.reruns import Variables, Window, as_ensembles
 from torchpf.methods.local_implicit.stand_ins import (
     ExactStandIns,
     probe_weights,
@@ -38,7 +35,7 @@ from torchpf.methods.local_implicit.stand_ins import (
 from torchpf.methods.local_implicit.summary import summarize
 from torchpf.methods.local_implicit.widening import Climate, Misfits, widening_factors
 from torchpf.methods.particle.cycle import check_ensemble_fits, draw_prior, evenly_spaced
-from torchpf.methods.screening import check_screen, screened
+from torchpf.methods.screening import Screening, check_screen, screened
 from torchpf.numerics.linalg.ensemble_updates import mean_preserving_rotations
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.readings import Reading
@@ -63,22 +60,17 @@ class Workspace:
 
     def __init__(self, context: Context[None], half_width: HalfWidth | None, members: int) -> None:
         self.probes = probe_weights(context.stream.child("probes"), members)
-        self._localizer = None if half_width is None else Localizer(context, half_width, members)
-        self._variables = context.model.dynamics.state_dim
+        self._subdomains = Subdomains(context, half_width, members)
+        self.variables = Variables(context, self._subdomains.variables)
         self._problems: LocalProblems | None = None
 
-    def problems(self, reading: Reading) -> LocalProblems:
-        values, known = reading.values.shape[-1], self._problems
-        if self._localizer is not None:
-            near = self._localizer.neighbourhoods(reading)
-            if len(near.unreached):
-                self._localizer.warn_of_unreached("LocalImplicitFilter", reading, near)
-        else:
-            device = reading.values.device
-            near = known.near if known else whole_domain(self._variables, values, device)
-        if known is None or known.near is not near:
-            known = self._problems = local_problems(near, values)
-        return known
+    def problems(self, reading: Reading, variables: int) -> LocalProblems:
+        subdomain, localizer = self._subdomains(reading), self._subdomains.localizer
+        if localizer is not None and subdomain.near is not None and len(subdomain.near.unreached):
+            localizer.warn_of_unreached("LocalImplicitFilter", reading, subdomain.near)
+        if self._problems is None or self._problems.subdomain is not subdomain:
+            self._problems = local_problems(subdomain, variables, reading.values)
+        return self._problems
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +104,9 @@ class LocalImplicitFilter(EnsembleMethod):
     screen: float | None = dataclasses.field(default=None, kw_only=True)
 
     window = 1
-    default_capabilities = Capabilities(needs_factored_likelihood=True, differentiable=False)
+    default_capabilities = Capabilities(
+        needs_factored_likelihood=True, differentiable=False, shardable=True, shares_streams=True
+    )
 
     def __post_init__(self) -> None:
         check_integer("particles", self.particles, minimum=2)
@@ -145,12 +139,14 @@ class LocalImplicitFilter(EnsembleMethod):
         }
 
     def make_workspace(self, context: Context[None]) -> Workspace:
-        check_ensemble_fits(context, (*context.batch, self.particles * (self.lag + 1)))
+        check_ensemble_fits(
+            context, (*context.batch, context.population.share(self.particles) * (self.lag + 1))
+        )
         return Workspace(context, self.half_width, self.particles)
 
     def start(self, context: Context) -> LaggedMembers:
         members = draw_prior(context, self.particles).particles
-        variance, mean = torch.var_mean(members.double(), -2)
+        variance, mean = context.population.variance_and_mean(members.double())
         ensembles = members[..., None, :, :]
         return LaggedMembers(ensembles, ensembles[..., :0, :, :], mean, 0 * mean, variance)
 
@@ -158,10 +154,16 @@ class LocalImplicitFilter(EnsembleMethod):
         self, context: Context[Workspace], state: LaggedMembers, readings: Sequence[Reading]
     ) -> tuple[LaggedMembers, list[Analysis]]:
         reading, climate = readings[-1], Climate(*state[2:])
-        window = Window(context, state.ensembles, state.increments, readings)
-        screening = screened(context, reading, window.forecast, self.screen)
+        variables = context.workspace.variables
+        division = variables.division
+        ensembles, increments = map(division.by_columns, state[:2])
+        window = Window(context, variables, ensembles, increments, readings)
+        screening = Screening(reading)
+        if self.screen is not None:
+            screening = screened(context, reading, division.by_rows(window.forecast), self.screen)
         reading, readings = screening.reading, [*readings[:-1], screening.reading]
-        ceiling = climate.ceiling(reading.number, window.prior[..., -1:, :])
+        own_climate = Climate(*map(division.own, climate))
+        ceiling = own_climate.ceiling(reading.number, window.prior[..., -1:, :])
         solution = self._minimize(context, window, reading, ceiling)
         misfits = Misfits.of(solution.stand_ins.standard_misfits(solution.paths))
         factors = self._inflation(solution, misfits, reading, ceiling)
@@ -170,23 +172,28 @@ class LocalImplicitFilter(EnsembleMethod):
         # Without a rotation, a nonlinear model would gather the spread in a few outlying members.
         rotation = None if window.is_linear else _rotation(context, reading, self.particles)
         paths, increments = (_widened(each, factors, rotation) for each in rows)
-        ensembles = context.model.dynamics.put_within_bounds(as_ensembles(paths, context.like))
-
-        analysis = summarize(context, readings, window, solution, misfits, ensembles)
-        if self.inflation == ADAPTIVE:
-            analysis.diagnostics["inflation"] = factors.mean((-3, -2, -1)).to(ensembles.dtype)
-        climate = climate.after(analysis.mean.double(), reading.number + 1)
+        ensembles = variables.within_bounds(as_ensembles(paths, context.like))
         lagged = ensembles[..., -self.lag :, :, :], as_ensembles(increments, context.like)
+        lagged = division.by_rows(lagged[0]), division.by_rows(lagged[1])
+
+        particles = lagged[0][..., -1, :, :]
+        analysis = summarize(context, readings, window, solution, misfits, ensembles, particles)
+        if self.inflation == ADAPTIVE:
+            factors = division.whole(factors[..., 0, 0])
+            analysis.diagnostics["inflation"] = factors.mean(-1).to(ensembles.dtype)
+        climate = climate.after(analysis.mean.double(), reading.number + 1)
         return LaggedMembers(*lagged, *climate), [screening.report(analysis)]
 
     def _minimize(
         self, context: Context[Workspace], window: Window, reading: Reading, ceiling: Tensor
     ) -> Solution:
         workspace = context.workspace
-        stand_ins = stand_ins_for(context, reading, window.forecast, workspace.probes)
+        problems = workspace.problems(reading, window.forecast.shape[-1])
+        observer = Observer(context, reading, problems.subdomain)
+        stand_ins = stand_ins_for(observer, reading, window, workspace.probes)
         exact = isinstance(stand_ins, ExactStandIns)
         iterations = 1 if exact and window.is_linear else self.iterations
-        problems, adaptive = workspace.problems(reading), self.inflation == ADAPTIVE
+        adaptive = self.inflation == ADAPTIVE
         return iterate(window, problems, stand_ins, iterations, adaptive, ceiling)
 
     def _inflation(
@@ -197,6 +204,7 @@ class LocalImplicitFilter(EnsembleMethod):
         if isinstance(self.inflation, str):
             spread = paths[..., -1:, :].std(-1, keepdim=True)
             worth = solution.stand_ins.worth(self.particles)
+            present = solution.maps.problems.subdomain.values.own(present)
             return widening_factors(solution.maps, misfits, present, spread, ceiling, worth)
         factors = torch.where(present.any(-1), self.inflation, paths.new_ones(()))
         return factors[..., None, None, None]

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.methods.ensemble.localization import tapered
+from torchpf.methods.ensemble.localization import averaged_move, tapered
 from torchpf.methods.local_implicit.local_problems import LocalProblems, Table, at_points
 
 
@@ -101,8 +101,11 @@ class LocalMaps:
         sharpness: Tensor | None = None,
     ) -> "LocalMaps":
         """For the values' S `(*batch, k, M)`, d `(*batch, 1, k)` and sharpness `(*batch, k)`."""
-        parts = []
-        for patches, weight in zip(problems.near.patches, prior_weights, strict=True):
+        parts, subdomain = [], problems.subdomain
+        near, spread, innovation = problems.least_squares(spread, innovation)
+        if sharpness is not None:  # a global problem has no taper to regulate
+            sharpness = None if subdomain.near is None else subdomain.around(sharpness)
+        for patches, weight in zip(near.patches, prior_weights, strict=True):
             rows, targets = tapered(spread, innovation, patches)
             if sharpness is not None:
                 root = regulation(patches.root_taper.square(), at_points(sharpness, patches)).sqrt()
@@ -138,7 +141,7 @@ class LocalMaps:
     def apply_to_states(self, rows: Tensor) -> Tensor:
         """Parameters without a place get an average of all the maps, as in `update_locally`."""
         located, moved = self.problems.near.located, self.apply(rows, self.problems.variables)
-        if located == rows.shape[-3] or not self.parts:
+        if located == rows.shape[-3]:
             return moved
         parameters = rows[..., located:, :, :].flatten(-3, -2)[..., None, :, :]
         anomalies = parameters - parameters.mean(-1, keepdim=True)
@@ -147,8 +150,7 @@ class LocalMaps:
             weights = (anomalies @ maps.basis.mT).square().sum(-1, keepdim=True)
             moves.append((weights * (maps.apply(parameters) - parameters)).sum(-3))
             totals.append(weights.sum(-3))
-        total = torch.stack(totals).sum(0)
-        averaged = parameters[..., 0, :, :] + torch.stack(moves).sum(0) / total.where(total > 0, 1)
+        averaged = averaged_move(parameters[..., 0, :, :], moves, totals, self.problems.near)
         averaged = averaged.unflatten(-2, (-1, rows.shape[-2]))
         return torch.cat([moved[..., :located, :, :], averaged], -3)
 

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpf.methods.ensemble.localization import nearest_points
+from torchpf.methods.ensemble.subdomains import Subdomain
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods, Patches
 
 
@@ -36,10 +38,22 @@ class Table(NamedTuple):
 
 
 class LocalProblems(NamedTuple):
-    near: Neighbourhoods
+    """Those of one subdomain. `values` and `own_taper` are of the values that it holds."""
+
+    subdomain: Subdomain
+    near: Neighbourhoods  # for what `subdomain.around` returns
     variables: Table
     values: Table
     own_taper: Tensor  # (k,): of each value at its owner, and 0 if it is out of range
+
+    def least_squares(
+        self, spread: Tensor, innovation: Tensor
+    ) -> tuple[Neighbourhoods, Tensor, Tensor]:
+        """`Subdomain.least_squares`, after the tables for them."""
+        near, (spread, innovation) = self.near, self.subdomain.least_squares(spread, innovation)
+        if self.subdomain.near is None and not self.subdomain.ranks.whole:
+            near = whole_domain(near.located, spread.shape[-2], spread.device)
+        return near, spread.contiguous(), innovation
 
 
 def whole_domain(variables: int, values: int, device: torch.device) -> Neighbourhoods:
@@ -52,38 +66,33 @@ def whole_domain(variables: int, values: int, device: torch.device) -> Neighbour
     )
 
 
-def local_problems(near: Neighbourhoods, values: int) -> LocalProblems:
-    """Find the owners of so many `values`."""
-    device = near.variables.device
-    strongest = torch.zeros(values, dtype=torch.float64, device=device)
-    for patches in near.patches:
-        places, tapers = patches.observations.view(-1), patches.root_taper.view(-1)
-        strongest.scatter_reduce_(0, places, tapers, "amax")
-    unowned, tables, filled = strongest > 0, [], []
-    for patches in near.patches:
-        table, entries = _claim(patches, strongest, unowned)
-        unowned[table[entries]] = False
-        tables.append(table)
+def local_problems(subdomain: Subdomain, variables: int, values: Tensor) -> LocalProblems:
+    """Find the owners of the `values` `(..., k)`, in a subdomain of so many `variables`."""
+    own, device = subdomain.values.own(values).shape[-1], values.device
+    near = subdomain.near or whole_domain(variables, values.shape[-1], device)
+    strongest, owners = (each[:own] for each in nearest_points(near, values.shape[-1]))
+    firsts = torch.cat([owners[:0], *(each.variables[:, 0] for each in near.patches)])
+    # The problems are numbered through all the patches. The last number stands for none.
+    numbers = owners.new_full((near.located + 1,), len(firsts))
+    numbers[firsts] = torch.arange(len(firsts), device=device)
+    order = numbers[owners].argsort(stable=True)
+    counts = torch.bincount(numbers[owners], minlength=len(firsts) + 1)[:-1]
+    sizes, tables, filled = [len(each.variables) for each in near.patches], [], []
+    starts = counts.cumsum(0) - counts
+    for start, count in zip(starts.split(sizes), counts.split(sizes), strict=True) if sizes else ():
+        ranks = torch.arange(max(1, int(count.max())), device=device)
+        entries = ranks < count[:, None]
+        tables.append(order[(start[:, None] + ranks) * entries] * entries)
         filled.append(entries.view(-1))
-    sources = torch.cat([unowned[:0], *filled]).nonzero()[:, 0]
-    targets = torch.cat([sources[:0], *(table.view(-1) for table in tables)])[sources]
+    sources = torch.cat([owners[:0] > 0, *filled]).nonzero()[:, 0]
     everything = torch.arange(len(near.variables), device=device)
-    variables = Table([each.variables for each in near.patches], everything, near.variables)
-    return LocalProblems(near, variables, Table(tables, sources, targets), strongest.square())
-
-
-def _claim(patches: Patches, strongest: Tensor, unowned: Tensor) -> tuple[Tensor, Tensor]:
-    """The values `(G, n)` that these points own, and a mask of the entries that are no padding."""
-    values = patches.observations
-    nearest = (patches.root_taper == strongest[values]) & unowned[values]
-    points = torch.arange(len(values), device=values.device)[:, None].expand_as(values)
-    first = torch.full_like(unowned, len(values), dtype=torch.long)  # of equally near points
-    first.scatter_reduce_(0, values[nearest], points[nearest], "amin")
-    owned = nearest & (first[values] == points)
-    order = owned.byte().argsort(dim=-1, descending=True, stable=True)
-    order = order[:, : max(1, int(owned.sum(-1).max()))]
-    entries = owned.gather(-1, order)
-    return values.gather(-1, order).masked_fill(~entries, 0), entries
+    return LocalProblems(
+        subdomain,
+        near,
+        variables=Table([each.variables for each in near.patches], everything, near.variables),
+        values=Table(tables, sources, order[: len(sources)]),
+        own_taper=strongest.square(),
+    )
 
 
 def at_points(per_value: Tensor, patches: Patches) -> Tensor:

@@ -20,10 +20,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.methods.context import Context
 from torchpf.methods.local_implicit.directions import directions, is_flat
 from torchpf.methods.local_implicit.local_maps import LocalMaps, regulation
+from torchpf.methods.local_implicit.observer import Observer
 from torchpf.methods.local_implicit.reruns import (
+    Variables,
+    Window,
     as_ensembles,
     commutes_with_mean,
     with_mean,
@@ -62,12 +64,12 @@ class StandIns(abc.ABC):
 
     sharpness: Tensor | None = None  # (*batch, k), if the taper needs `regulation`
 
-    def __init__(self, context: Context, reading: Reading) -> None:
-        self.observation, self.values = context.model.observation, reading.values
-        self.when = context.moment(reading)
+    def __init__(self, observer: Observer, reading: Reading, variables: Variables) -> None:
+        self.observer, self.observation = observer, observer.observation
+        self.values, self.when = observer.values, observer.when
         self._count = reading.observed_count().double()
         self.settled = torch.ones_like(self._count)  # the share of the latest that is near final
-        self._within_bounds = context.model.dynamics.put_within_bounds
+        self._within_bounds = variables.within_bounds
 
     def members_of(self, paths: Tensor) -> Tensor:
         """The states `(*batch, M, d)` that the sensors see, at the end of these rows."""
@@ -86,7 +88,7 @@ class StandIns(abc.ABC):
 
     def standard_misfits(self, paths: Tensor) -> Tensor:
         """`(*batch, M, k)`, of the members at the end of these rows."""
-        return self.observation.standard_misfits(self.members_of(paths), self.values, self.when)
+        return self.observer.fit(self.observation.standard_misfits, self.members_of(paths))
 
     @abc.abstractmethod
     def linearize(self, members: Tensor, maps: LocalMaps | None, last: bool) -> LeastSquares:
@@ -97,16 +99,18 @@ class StandIns(abc.ABC):
         """`(*batch)`: the log-likelihood, less the terms of the latest answer's `Evidence`."""
 
 
-def stand_ins_for(context: Context, reading: Reading, forecast: Tensor, probes: Tensor) -> StandIns:
-    """A function that proves linear on the `forecast` `(*batch, M, d)` counts as a matrix does."""
-    observation = context.model.observation
+def stand_ins_for(observer: Observer, reading: Reading, window: Window, probes: Tensor) -> StandIns:
+    """A function that proves linear on the window's forecast counts as a matrix does."""
+    observation, ranks = observer.observation, observer.subdomain.ranks
     if isinstance(observation, GaussianObservation) and not observation.errors_follow_prediction:
         if observation.operator.linear:
-            return ExactStandIns(context, reading)
-        predicted = observation.expected_values(with_mean(forecast), context.moment(reading))
-        if predicted.isfinite().all((-2, -1)).any() and commutes_with_mean(predicted):
-            return ExactStandIns(context, reading)
-    return MatchedStandIns(context, reading, probes)
+            return ExactStandIns(observer, reading, window.variables)
+        predicted = observer.expected_values(with_mean(window.forecast))
+        assert predicted is not None
+        broken = ranks.anywhere(~predicted.isfinite().all((-2, -1)))
+        if not broken.all() and commutes_with_mean(predicted, ranks):
+            return ExactStandIns(observer, reading, window.variables)
+    return MatchedStandIns(observer, reading, window.variables, probes)
 
 
 def _through(step: Callable[..., Tensor], maps: LocalMaps, rows: Tensor) -> Tensor:
@@ -119,7 +123,8 @@ class ExactStandIns(StandIns):
 
     def linearize(self, members: Tensor, maps: LocalMaps | None, last: bool) -> LeastSquares:
         assert isinstance(self.observation, GaussianObservation)
-        residuals = self.observation.ensemble_residuals(members, self.values, self.when).double().mT
+        terms, ranks = self.observation.ensemble_residuals, self.observer.subdomain.ranks
+        residuals = self.observer.fit(terms, members, ranks).double().mT
         if maps is None:
             self._prior = residuals
             return LeastSquares.of(residuals)
@@ -157,13 +162,15 @@ class MatchedStandIns(StandIns):
     _log_ratio: Tensor  # (*batch, k, 1): of the likelihood to the stand-in, each under the cavity
     _growth: Tensor  # (*batch, k, 1): the share of the cavity's variance that the value adds
 
-    def __init__(self, context: Context, reading: Reading, probes: Tensor) -> None:
-        super().__init__(context, reading)
+    def __init__(
+        self, observer: Observer, reading: Reading, variables: Variables, probes: Tensor
+    ) -> None:
+        super().__init__(observer, reading, variables)
         self._probes = probes
 
     def linearize(self, members: Tensor, maps: LocalMaps | None, last: bool) -> LeastSquares:
         mean = members.mean(-2, keepdim=True)
-        rows = directions(self.observation, members, self.values, self.when, self._within_bounds)
+        rows = directions(self.observer, members, self._within_bounds)
         zero = torch.zeros_like(rows[..., :1])
         old, cavities = Gaussians(zero, zero), Gaussians(zero + 1, zero)
         if maps is not None:
@@ -172,7 +179,7 @@ class MatchedStandIns(StandIns):
         misfits = self._at_probes(mean, members - mean).double().mT
         informative = ~is_flat(rows)
         new, self._growth, log_total, settled = _matched(nodes, misfits, cavities, informative)
-        self.settled = 1 - (~settled).sum((-2, -1)) / self._count
+        self.settled = 1 - self._sum((~settled).double()) / self._count
         if maps is not None:
             new = Gaussians(*(a.lerp(b, DAMPING) for a, b in zip(old, new, strict=True)))
         precision = new.precision.maximum(LEAST_PRECISION * cavities.precision)
@@ -187,7 +194,11 @@ class MatchedStandIns(StandIns):
 
     def log_constant(self) -> Tensor:
         constant = self.observation.log_constant(self.values, self.when)[..., 0]
-        return constant + self._log_ratio.sum((-2, -1))
+        return constant + self._sum(self._log_ratio)
+
+    def _sum(self, per_value: Tensor) -> Tensor:
+        """Of `(*batch, k, 1)`, over the values of all ranks."""
+        return self.observer.subdomain.values.whole(per_value[..., 0]).sum(-1)
 
     def have_settled(self) -> bool:
         return bool((self.settled >= SETTLED_SHARE).all())
@@ -197,7 +208,7 @@ class MatchedStandIns(StandIns):
         return min(members, FEW_MEMBERS)
 
     def growth(self, maps: LocalMaps) -> Tensor | None:
-        if not self._growth.any():
+        if not self._sum(self._growth).any():
             return None
         rows = _through(LocalMaps.apply, maps, self._prior)
         unit = torch.nn.functional.normalize(rows - rows.mean(-1, keepdim=True), dim=-1)
@@ -205,12 +216,11 @@ class MatchedStandIns(StandIns):
 
     def _at_probes(self, mean: Tensor, anomalies: Tensor) -> Tensor:
         """The misfit terms `(*batch, N, k)`."""
-        size = max(anomalies.shape[-2], AT_ONCE[device_kind(mean.device)] // mean.numel())
+        numbers = math.prod(mean.shape[:-1]) * self.observer.state_dim
+        size = max(anomalies.shape[-2], AT_ONCE[device_kind(mean.device)] // numbers)
         states = (mean + part @ anomalies for part in self._probes.to(mean.dtype).split(size))
         terms = self.observation.misfit_terms
-        return torch.cat(
-            [terms(self._within_bounds(x), self.values, self.when) for x in states], -2
-        )
+        return torch.cat([self.observer.fit(terms, self._within_bounds(x)) for x in states], -2)
 
     def _carried_over(self, rows: Tensor, maps: LocalMaps) -> tuple[Tensor, Gaussians, Gaussians]:
         """`rows` turned like the last ones, and the stand-ins and cavities in their units.

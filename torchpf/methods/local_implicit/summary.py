@@ -28,21 +28,28 @@ def summarize(
     solution: Solution,
     misfits: Misfits,
     ensembles: Tensor,
+    particles: Tensor,
 ) -> Analysis:
-    """`ensembles` `(*batch, L + 1, M, d)` are the solution's paths after inflation."""
+    """`ensembles` `(*batch, L + 1, M, d)` are the solution's paths after inflation.
+
+    `particles` are this rank's members at their end, with all their variables.
+    """
     reading, members, dtype = readings[-1], ensembles[..., -1, :, :], ensembles.dtype
+    problems, size = solution.maps.problems, members.shape[-2]
+    variables, values = problems.subdomain.variables, problems.subdomain.values
+    misfits = Misfits(*map(values.whole, misfits))
     # The first window starts at the prior, where there is no observation.
     first = int(readings[0].number == 0)
-    variances, means = torch.var_mean(ensembles[..., first:, :, :], -2)
+    variances, means = map(variables.whole, torch.var_mean(ensembles[..., first:, :, :], -2))
     stand_ins, algebra = solution.stand_ins, stiff_updates if solution.stiff else ensemble_updates
-    fit = boxed_evidence(solution.maps.problems.near, *solution.least_squares, algebra.evidence)
+    fit = boxed_evidence(*problems.least_squares(*solution.least_squares), algebra.evidence)
     log_likelihood = stand_ins.log_constant() - fit.half_log_det - fit.squared_distance / 2
     analysis = Analysis(
         mean=means[..., -1, :].clone(),
         variance=variances[..., -1, :].clone(),
         log_likelihood=log_likelihood.to(dtype),
-        particles=members,
-        log_weights=torch.full_like(members[..., 0], -math.log(members.shape[-2])),
+        particles=particles,
+        log_weights=torch.full_like(particles[..., 0], -math.log(size)),
         smoothed_mean=means,
         smoothed_variance=variances,
         diagnostics={
@@ -59,14 +66,15 @@ def summarize(
     if isinstance(stand_ins, ExactStandIns):
         innovation = fit.squared_distance / reading.observed_count()
         analysis.diagnostics["innovation"] = innovation.to(dtype)
-    if is_weighable(window.forecast, reading):
-        members = stand_ins.members_of(solution.paths)
+    if is_weighable(size, reading):
+        forecast = variables.by_rows(window.forecast)
+        variance = variables.whole(stand_ins.members_of(solution.paths).var(-2))
         error = error.maximum(
-            departure_from_weights(context, reading, window.forecast, analysis, members)
+            departure_from_weights(context, reading, forecast, size, analysis, variance)
         )
     analysis.diagnostics["nonlinearity"] = error
     if context.keep_path:
-        earlier = window.path_mean(solution.maps, ensembles[..., -2, :, :])
+        earlier = variables.whole(window.path_mean(solution.maps, ensembles[..., -2, :, :]))
         analysis.path_mean = torch.cat([earlier, analysis.mean[..., None, :]], -2)
     return analysis
 
@@ -80,4 +88,5 @@ def _converged(solution: Solution) -> Tensor:
     if solution.iterations == 1:
         return 1 - steps[..., 0, 0, 0]
     steps = solution.maps.by_variable(solution.last_steps, steps)
-    return (steps <= CONVERGED).double().mean((-3, -2, -1)).minimum(solution.stand_ins.settled)
+    steps = solution.maps.problems.subdomain.variables.whole(steps[..., 0, 0])
+    return (steps <= CONVERGED).double().mean(-1).minimum(solution.stand_ins.settled)

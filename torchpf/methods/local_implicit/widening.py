@@ -84,7 +84,7 @@ def widening_factors(
 
     `present` `(*batch, k)` marks the values that are not missing.
     """
-    bounded = misfits.bounded()
+    bounded, present = map(maps.problems.subdomain.around, (misfits.bounded(), present.double()))
     wanted = [
         _wanted(part, patches, bounded, present, worth)
         for part, patches in zip(maps.parts, maps.problems.near.patches, strict=True)

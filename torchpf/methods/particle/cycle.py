@@ -14,7 +14,7 @@ from torch import Tensor
 from torchpf.methods.base import EnsembleMethod, Filter
 from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.lineage import Lineage, count_lineage
-from torchpf.numerics.random import RandomStream
+from torchpf.numerics.random import RandomStream, ShareOfStream
 from torchpf.numerics.resampling import RESAMPLERS, Uniform, take
 from torchpf.numerics.weights import Weighted, weigh, weighted_sum
 from torchpf.statespace.data.moments import When
@@ -72,7 +72,10 @@ def draw_prior(context: Context, particles: int, boost: int = 1) -> Ensemble:
     shape = (*context.batch, context.population.share(particles) * boost)
     particles *= boost
     check_ensemble_fits(context, shape)
-    states = context.model.initial_states(context.stream.child("prior"), shape)
+    stream = context.stream.child("prior")
+    if context.first_member is not None:
+        stream = ShareOfStream(stream, context.first_member, particles)
+    states = context.model.initial_states(stream, shape)
     log_weights = states.new_full(shape, -math.log(particles))
     return Ensemble(states, log_weights, states.new_full(context.batch, particles))
 

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchpf.compilation.compiler import as_compiler
+from torchpf.compilation.policy import as_compiler
 from torchpf.methods.context import Analysis
 from torchpf.numerics.random import RandomStream
 from torchpf.numerics.weights import overflowed
@@ -59,7 +59,9 @@ class Scorer:
         remedy = "Lower draws, or score fewer leads or experiments at a time."
         check_fits("this verification", working + 2 * math.prod(shape), run.like, remedy)
         self.table, self.seconds = run.like.new_full(shape, math.nan), 0.0
-        compiler = as_compiler(compile, states * dim, readings[-1].step * targets.leads[-1])
+        compiler = as_compiler(
+            compile, run.like.device, states * dim, readings[-1].step * targets.leads[-1]
+        )
         name = "verify" if rows is None else f"verify from {rows.start}"  # not the filter's noise
         self._stream = RandomStream(engine.seed, run.like.dtype, run.like.device, compiler).at(name)
         self._propagator = Propagator(run.model.dynamics, self._stream.child("dynamics"))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchpf.numerics.angles import circular_mean, short_way
 from torchpf.numerics.linalg.covariance import Covariance, DiagonalCovariance, as_covariance
 from torchpf.numerics.masks import surely_no_nan
+from torchpf.numerics.population import ONE_PROCESS, Population
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.observation.additive import (
@@ -98,13 +99,15 @@ class GaussianObservation(AdditiveObservation):
         """The whitened residuals R^(-1/2) (y - h(x))."""
         return self.whitened_residuals(self.operator.at(state, step), values, step)
 
-    def ensemble_residuals(self, members: Tensor, values: Tensor, when: When) -> Tensor:
+    def ensemble_residuals(
+        self, members: Tensor, values: Tensor, when: When, ranks: Population = ONE_PROCESS
+    ) -> Tensor:
         """`curvature_terms` of members `(..., M, d)`, with all their angles on one branch."""
         if self.error_period is None or self.has_own_likelihood:
             return self.curvature_terms(members, values, when)
         # Members on both sides of the point opposite to y would otherwise seem a period apart.
         predicted, period = self.operator.at(members, when), self.error_period
-        centre = circular_mean(predicted.detach(), period)[..., None, :]
+        centre = circular_mean(predicted.detach(), period, ranks=ranks)[..., None, :]
         residuals = short_way(values - centre, period) - short_way(predicted - centre, period)
         stretch = self.error_factors(predicted, when, constant=True)
         return self.whiten(unstretched(residuals, values, stretch), values)

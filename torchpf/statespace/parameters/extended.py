@@ -272,6 +272,9 @@ class _GlobalStream:
     def child(self, name: Any) -> "_GlobalStream":
         return self
 
+    def place(self, count: int) -> tuple["_GlobalStream", int, int]:
+        return self, 0, count
+
     def normal(self, position: int, shape: tuple[int, ...]) -> Tensor:
         return torch.randn(shape, dtype=self.dtype, device=self.device)
 

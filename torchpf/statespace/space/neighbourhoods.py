@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchpf.numerics.population import ONE_PROCESS, Population
 from torchpf.statespace.space.half_widths import HalfWidth, half_width_table, split_half_width
 from torchpf.statespace.space.locations import EARTH_RADIUS, Locations
 from torchpf.support.memory import check_fits
@@ -36,6 +37,7 @@ class Neighbourhoods(NamedTuple):
     located: int  # how many leading variables have a point; the rest are global parameters
     unreached: Tensor  # (U,): the observations whose taper is negligible at every point
     distances: Tensor  # (U,): from each of those to the nearest point, in the locations' units
+    ranks: Population = ONE_PROCESS  # among which the points and the boxes are divided
 
 
 def gaspari_cohn(ratio: np.ndarray) -> np.ndarray:
@@ -75,6 +77,19 @@ class NeighbourSearch:
         self.tree = self._tree(self.points)
         self._scaled_trees = {(1.0,) * len(self.period): self.tree}
         self._widths = np.empty((0, len(self.period)))
+
+    def slabs(self, count: int) -> Tensor:
+        """For each variable, which of `count` slabs with equally many points it lies in."""
+        if len(self.points) < count:
+            raise ValueError(
+                f"shard gives each rank some points of the state, but there are only "
+                f"{len(self.points)} for {count} ranks. Use fewer ranks, or no half_width"
+            )
+        slabs = np.empty_like(self.members)
+        slabs[self.members] = np.repeat(
+            np.arange(len(self.points)) * count // len(self.points), self.sizes
+        )
+        return self._tensor(slabs)
 
     def half_widths(self, count: int) -> np.ndarray:
         """`(k, D)`, for `count` observed values."""
