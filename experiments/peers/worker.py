@@ -36,7 +36,9 @@ def serve(prepare, warm_up=lambda values: values[:1]):
     """`prepare(job)` returns a function from values `(twins, T, k)` to means `(twins, T, d)`."""
     job = read_job()
     values, run = np.load(job["values"]), prepare(job)
-    clock = cpu_seconds if job["threads"] == 1 else time.perf_counter
+    # A run ends by copying its means to the host, so the clock waits for a device.
+    one_core = job["threads"] == 1 and job.get("device", "cpu") == "cpu"
+    clock = cpu_seconds if one_core else time.perf_counter
     given = warm_up(values)
     while True:
         start = clock()

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import torchpf
-from torchpf.experiment import inference, listing, offline
+from torchpf.experiment import check, inference, listing, offline
 from torchpf.experiment.config import configuration, offline_settings, yaml_text
 from torchpf.experiment.config.naming import folder_name
 from torchpf.experiment.execution.job import explain
@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torchpf {torchpf.__version__}")
     parser.set_defaults(command=None)
     commands = parser.add_subparsers(metavar="COMMAND")
-    for command in (_list, _run, _sweep, _infer, _analyse, _report):
+    for command in (_list, _run, _sweep, _infer, _analyse, _report, _check):
         runs = command in (_run, _sweep, _infer, _analyse)
         own = commands.add_parser(
             command.__name__[1:],
@@ -87,6 +87,8 @@ def _parser() -> argparse.ArgumentParser:
             own.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster")
         if command is _list:
             own.add_argument("name", nargs="?", metavar="NAME", help="show this one's settings")
+        if command is _check:
+            own.add_argument("--device", help="default: cuda if there is a GPU, or else cpu")
         if command is _report:
             own.add_argument("folder", type=Path, metavar="DIR")
         own.add_argument("--debug", action="store_true", help="show the traceback of an error")
@@ -188,6 +190,16 @@ def _analyse(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
 def _report(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     """Write the scores of a sweep, finished or not, as a table, as CSV and as an HTML page."""
     return _write_report(Study(args.folder))
+
+
+def _check(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
+    """Verify the installation: versions, compilers, each family of methods, and a GPU's speed."""
+    failures = 0
+    for text, failed in check.check(args.device):
+        print(text, flush=True)
+        failures += failed
+    print(f"\n{failures} of the checks FAILED." if failures else "\nAll checks passed.")
+    return FAILED if failures else 0
 
 
 def _write_report(study: Study) -> int:

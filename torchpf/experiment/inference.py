@@ -9,6 +9,7 @@ from torchpf.experiment.config import configuration, loggers, yaml_text
 from torchpf.experiment.config.inference_sections import build_priors, tasks_of
 from torchpf.experiment.execution import inputs, trial
 from torchpf.experiment.output import layout, tables
+from torchpf.experiment.output.tracked_runs import tracked_run
 from torchpf.support.files import PathLike, write_file
 
 SETTINGS = "inference.yaml"
@@ -45,11 +46,10 @@ def run(
         else:
             if task == "sample" and "maximize" in results:
                 settings = {"start": results["maximize"].parameters} | settings
-            own = loggers.make_loggers(config, folder / "curves" / task, f"{folder.name} {task}")
-            options = shared | settings | {"logger": own, "checkpoint": checkpoints[task]}
-            result = getattr(infer, task)(model, record, priors, method, **options)
-            for logger in filter(lambda each: hasattr(each, "finalize"), own):
-                logger.finalize("success")
+            logs, resumed = folder / "curves" / task, checkpoints[task].exists()
+            with tracked_run(config, logs, f"{folder.name} {task}", folder, resumed) as own:
+                options = shared | settings | {"logger": own, "checkpoint": checkpoints[task]}
+                result = getattr(infer, task)(model, record, priors, method, **options)
         results[task] = result
         write_file(folder / SETTINGS, yaml_text.dump(config))
         yield from _saved(result, folder, STEMS[task])

@@ -12,6 +12,7 @@ from typing import Any
 
 from torchpf.experiment.config import naming, yaml_text
 from torchpf.experiment.config.configuration import Config, configurations, locate
+from torchpf.experiment.config.loggers import check_without_shared_disk
 from torchpf.experiment.execution import cluster, inputs
 from torchpf.experiment.execution.job import Job, compiled_code_key, execute, record_failure
 from torchpf.experiment.execution.plan import OutputConflict, Planned, assign_folders, plan
@@ -75,6 +76,8 @@ def run_grid(
     if scheduler is not None and workers != 1:
         raise ValueError("give either workers or scheduler, not both")
     configs = configurations(source, overrides)
+    for config in configs if scheduler is not None else ():
+        check_without_shared_disk(config)
     with contextlib.ExitStack() as stack:
         client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
         out, points = stack.enter_context(_prepared(source, configs, folders, False, overwrite))
@@ -175,6 +178,7 @@ def _job(out: Path, point: Planned, hyperparameters: dict[str, Any], columns: li
         entry.config,
         out / entry.folder,
         data,
+        out,
         hyperparameters,
         columns,
         built=point.built,

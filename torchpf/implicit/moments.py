@@ -25,7 +25,7 @@ from torchpf.implicit.cost.path_cost import PathCost
 from torchpf.implicit.cost.start import is_transformed
 from torchpf.implicit.cost.tangent import exact_tangent
 from torchpf.implicit.cost.window import WindowCost
-from torchpf.numerics.linalg.orthogonal import singular_values_and_vectors
+from torchpf.numerics.linalg.orthogonal import qr, singular_values_and_vectors
 from torchpf.numerics.linalg.truncation import padded
 from torchpf.numerics.weights import overflowed, weigh
 from torchpf.optimize.minimizer import Minimum
@@ -60,7 +60,7 @@ def sampled_moments(cost: WindowCost, minimum: Minimum, noise: Tensor, keep_path
         curvature = cost.exact_curvature(minimum.point)
         basis, responses = exact_tangent(cost, minimum.point)
     roots = curvature.whiten_gradient(basis)
-    span = torch.linalg.qr(roots.mT).Q  # (N, n, m): the part of the noise that moves the state
+    span = qr(roots.mT)[0]  # (N, n, m): the part of the noise that moves the state
     rows = (roots @ span).mT @ responses
     weighable = not isinstance(minimum, LinearizedMinimum) and span.shape[-1] <= noise.shape[1]
     noise = _with_exact_moments(noise, span) if weighable else noise

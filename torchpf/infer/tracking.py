@@ -14,16 +14,10 @@ from torchpf.run.bookkeeping import progress_bar
 from torchpf.run.checkpoint import Checkpoint
 from torchpf.run.identity.run_identity import RunIdentity
 from torchpf.run.identity.settings import describe
-from torchpf.run.monitor import (
-    FLUSH_SECONDS,
-    MOST_COMPONENTS,
-    as_loggers,
-    as_tags,
-    flush_loggers,
-    forget_from,
-    summary_writers,
-)
+from torchpf.run.loggers import as_loggers, flush_loggers, open_loggers
+from torchpf.run.monitor import FLUSH_SECONDS, MOST_COMPONENTS, as_tags
 from torchpf.run.record import detached
+from torchpf.support.clock import clock
 from torchpf.support.files import PathLike
 
 State = dict[str, Any]  # of tensors and plain values
@@ -68,13 +62,12 @@ class Tracker:
         self.seed, self._loops = saved["seed"], detached(saved["loops"], device)
         self.stream = RandomStream(self.seed, torch.float64, device).child("infer")
         self._logged, self._flush_at = saved["logged"], 0.0
-        self._origin = time.process_time() - saved["seconds"]
-        if self._logged:
-            forget_from(summary_writers(self._loggers), self._logged)
+        self._origin = clock(self.stream.device) - saved["seconds"]
+        open_loggers(self._loggers, self._logged or None)
 
     def seconds(self) -> float:
-        """The CPU time over all attempts."""
-        return time.process_time() - self._origin
+        """The time over all attempts."""
+        return clock(self.stream.device) - self._origin
 
     def loop(self, name: str, count: int, step: Step, state: State) -> State:
         """`state = step(state, index)`, up to `count`. A step may change the state in place."""

@@ -11,10 +11,14 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch import Tensor, nn
 
 from torchpf.numerics.random import RandomStream
+from torchpf.run.loggers import unmuted
 from torchpf.statespace.parameters.replaced import replaced_tensors
 from torchpf.support.modules import common_format
 
@@ -85,10 +89,9 @@ def run(
     if isinstance(logger, str | os.PathLike):
         logger = TensorBoardLogger(os.fspath(logger), name="", default_hp_metric=False)
     modes = {part: part.training for part in module.modules()}
-    with _quiet(), torch.enable_grad():
+    with _quiet(), unmuted(), torch.enable_grad():
         trainer = lightning.Trainer(
-            accelerator=device.type,
-            devices=[device.index or 0] if device.type == "cuda" else 1,
+            **_placement(device),
             max_epochs=epochs,
             logger=logger or False,
             enable_progress_bar=sys.stderr.isatty() if progress is None else progress,
@@ -107,6 +110,19 @@ def run(
             module.to(device).zero_grad()  # Lightning hands a module back on the CPU
             for part, mode in modes.items():
                 part.training = mode
+
+
+def _placement(device: torch.device) -> dict[str, Any]:
+    """One process on this device, though Lightning would take the tasks of a job for its ranks."""
+    settings: dict[str, Any] = {"plugins": [LightningEnvironment()], "devices": 1}
+    if device.type == "cuda":
+        return settings | {"accelerator": "cuda", "devices": [device.index or 0]}
+    return settings | {"accelerator": _AnyAccelerator(), "strategy": SingleDeviceStrategy(device)}
+
+
+class _AnyAccelerator(CPUAccelerator):
+    def setup_device(self, device: torch.device) -> None:
+        """A device that holds the model is set up already, even if Lightning does not know it."""
 
 
 @contextlib.contextmanager

@@ -150,7 +150,9 @@ class RolloutTraining(lightning.LightningModule):
             rows = as_moment(self.seen.moment(chosen)).inputs
             # The largest inputs, as a step may draw only while it is driven.
             row = None if rows is None else rows[rows.abs().sum(-1).argmax()]
-            probe_dynamics(dynamics, Trial(prior, dynamics.put_within_bounds, row, stream))
+            probe_dynamics(
+                dynamics, Trial(prior, dynamics.put_within_bounds, row, stream, failures=[])
+            )
             if dynamics.random:
                 raise ValueError(
                     "surrogate draws its own random numbers, which the estimated noise would count "

@@ -25,3 +25,16 @@ def side_by_side(parts: Sequence[Tensor], like: Tensor) -> Tensor:
     if like.stride(-1) == 1:
         return torch.cat(list(parts), -1)
     return torch.cat([each.movedim(-1, 0) for each in parts]).movedim(0, -1)
+
+
+def as_index(places: list[int]) -> slice | list[int]:
+    """Increasing places, as a slice if they are evenly spaced. A device must upload a list."""
+    stride = places[1] - places[0] if len(places) > 1 else 1
+    if places and stride > 0 and places == list(range(places[0], places[-1] + 1, stride)):
+        return slice(places[0], places[-1] + 1, stride)
+    return places if places else slice(0)
+
+
+def rows_at(tensor: Tensor, places: list[int]) -> Tensor:
+    """A contiguous copy of `tensor[..., places, :]`."""
+    return tensor[..., as_index(places), :].clone(memory_format=torch.contiguous_format)

@@ -23,7 +23,12 @@ def surely_none(mask: Tensor) -> bool:
     return can_look_at(mask) and not (mask if mask.numel() == 1 else mask.any())
 
 
+def mark_as_complete(tensor: Tensor) -> None:
+    """For one that was found to hold no NaN, and is never written to."""
+    vars(tensor)["holds_no_nan"] = True
+
+
 def surely_no_nan(tensor: Tensor) -> bool:
     if not can_look_at(tensor):
-        return False
+        return not torch.compiler.is_compiling() and "holds_no_nan" in vars(tensor)
     return not math.isnan((tensor if tensor.numel() == 1 else tensor.detach().sum()).item())

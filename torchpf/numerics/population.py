@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchpf.numerics.linalg.covariance import weighted_factor
 from torchpf.numerics.resampling import Uniform, draw_ancestors, take
+from torchpf.numerics.summation import sums_by_label
 from torchpf.numerics.weights import Weighted, weigh
 
 
@@ -77,11 +78,11 @@ class Population:
         """The sums `(*batch, F, q)` of `values` `(*batch, M, q)` that have the same label."""
         columns = values.mT.contiguous()  # a scatter along the last axis is several times quicker
         places = labels[..., None, :].expand_as(columns)
-        return torch.zeros_like(columns).scatter_add_(-1, places, columns).mT
+        return sums_by_label(places, columns).mT
 
     def effective_families(self, labels: Tensor, weights: Tensor) -> Tensor:
         """The ESS `(*batch)` if particles with the same label count as one."""
-        masses = torch.zeros_like(weights).scatter_add_(-1, labels, weights)
+        masses = sums_by_label(labels, weights)
         return torch.linalg.vector_norm(masses, dim=-1).pow_(-2)
 
     def weigh(self, particles: Tensor, log_weights: Tensor) -> Weighted:

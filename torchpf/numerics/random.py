@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchpf.compilation.compiler import Compiler
+from torchpf.compilation.device_normals import fused_normal_pairs
 from torchpf.compilation.native import build, native_normal_pairs, native_words
 from torchpf.numerics.generators import preserving_global_generators, seed_global_generators
 from torchpf.numerics.threefry import normal_pairs, uniforms
@@ -46,8 +47,9 @@ class RandomStream:
     ) -> None:
         self.name, self.dtype, self.device = str(seed), dtype, device
         self.compiler = compiler or Compiler()
-        self._words = struct.unpack("<2i", hashlib.sha256(self.name.encode()).digest()[:8])
-        self._key = torch.tensor(self._words, dtype=torch.int32, device=device)[:, None]
+        (words,) = struct.unpack("<q", hashlib.sha256(self.name.encode()).digest()[:8])
+        # Filled in and not uploaded, which would wait for the device.
+        self._key = torch.full((1,), words, device=device).view(torch.int32)[:, None]
         self._children: dict[str | int, RandomStream] = {}
         self._prefetched: tuple[object, Tensor] | None = None
 
@@ -123,6 +125,8 @@ class RandomStream:
         compiler = self.compiler
         if compiler.enabled and self.device.type == "cpu" and (library := build("normals")):
             return native_normal_pairs(library, elements, positions, self._key)
+        if self.device.type != "cpu" and (fused := fused_normal_pairs(self.device, normal_pairs)):
+            return fused(elements, positions, self._key)
         if compiler.compiles(normal_pairs) and len(elements) > 1:
             sizes = compiler.any_size(elements, 0), compiler.any_size(positions, 0)
             return compiler(normal_pairs, *sizes, self._key)

@@ -13,12 +13,13 @@ from torch import Tensor
 from torchpf.compilation.native import build
 from torchpf.numerics.layout import is_by_columns
 from torchpf.numerics.masks import can_look_at
+from torchpf.numerics.summation import running_totals
 
 Uniform = Callable[[Sequence[int]], Tensor]  # a shape to float64 numbers in [0, 1)
 
 
 def _cumulative(weights: Tensor) -> Tensor:
-    sums = weights.cumsum(-1)
+    sums = running_totals(weights)
     return sums / sums[..., -1:]
 
 

@@ -132,6 +132,15 @@ def reweigh(particles: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor, Ten
     return weights, log_weights, log_total, squares.sum(-1).reciprocal()
 
 
+def hastily_reweigh(
+    particles: Tensor, log_weights: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """As `reweigh`, in half the kernels. If the ESS is not positive, the rest is of no use."""
+    weights, normalized, log_total = _normalized(log_weights)
+    in_range = torch.linalg.vector_norm(particles, math.inf, (-2, -1)) < _limit(particles)
+    return weights, normalized, log_total, in_range / weights.square().sum(-1)
+
+
 def weigh(particles: Tensor, log_weights: Tensor) -> Weighted:
     """Normalise and summarise. If every weight vanishes, `log_total` is not finite."""
     marked, valid = _marked(particles, log_weights)

@@ -16,7 +16,7 @@ def _revert(log_variance: Tensor) -> Tensor:
 
 
 def _returns(log_variance: Tensor) -> Distribution:
-    return Normal(0.0, (log_variance / 2).exp())
+    return Normal(log_variance.new_zeros(()), (log_variance / 2).exp())
 
 
 def stochastic_volatility() -> StateSpaceModel:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchpf.numerics.summation import running_totals, sums_by_label
 from torchpf.numerics.weights import effective_size, moments, normalize
 from torchpf.support.checks import as_floats
 
@@ -44,7 +45,7 @@ class Particles:
     def _sorted(self) -> tuple[Tensor, Tensor]:
         """Increasing values `(..., d, M)`, and the float64 weight up to and including each."""
         values, order = self._values.contiguous().sort(-1)
-        sums = self._weights.gather(-1, order).double().cumsum(-1)
+        sums = running_totals(self._weights.gather(-1, order).double())
         return values, sums / sums[..., -1:]
 
     def quantile(self, levels: Tensor) -> Tensor:
@@ -79,7 +80,7 @@ class Particles:
         # Only occupied bins are numbered, so that an outlier costs no memory.
         numbers = (bins.diff(dim=-1, prepend=bins[..., :1]) != 0).cumsum(-1)
         weights = sums.diff(dim=-1, prepend=torch.zeros_like(sums[..., :1]))
-        mass = torch.zeros_like(sums).scatter_add(-1, numbers, weights)
+        mass = sums_by_label(numbers, weights)
         return width.log() - torch.xlogy(mass, mass).sum(-1).to(width.dtype)
 
 

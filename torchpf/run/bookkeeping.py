@@ -2,7 +2,6 @@
 
 import contextlib
 import sys
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,10 +12,12 @@ from torchpf.methods.context import Analysis
 from torchpf.run.batches import BatchChunks
 from torchpf.run.checkpoint import checkpoint_for
 from torchpf.run.engine import Listener
-from torchpf.run.monitor import Monitor, as_loggers
+from torchpf.run.loggers import as_loggers
+from torchpf.run.monitor import Monitor
 from torchpf.run.preparation import PreparedRun
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observations import Observations
+from torchpf.support.clock import clock
 from torchpf.support.files import PathLike
 
 QUIET_SECONDS = 2.0  # a shorter run shows no progress bar unless one is asked for
@@ -56,20 +57,20 @@ class Bookkeeper:
         self.follows_closely = bool(self._monitor or self._file)
         self._progress, self._bar = progress if first_rank else False, None
         self._seconds = self.saved["seconds"] if self.saved else 0.0
-        self._clock_started = time.process_time()
+        self._clock_started = clock(self._run.like.device)
 
     def seconds(self) -> float:
-        """The run's CPU time over all attempts, without logging and checkpoints."""
-        return self._seconds + time.process_time() - self._clock_started
+        """The run's time over all attempts, without logging and checkpoints."""
+        return self._seconds + clock(self._run.like.device) - self._clock_started
 
     @contextlib.contextmanager
     def following(self, chunks: BatchChunks) -> Iterator[None]:
         """Around the loop, which starts at the observation `chunks.count`."""
-        if chunks.count < self._length:
+        if self.follows_closely:
             with self._aside():
-                if self._monitor and self.saved:
-                    self._monitor.resume(*_analysed_so_far(chunks))
-                if self._file:
+                if self._monitor:
+                    self._monitor.begin(*(_analysed_so_far(chunks) if self.saved else ()))
+                if self._file and chunks.count < self._length:
                     self._file.identity.begin()
         with progress_bar(chunks.count, self._length, self._progress, unit="obs") as self._bar:
             yield
@@ -95,7 +96,7 @@ class Bookkeeper:
         self._seconds = self.seconds()
         with self._run.draw_watch.paused():
             yield
-        self._clock_started = time.process_time()
+        self._clock_started = clock(self._run.like.device)
 
 
 def _analysed_so_far(chunks: BatchChunks) -> tuple[int, Tensor | None]:

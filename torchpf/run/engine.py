@@ -309,11 +309,10 @@ def _within(bounds: Bounds, analysis: Analysis) -> Analysis:
 
 def _plainly_finite(analysis: Analysis) -> bool:
     """A test in as few operations as possible, since it runs at every observation."""
-    total = 0.0
-    for part in analysis.mean, analysis.log_likelihood:
-        if part is not None:
-            total += (part.sum() if part.numel() > 1 else part).item()
-    return math.isfinite(total)
+    total = analysis.mean.detach().sum()
+    if (terms := analysis.log_likelihood) is not None:
+        total = total + (terms.sum() if terms.ndim else terms)
+    return math.isfinite(total.item())
 
 
 def _broken(analysis: Analysis) -> Tensor:

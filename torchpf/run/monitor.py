@@ -1,12 +1,9 @@
-"""Curves for Lightning loggers, written while a run goes on.
-
-A logger is anything with `log_metrics(metrics, step)`, so Lightning itself is never imported here.
-"""
+"""Curves for Lightning loggers, written while a run goes on."""
 
 import math
 import re
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,47 +11,13 @@ from torch import Tensor
 
 from torchpf.methods.context import Analysis
 from torchpf.results.labels import distinct
+from torchpf.run.loggers import flush_loggers, open_loggers, summary_writers
 from torchpf.statespace.data.readings import Reading
 
 # A longer record is thinned, as logging an observation can cost more than assimilating it.
 MOST_POINTS, MOST_HISTOGRAMS, FLUSH_SECONDS = 500, 20, 2.0
 MOST_COMPONENTS = 12  # of more, the last get curves, as estimated parameters come last
 LONGEST_TAG = 100
-
-
-def as_loggers(logger: Any) -> list[Any]:
-    if logger is None or logger is False:
-        return []
-    loggers = list(logger) if isinstance(logger, list | tuple) else [logger]
-    for each in loggers:
-        if isinstance(each, type) or not hasattr(each, "log_metrics"):
-            raise TypeError(
-                f'logger must be a Lightning logger, such as CSVLogger("logs"), got {each!r}'
-            )
-    return loggers
-
-
-def summary_writers(loggers: Iterable[Any]) -> list[Any]:
-    """The writers behind the TensorBoard loggers, which take histograms and figures too."""
-    experiments = [getattr(logger, "experiment", None) for logger in loggers]
-    return [each for each in experiments if hasattr(type(each), "add_histogram")]
-
-
-def forget_from(writers: Iterable[Any], step: int) -> None:
-    """Have TensorBoard drop what was logged from `step` on, before an interruption."""
-    for writer in writers:
-        from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-
-        restart = Event(session_log=SessionLog(status=SessionLog.START))
-        # A SummaryWriter has no public way to write an event of this kind.
-        file = writer if hasattr(writer, "add_event") else writer._get_file_writer()  # noqa: SLF001
-        file.add_event(restart, step)
-
-
-def flush_loggers(loggers: Iterable[Any]) -> None:
-    for logger in loggers:
-        if hasattr(logger, "save"):
-            logger.save()
 
 
 def rms_error(mean: Tensor, truth: Tensor) -> Tensor:
@@ -78,14 +41,14 @@ class Monitor:
 
     def __init__(
         self,
-        loggers: Sequence[Any],
+        loggers: list[Any],
         count: int,
         truth: Tensor | None,
         ranks: int,
         names: Sequence[str] | None = None,
     ) -> None:
         self.tags = as_tags(names or ())
-        self.loggers, self.writers = loggers, summary_writers(loggers)
+        self.loggers, self.writers = loggers, list[Any]()
         self.count, self.truth, self.ranks = count, truth, ranks
         self.stride = math.ceil(count / MOST_POINTS)
         self.histogram_stride = self.stride * math.ceil(count / self.stride / MOST_HISTOGRAMS)
@@ -93,10 +56,10 @@ class Monitor:
         self.terms: list[Tensor] = []  # its terms since then
         self.flush_at = 0.0
 
-    def resume(self, step: int, log_likelihood: Tensor | None) -> None:
-        """Go on at `step`, with the log-likelihood up to there."""
-        self.total = log_likelihood
-        forget_from(self.writers, step)
+    def begin(self, step: int | None = None, log_likelihood: Tensor | None = None) -> None:
+        """Start, or go on at `step` with the log-likelihood up to there."""
+        open_loggers(self.loggers, step)
+        self.total, self.writers = log_likelihood, summary_writers(self.loggers)
 
     def observe(self, reading: Reading, analysis: Analysis) -> None:
         if analysis.log_likelihood is not None:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Collection, Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,6 +22,7 @@ from torchpf.statespace.external.trial_runs import allowing_total_loss
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.statespace.randomness import DrawWatch, check_replayable, warn_of_eager_step
+from torchpf.support.allocator import raise_thresholds, reusing_memory
 from torchpf.support.checks import check_choice, check_type
 from torchpf.support.modules import common_format, evaluating
 
@@ -58,6 +58,7 @@ class PreparedRun:
             torch.set_grad_enabled(self.differentiable),
             evaluating(self.model),
             allowing_total_loss(self.model) if handles_nan else contextlib.nullcontext(),
+            reusing_memory(),
             self.draw_watch,
         ):
             yield
@@ -98,8 +99,7 @@ def prepare_run(
     warn_of_eager_step(model.dynamics, compile)
     restore_positivity(model)
     dtype, device = common_format(model)
-    # Once it has freed a block this large, glibc reuses smaller ones instead of paging anew.
-    np.empty(30 * 2**20, np.uint8)
+    raise_thresholds()
     run = PreparedRun(
         model,
         method,

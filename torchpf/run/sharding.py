@@ -14,6 +14,7 @@ from torch import Tensor, distributed
 
 from torchpf.numerics.population import Population
 from torchpf.numerics.resampling import Uniform, draw_ancestors
+from torchpf.numerics.summation import add_rows, running_totals, sums_by_label
 from torchpf.numerics.weights import Weighted, normalize
 from torchpf.support.memory import check_fits
 
@@ -83,12 +84,12 @@ class ShardedPopulation(Population):
 
     def family_sums(self, labels: Tensor, values: Tensor) -> Tensor:
         sums = values.new_zeros(FAMILIES, values.shape[-1])
-        return self.total(sums.index_add_(0, labels % FAMILIES, values))
+        return self.total(add_rows(sums, labels % FAMILIES, values))
 
     def effective_families(self, labels: Tensor, weights: Tensor) -> Tensor:
         # Groups undercount many families. Counting on each rank overcounts a few that span ranks.
         groups = self.family_sums(labels, weights[:, None].float()).square().sum().to(weights.dtype)
-        apart = self.total(torch.bincount(labels, weights).square().sum())
+        apart = self.total(sums_by_label(labels, weights, int(labels.max()) + 1).square().sum())
         return 1 / torch.where(groups > 4 / FAMILIES, groups, apart)
 
     def merge(self, own: Weighted) -> Weighted:
@@ -178,7 +179,7 @@ def _skipping_first(uniform: Uniform) -> Uniform:
 
 def _divide(log_totals: Tensor, count: int, offset: Tensor) -> list[int]:
     """How many of `count` copies each rank draws: systematic resampling of the ranks."""
-    sums = normalize(log_totals)[0].exp().nan_to_num(1.0).cumsum(0)
+    sums = running_totals(normalize(log_totals)[0].exp().nan_to_num(1.0))
     scaled = sums / sums[-1] * count
     ends = scaled.long() + (scaled.frac() > offset)
     return ends.diff(prepend=ends.new_zeros(1)).tolist()

@@ -1,5 +1,6 @@
 """The user's function that makes the noise of an SDE depend on its state."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,9 +14,10 @@ from torchpf.statespace.functions import (
     FlatFunction,
     Shape,
     as_rows,
+    call_on_copy,
     for_each_state,
+    formats_in_failure,
     owner_of,
-    private_copy,
 )
 from torchpf.support.modules import evaluating
 
@@ -32,13 +34,13 @@ class Diffusion(nn.Module):
             self.shape = shape
 
     def _factor(self, state: Tensor, time: Tensor | None, inputs: Tensor | None = None) -> Tensor:
-        rows = private_copy(state.reshape(-1, self.dim))
+        rows = state.reshape(-1, self.dim)
         driving = () if inputs is None else (as_rows(for_each_state(inputs, state)),)
         if time is not None and time.ndim:  # the function takes one time at a call
             times = time.expand(state.shape[:-1]).flatten()
             return torch.cat(list(map(self._factor, rows, times, *driving)))
         fields = rows if self.shape is None else rows.unflatten(1, self.shape)
-        factor = self.function(fields, *(() if time is None else (time,)), *driving)
+        factor = call_on_copy(self.function, fields, *(() if time is None else (time,)), *driving)
         if not isinstance(factor, Tensor) and rows.requires_grad:
             raise ValueError(NO_GRADIENT.format(name="diffusion"))
         factor = torch.as_tensor(factor, dtype=state.dtype, device=state.device)
@@ -53,14 +55,24 @@ class Diffusion(nn.Module):
     def probe(self, state: Tensor, with_time: bool, with_inputs: bool | int) -> int:
         """The number of noise components, from a call on one state `(1, d)`."""
 
-        def width(inputs: Tensor | None) -> int:
-            try:
-                return self._factor(state, time, inputs).shape[-1]
-            except RuntimeError:  # it may close over float32 tensors, which the model cannot see
-                return self._factor(state.float(), time, inputs).shape[-1]
+        def width_at(state: Tensor, inputs: Tensor | None) -> int:
+            with preserving_global_generators(state.device):
+                time = state.new_zeros(()) if with_time else None
+                return self._factor(
+                    state, time, None if inputs is None else inputs.to(state)
+                ).shape[-1]
 
-        with torch.no_grad(), evaluating(self), preserving_global_generators(state.device):
-            time = state.new_zeros(()) if with_time else None
+        def width(inputs: Tensor | None) -> int:
+            with contextlib.suppress(RuntimeError):
+                return width_at(state, inputs)
+            # It may close over tensors of another dtype or device, which the model cannot see.
+            for dtype, device in formats_in_failure(lambda: width_at(state, inputs)):
+                for precision in dtype, torch.float32:
+                    with contextlib.suppress(RuntimeError):
+                        return width_at(state.to(device, precision), inputs)
+            return width_at(state.float(), inputs)
+
+        with torch.no_grad(), evaluating(self):
             return width(trial_inputs(with_inputs, width, state))
 
     def forward(

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torchpf.compilation.dispatcher import compilation_suspended, is_transformed
+from torchpf.compilation.dispatcher import compilation_suspended, is_transformed, tensors_in
 from torchpf.numerics.generators import preserving_global_generators
 from torchpf.support.errors import AssimilationError
 
@@ -65,13 +65,25 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Any) -> Any:
     return value
 
 
+def call_on_copy(function: Callable[..., Any], state: Tensor, *others: Any) -> Any:
+    """If a function hands a device's tensor to NumPy, call it again with copies on the host."""
+    try:
+        return function(private_copy(state), *others)
+    except TypeError as error:
+        if state.is_cpu or "device type tensor to numpy" not in str(error):
+            raise
+    with torch.device("cpu"):
+        output = function(*map_tensors(lambda each: private_copy(each.cpu()), (state, *others)))
+    return map_tensors(lambda each: each.to(state.device), output)
+
+
 def call_checked(
     name: str, function: Callable[..., Any], state: Tensor, width: int | None, *others: Any
 ) -> Tensor:
     """`function(state, *others)` as a tensor `(..., width)` in the dtype of `state`."""
     tracked = state.requires_grad and torch.is_grad_enabled()
     try:
-        output = function(private_copy(state), *others)
+        output = call_on_copy(function, state, *others)
     except AssimilationError:  # an External model's, which must not be run again for a diagnosis
         raise
     except RuntimeError as error:
@@ -130,7 +142,7 @@ def explain_failure(
     ):
         try:
             with preserving_global_generators(state.device), failure:
-                function(private_copy(state), *others)
+                call_on_copy(function, state, *others)
         except RuntimeError as repeated:
             if repeated is failure.error:
                 left_autograd = tracked and failure.is_conversion_to_numpy()
@@ -150,6 +162,15 @@ def explain_failure(
             f"{name} was given a {state.dtype} state, the model's dtype, but uses tensors of "
             f"another ({error}). Convert them, or the model with model.to(dtype)"
         ) from error
+
+
+def formats_in_failure(call: Callable[[], Any]) -> list[tuple[torch.dtype, torch.device]]:
+    """Of the floating tensors in the torch operation at which `call` raises."""
+    failure = _LastFailure()
+    with contextlib.suppress(RuntimeError), compilation_suspended(), failure:
+        call()
+    tensors = [] if failure.error is None else tensors_in(failure.arguments)
+    return list(dict.fromkeys((x.dtype, x.device) for x in tensors if x.is_floating_point()))
 
 
 class _LastFailure(TorchFunctionMode):

@@ -1,7 +1,8 @@
 """A state-space model: where the state starts, how it moves, and how it is observed."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torchpf.statespace.data.trial_inputs import declared_width, trial_inputs
 from torchpf.statespace.data.validation import as_names
 from torchpf.statespace.dynamics import Dynamics
 from torchpf.statespace.external.trial_runs import standing_in
+from torchpf.statespace.functions import formats_in_failure
 from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.observation.base import ObservationModel
 from torchpf.statespace.observation.distribution import DistributionObservation
@@ -231,15 +233,29 @@ def _on(grid: Grid, dynamics: Dynamics) -> Dynamics:
     return dynamics
 
 
-def _probe(model: StateSpaceModel, part: str) -> list[str]:
+def _probe(model: StateSpaceModel, part: str, may_convert: bool = True) -> list[str]:
     """Try the user's functions in one part, and return what the user should be warned of."""
     if part == "prior":
         return []
-    stream = RandomStream("mixing", *common_format(model))
-    trial = Trial(model.prior, model.dynamics.put_within_bounds, model.made_up_inputs(), stream)
+    stream, bounds = RandomStream("mixing", *common_format(model)), model.dynamics.put_within_bounds
+    trial = Trial(model.prior, bounds, model.made_up_inputs(), stream, failures=[])
     if part == "observation":
-        return probe_observation(model.observation, trial)
-    return probe_dynamics(model.dynamics, trial)
+        messages = probe_observation(model.observation, trial)
+    else:
+        messages = probe_dynamics(model.dynamics, trial)
+    if trial.failures and may_convert and (twin := _converted(model, trial.failures[0])):
+        messages, dynamics = _probe(twin, part, may_convert=False), twin.dynamics
+        if dynamics.random:
+            model.dynamics.random, model.dynamics.repeatable = True, dynamics.repeatable
+    return messages
+
+
+def _converted(model: StateSpaceModel, failure: Callable[[], Any]) -> StateSpaceModel | None:
+    """A copy for a function that closes over other tensors, and awaits the user's `.to(...)`."""
+    with contextlib.suppress(Exception), torch.no_grad(), evaluating(model):
+        dtype, device = next(x for x in formats_in_failure(failure) if x != common_format(model))
+        return copy.deepcopy(model).to(device, dtype)
+    return None
 
 
 def _with_dt(observation: ObservationModel, dt: float) -> ObservationModel:

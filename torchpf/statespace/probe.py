@@ -72,6 +72,7 @@ class Trial(NamedTuple):
     within_bounds: Callable[[Tensor], Tensor]
     inputs: Tensor | None  # (u,)
     stream: RandomStream
+    failures: list[Callable[[], Any]]  # gets the calls that raise
 
     def moment(self, states: Tensor) -> When:
         """Inputs that differ with the states, so that reading another row's shows as mixing."""
@@ -160,7 +161,9 @@ def _examine(function: Function, owner: nn.Module, trial: Trial) -> Findings:
     with contextlib.suppress(Exception), torch.no_grad(), evaluating(owner):
         count = prior.dim + 1 if prior.dim <= INDEXED else 2
         states = prior.sample(stream.child("prior"), (*batch_of(prior), count)).flatten(0, -2)
+        trial.failures.append(lambda: call(states[:count]))
         found = _compare_calls(call, states[:count], stream)
+        trial.failures.pop()
         if found.draws and drawn_by_other_threads(lambda: global_states(stream.device)):
             # The states of the generators prove nothing then, so two seeds must differ in effect.
             found = found._replace(draws=not _same(call(states[:count]), call(states[:count], 1)))

@@ -20,6 +20,7 @@ from torch import Tensor
 from torchpf.numerics.generators import DrawsBeyondNormals, preserving_global_generators
 from torchpf.numerics.layout import is_by_columns
 from torchpf.numerics.random import RandomStream
+from torchpf.numerics.summation import add_rows
 from torchpf.statespace.data.forcing import Forcing
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.validation import LAST_STEP
@@ -41,7 +42,7 @@ from torchpf.statespace.step_kernels import (
 from torchpf.statespace.step_noise import GivenNoise, NoNoise, StepNoise
 from torchpf.support.memory import device_kind
 
-CHUNK = {"cpu": 2**16, "cuda": 2**26}  # numbers in one chunk of particles
+CHUNK = {"cpu": 2**16, "cuda": 2**24}  # numbers in one chunk of particles
 
 Output = TypeVar("Output")
 
@@ -339,4 +340,4 @@ def _add_by_experiment(sums: Tensor, terms: Tensor, rows: slice, particles: int)
         sums[first : last + 1] += terms.unflatten(1, (experiments, -1)).sum(2).mT
     else:  # the chunk cuts through an experiment
         owners = torch.arange(rows.start, rows.stop, device=terms.device) // particles
-        sums.index_add_(0, owners, terms.mT)
+        add_rows(sums, owners, terms.mT)

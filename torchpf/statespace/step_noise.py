@@ -12,7 +12,7 @@ from torch import Tensor
 from torchpf.numerics.random import RandomStream
 from torchpf.support.memory import device_kind
 
-AT_ONCE = {"cpu": 2**18, "cuda": 2**27}  # normals in one draw
+AT_ONCE = {"cpu": 2**18, "cuda": 2**20}  # normals in one draw, unless a pair of steps has more
 MOST_BLOCKS = 64  # a draw serves at most so many requests
 
 
@@ -56,6 +56,7 @@ class StepNoise:
         counters = stream.counters(rows.start * width, rows.stop * width).view(len(rows), width)
         counters = counters.mT if transposed else counters
         self._stream, self._shape, self._counters = stream, counters.shape, counters.flatten()
+        self._room = AT_ONCE[device_kind(stream.device)]
         self._drawn = range(0)  # the steps that `_normals` holds
         self._normals: Tensor
         self._by_step: tuple[Tensor, ...] = ()
@@ -71,13 +72,14 @@ class StepNoise:
         """Those of one step, in this dtype. A small draw is converted and cut up at once."""
         if step not in self._drawn:
             self._draw_from(range(step, step + 1))
+        if len(self._counters) > self._room:
+            return self._normals[step - self._drawn.start].to(dtype)
         if not self._by_step or self._by_step[0].dtype != dtype:
             self._by_step = self._normals.to(dtype).unbind()
         return self._by_step[step - self._drawn.start]
 
     def _draw_from(self, steps: range) -> None:
-        room = AT_ONCE[device_kind(self._stream.device)]
-        blocks = max(1, min(MOST_BLOCKS, room // (len(steps) * len(self._counters))))
+        blocks = max(1, min(MOST_BLOCKS, self._room // (len(steps) * len(self._counters))))
         stop = min(steps.start + blocks * len(steps), self.horizon)
         self._drawn = range(steps.start, stop + stop % 2)  # normals come in pairs of steps
         normals = self._stream.steps(self._drawn.start, self._drawn.stop, self._counters)

@@ -1,5 +1,8 @@
 """The loggers that a configuration names. Lightning is imported only if one of its own is."""
 
+import importlib.util
+import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +14,44 @@ IN_PLACE = ("TensorBoardLogger", "CSVLogger")  # these would otherwise make fold
 
 
 def check_loggers(config: Config) -> None:
-    for spec in _specs(config):
+    for spec in specs(config):
         objects.check(spec, "logger", config.get("import_from"), ("save_dir", "root_dir"))
+        needs_database = class_name(spec) == "MLFlowLogger" and not names_store(spec)
+        if needs_database and not all(map(importlib.util.find_spec, ("sqlalchemy", "alembic"))):
+            raise ImportError(
+                "MLFlowLogger keeps the runs in a database: run `pip install mlflow`, or give it a "
+                "tracking_uri"
+            )
 
 
-def make_loggers(config: Config, folder: Path, name: str) -> list[Any]:
-    """Build the loggers. By default each writes in the point's folder and under its name."""
-    loggers = []
-    for spec in _specs(config):
-        offered: dict[str, Any] = {"save_dir": str(folder), "root_dir": str(folder)}
-        if spec["name"].endswith(IN_PLACE):
-            offered |= {"name": "", "version": "", "default_hp_metric": False}
-        else:
-            offered |= {"name": name, "run_name": name}
-        loggers.append(objects.build(spec, config.get("import_from"), **offered))
-    return loggers
+def check_without_shared_disk(config: Config) -> None:
+    if any(class_name(x) == "MLFlowLogger" and not names_store(x) for x in specs(config)):
+        raise ValueError(
+            "on a cluster, MLFlowLogger needs a tracking_uri that every worker reaches"
+        )
 
 
-def _specs(config: Config) -> list[Config]:
+def build(spec: Config, config: Config, folder: Path, name: str, **offered: Any) -> Any:
+    """By default a logger writes in the point's folder and under its name."""
+    offered |= {"save_dir": str(folder), "root_dir": str(folder)}
+    if spec["name"].endswith(IN_PLACE):
+        offered |= {"name": "", "version": "", "default_hp_metric": False}
+    else:
+        offered |= {"name": name, "run_name": name}
+    return objects.build(spec, config.get("import_from"), **offered)
+
+
+def class_name(spec: Config) -> str:
+    return re.split("[.:]", spec["name"])[-1]
+
+
+def names_store(spec: Config) -> bool:
+    """Whether the user has said where MLflow keeps its runs."""
+    given = objects.arguments(spec)
+    return any([given.get("tracking_uri"), given.get("save_dir"), os.getenv("MLFLOW_TRACKING_URI")])
+
+
+def specs(config: Config) -> list[Config]:
     logger = config["logger"]
     listed = [] if logger is False else logger if isinstance(logger, list) else [logger]
     return [_spec(each) for each in listed]

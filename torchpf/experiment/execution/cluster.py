@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import os
 import sys
 import tempfile
 import threading
@@ -12,7 +13,10 @@ from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from torchpf.experiment.execution.job import Job, attempt, record_failure
+from torchpf.experiment.execution.workers import device_for
 from torchpf.experiment.output import layout
 from torchpf.run.monitor import FLUSH_SECONDS
 from torchpf.support.files import write_file
@@ -120,11 +124,9 @@ def _work(payload: _Payload, data: bytes, topic: str, number: int) -> dict[str, 
 
     worker, ended = get_worker(), threading.Event()
     job = payload.local_job(Path(worker.local_directory))
-    if job.config["logger"] not in (True, False):
-        from lightning.fabric.utilities import rank_zero_only
-
-        # Under SLURM, Lightning would take workers for ranks and mute them.
-        rank_zero_only.rank = 0  # type: ignore[attr-defined]
+    if job.config.get("device") == "cuda" and (gpus := torch.cuda.device_count()) > 1:
+        device = device_for("cuda", place_among_neighbours(), gpus)
+        job = dataclasses.replace(job, config=job.config | {"device": device})
     with ONE_POINT_AT_A_TIME, tempfile.TemporaryDirectory(dir=worker.local_directory) as scratch:
         folder, source = Path(scratch, "point"), Path(scratch, "input.pt")
         source.write_bytes(data)
@@ -141,12 +143,29 @@ def _work(payload: _Payload, data: bytes, topic: str, number: int) -> dict[str, 
         relaying = threading.Thread(target=relay, daemon=True)
         relaying.start()
         try:
-            attempt(dataclasses.replace(job, folder=folder, input=source, checkpoint=False))
+            attempt(
+                dataclasses.replace(
+                    job, folder=folder, input=source, out=Path(scratch), checkpoint=False
+                )
+            )
         finally:
             ended.set()
             relaying.join()
-        files = [path for path in folder.rglob("*") if path.is_file()]
+        files = [path for path in folder.rglob("*") if path.is_file() and not path.is_symlink()]
         return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def place_among_neighbours() -> int:
+    """This worker's number among those of its machine that see the same GPUs."""
+    from distributed import get_client, get_worker
+    from distributed.comm import get_address_host
+
+    client, own = get_client(), get_worker().address
+    near = [each for each in client.nthreads() if get_address_host(each) == get_address_host(own)]
+    # dask-cuda, and some launchers, give each worker a GPU of its own through this variable.
+    visible = client.run(os.getenv, "CUDA_VISIBLE_DEVICES", workers=near, on_error="ignore")
+    mine = os.getenv("CUDA_VISIBLE_DEVICES")
+    return sum(address < own and seen == mine for address, seen in visible.items())
 
 
 def _append(folder: Path, name: str, offset: int, content: bytes) -> None:

@@ -7,6 +7,7 @@ import math
 import re
 import traceback
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,15 @@ from torch import Tensor
 import torchpf
 from torchpf.compilation.policy import worth_compiling
 from torchpf.experiment.config.configuration import Config, canonical
-from torchpf.experiment.config.loggers import make_loggers
 from torchpf.experiment.config.verify_section import given_to_method, verify_arguments
 from torchpf.experiment.execution import inputs
 from torchpf.experiment.output import forecast_scores, layout, scoring
+from torchpf.experiment.output.tracked_runs import tracked_run
 from torchpf.methods.base import Method
 from torchpf.methods.requirements import check_model
 from torchpf.run.assimilate import assimilate
 from torchpf.run.identity.run_identity import RunIdentity
-from torchpf.run.monitor import summary_writers
+from torchpf.run.loggers import summary_writers
 from torchpf.run.simulate import Twin
 from torchpf.run.verification.verify import verify
 from torchpf.statespace.data.readings import model_steps
@@ -46,6 +47,7 @@ class Job:
     config: Config
     folder: Path
     input: Path
+    out: Path  # of the whole sweep
     hyperparameters: dict[str, Any]
     forecast_columns: list[str] = dataclasses.field(default_factory=list)  # of the whole sweep
     alike: int = 1  # points of the sweep that can use the same compiled code
@@ -111,19 +113,21 @@ def execute(job: Job) -> None:
     truth = _resized(data.truth, model.dynamics.state_dim) if isinstance(data, Twin) else None
     check_model(method, model)
     (folder / layout.SUMMARY).unlink(missing_ok=True)
-    if not (folder / layout.CHECKPOINT).exists():
-        layout.remove_events(folder)  # left by an attempt that cannot be resumed
     identity = RunIdentity(model, given_to_method(config, observations), method)
     identity.begin()
-    loggers, status = make_loggers(config, folder, job.name), "failed"
     options = {key: config[key] for key in ("seed", "keep", "compile", "on_failure")}
-    options |= {"truth": truth, "logger": loggers, "progress": job.progress}
+    options |= {"truth": truth, "progress": job.progress}
     if options["compile"] == "auto" and _repays_compiling(model, observations, method, job.alike):
         options["compile"] = True
     options["checkpoint"] = folder / layout.CHECKPOINT if job.checkpoint else None
-    try:
+    resumed = (folder / layout.CHECKPOINT).exists()
+    with (
+        _without_futile_checkpoint(folder),
+        tracked_run(config, folder, job.name, job.out, resumed) as loggers,
+    ):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
+            options["logger"] = loggers
             if "verify" in config:
                 options |= verify_arguments(config, observations)
                 verification = verify(model, observations, method, **options)
@@ -150,15 +154,7 @@ def execute(job: Job) -> None:
                 writer.add_figure("estimate", figure, int(result.steps[-1]), close=False)
             if job.single:
                 estimates.write(folder, figure)
-        _log_scores(loggers, job, scored["scores"])
-        status = "success"
-    except AssimilationError:  # resuming from the checkpoint would fail in the same way
-        (folder / layout.CHECKPOINT).unlink(missing_ok=True)
-        raise
-    finally:
-        for logger in loggers:
-            with contextlib.suppress(*([] if status == "success" else [OSError])):
-                logger.finalize(status)
+        _log_scores(loggers, job, scored["scores"], int(result.steps[-1]))
     messages = [str(each.message).removeprefix(f"{type(method).__name__}: ") for each in caught]
     summary = {
         "name": job.name,
@@ -171,6 +167,15 @@ def execute(job: Job) -> None:
     }
     layout.write_summary(folder, summary)
     (folder / layout.CHECKPOINT).unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _without_futile_checkpoint(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except AssimilationError:  # resuming from the checkpoint would fail in the same way
+        (folder / layout.CHECKPOINT).unlink(missing_ok=True)
+        raise
 
 
 def compiled_code_key(config: Config) -> str:
@@ -197,7 +202,7 @@ def _resized(truth: Tensor, dim: int) -> Tensor:
     return torch.nn.functional.pad(truth, (0, dim - truth.shape[-1]), value=math.nan)
 
 
-def _log_scores(loggers: list[Any], job: Job, scores: dict[str, float]) -> None:
+def _log_scores(loggers: list[Any], job: Job, scores: dict[str, float], step: int) -> None:
     # TensorBoard takes its HParams columns from any one run, so every run names them all.
     names, settings = (*scoring.SCORES, "seconds", *job.forecast_columns), job.hyperparameters
     final = {f"final/{name}": scores.get(name, math.nan) for name in names}
@@ -212,5 +217,7 @@ def _log_scores(loggers: list[Any], job: Job, scores: dict[str, float]) -> None:
                 logger.log_metrics({f"by_lead/{name}": row[name] for name in known}, row["lead"])
         else:
             logger.log_hyperparams(dict(settings))
-            logger.log_metrics({key: each for key, each in final.items() if not math.isnan(each)})
+            logger.log_metrics(
+                {key: each for key, each in final.items() if not math.isnan(each)}, step
+            )
         logger.save()

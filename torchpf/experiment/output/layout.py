@@ -22,6 +22,8 @@ ESTIMATES, PLOT, SCORES, REPORT = "estimates.csv", "estimates.png", "scores.csv"
 VERIFICATION, VERIFICATION_TABLE = "verification.pt", "verification.csv"
 VERIFICATION_PLOT, VERIFICATION_SERIES = "verification.png", "verification_series.png"
 EVENTS = "events.out.tfevents.*"
+RUNS = "logger_runs.json"  # those of a point in Weights & Biases and MLflow, for it to resume
+STORE, STORE_LOCK = "mlflow.db", ".mlflow.lock"
 OUTPUTS = (
     SUMMARY,
     CONFIG,
@@ -33,6 +35,7 @@ OUTPUTS = (
     SCORES,
     REPORT,
     EVENTS,
+    RUNS,
     *(VERIFICATION, VERIFICATION_TABLE, VERIFICATION_PLOT, VERIFICATION_SERIES),
 )
 

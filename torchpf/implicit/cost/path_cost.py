@@ -24,6 +24,7 @@ from torchpf.implicit.cost.model_terms import (
 from torchpf.implicit.cost.path_curvature import PathJacobian
 from torchpf.implicit.cost.window import Evaluation, Footprint, WindowCost, fitting_step
 from torchpf.numerics.autodiff import gradient, jacobian, value_and_gradient
+from torchpf.numerics.layout import rows_at
 from torchpf.numerics.linalg.blocks import TINY
 from torchpf.numerics.linalg.covariance import DiagonalCovariance
 from torchpf.numerics.linalg.curvature import Curvature
@@ -113,7 +114,7 @@ class PathCost(WindowCost):
             steps_term = self._compiled_steps_term(first, later)
         else:
             steps_term = self._whitened_increments(path).square().sum((-2, -1)) / 2
-        states = later[..., [position - 1 for position in self._positions() if position], :]
+        states = rows_at(later, [position - 1 for position in self._positions() if position])
         if self.steps[0] == self.first:
             states = torch.cat([first, states], -2)
         prior = steps_term + opening.square().sum(-1) / 2
@@ -137,7 +138,7 @@ class PathCost(WindowCost):
 
     def _residuals(self, point: Tensor) -> tuple[Tensor, ...]:
         path = self._path(*self._split(point))
-        observed = path[..., self._positions(), :]
+        observed = rows_at(path, self._positions())
         return self._whitened_increments(path), self.curvature_terms(observed)
 
     def chunk_curvature(self, point: Tensor) -> Curvature:
@@ -179,7 +180,7 @@ class PathCost(WindowCost):
     def _sensor_jacobians(self, blocks: Tensor) -> Tensor:
         """Of the misfit's curvature terms, `(N, T, K, d)`, at the same blocks."""
         with torch.enable_grad():
-            observed = blocks[..., self._positions(), :].requires_grad_()
+            observed = rows_at(blocks, self._positions()).requires_grad_()
             states = self._opened(observed) if self.steps[0] == self.first else observed
             return jacobian(self.curvature_terms(states), observed)[:, 0].double()
 

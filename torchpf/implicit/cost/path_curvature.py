@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchpf.numerics.layout import as_index
 from torchpf.numerics.linalg.orthogonal import triangular_factor
 
 
@@ -32,7 +33,7 @@ class PathJacobian(NamedTuple):
         diagonal = torch.cat([squares, torch.zeros_like(squares[:1])])
         diagonal[0] += self._identity()[..., None]
         diagonal[1:] += (self.whitening.mT @ self.whitening)[..., None]
-        diagonal[self.positions] += (self.sensors.mT @ self.sensors).permute(1, 2, 3, 0)
+        diagonal[as_index(self.positions)] += (self.sensors.mT @ self.sensors).permute(1, 2, 3, 0)
         return (diagonal[1:], couplings[1:]) if self.known_start else (diagonal, couplings)
 
     def links(self, forecasts: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torchpf.implicit.sampling.allocation import Allocation
 from torchpf.implicit.sampling.groups import Group, groups_of
 from torchpf.implicit.sampling.mixture import Mixture
 from torchpf.numerics.random import RandomStream
+from torchpf.numerics.summation import add_rows
 from torchpf.numerics.weights import normalize, overflowed
 from torchpf.optimize.minimizer import Minimum
 from torchpf.statespace.observation.base import LOG_TWO_PI
@@ -47,7 +48,7 @@ class Samples:
         total = self.states.new_zeros(log_total.numel(), *self.paths[0].means.shape[1:])
         for experiments, log_weights, means in self.paths:
             shares = (log_weights - log_total.reshape(-1)[experiments]).exp().nan_to_num(0)
-            total.index_add_(0, experiments, shares[:, None, None] * means)
+            add_rows(total, experiments, shares[:, None, None] * means)
         return total.view(*log_total.shape, *total.shape[1:])
 
 

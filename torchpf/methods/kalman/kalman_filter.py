@@ -31,7 +31,7 @@ from torchpf.methods.kalman.linearization import (
 )
 from torchpf.methods.screening import Screening, check_screen, screened
 from torchpf.numerics.autodiff import push_forward
-from torchpf.numerics.linalg.orthogonal import amplified_rounding, largest_rows_first
+from torchpf.numerics.linalg.orthogonal import amplified_rounding, largest_rows_first, qr
 from torchpf.numerics.random import RandomStream
 from torchpf.statespace.data.forcing import moment_of_step
 from torchpf.statespace.data.moments import When
@@ -179,7 +179,7 @@ def _step(context: Context, belief: Belief, when: When, complete: bool) -> tuple
 def _rotation(matrix: Tensor, mode: str) -> tuple[Tensor, Tensor]:
     """Q and R, with the small rows of Q right to their own last digits."""
     order = largest_rows_first(matrix)[..., None]
-    rotation, triangle = torch.linalg.qr(matrix.take_along_dim(order, -2), mode)
+    rotation, triangle = qr(matrix.take_along_dim(order, -2), mode)
     return rotation.take_along_dim(order.argsort(-2), -2), triangle
 
 

@@ -173,4 +173,4 @@ class GuidedSIR(ParticleFilter):
             for each in (log_weights, log_weights + score)
         )
         relative = (score - after + before).nan_to_num(-math.inf, -math.inf, -math.inf)
-        return torch.logaddexp(relative + math.log1p(-FLOOR), score.new_tensor(math.log(FLOOR)))
+        return torch.logaddexp(relative + math.log1p(-FLOOR), score.new_full((), math.log(FLOOR)))

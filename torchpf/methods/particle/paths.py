@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.context import Analysis, Context
+from torchpf.numerics.summation import sums_by_label
 from torchpf.statespace.data.readings import Reading
 
 
@@ -70,6 +71,5 @@ def places_in_ensemble(context: Context, particles: int) -> Tensor:
 
 
 def _summed_over_descendants(context: Context, log_weights: Tensor, choice: Choice) -> Tensor:
-    sums = log_weights.new_zeros(*context.batch, choice.among)
-    sums = context.population.total(sums.scatter_add(-1, choice.places, log_weights.exp()))
+    sums = context.population.total(sums_by_label(choice.places, log_weights.exp(), choice.among))
     return sums.gather(-1, places_in_ensemble(context, choice.among)).log()

@@ -17,14 +17,16 @@ from torchpf.methods.context import Analysis, Context
 from torchpf.methods.particle.cycle import Ensemble, misfits
 from torchpf.methods.particle.lineage import Lineage, count_lineage
 from torchpf.numerics.layout import by_columns
-from torchpf.numerics.weights import moments, reweigh, sum_along_rows, weigh
+from torchpf.numerics.weights import hastily_reweigh, moments, reweigh, sum_along_rows, weigh
 from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.readings import Reading, count_observed
 from torchpf.statespace.observation.base import ObservationModel
+from torchpf.support.memory import device_kind
 
-MOST_PARTICLES = 2**15 - 1  # torch would share a longer sum among its threads
-MOST_NUMBERS = 2**16  # in the ensembles of a batch
-HELD = 2**18  # numbers in the ensembles of a stretch, which should stay in the processor's cache
+# On a CPU, torch would share a longer sum among its threads, and a stretch should fit the cache.
+MOST_PARTICLES = {"cpu": 2**15 - 1, "cuda": 2**19}
+MOST_NUMBERS = {"cpu": 2**16, "cuda": 2**19}  # in the ensembles of a batch
+HELD = {"cpu": 2**18, "cuda": 2**20}  # numbers in the ensembles of a stretch
 
 Resample = Callable[[Context, Ensemble, Reading], Ensemble]
 
@@ -34,8 +36,9 @@ def longest_stretch(context: Context, particles: int) -> int:
     if not context.population.whole or context.keep_path or torch.is_grad_enabled():
         return 0
     numbers = math.prod(context.batch) * particles * context.model.dynamics.state_dim
-    small = particles <= MOST_PARTICLES and numbers <= MOST_NUMBERS
-    return HELD // numbers if small else int(context.compiler.enabled)
+    kind = device_kind(context.like.device)
+    small = particles <= MOST_PARTICLES[kind] and numbers <= MOST_NUMBERS[kind]
+    return HELD[kind] // numbers if small else int(context.compiler.enabled)
 
 
 class Step(NamedTuple):
@@ -99,7 +102,10 @@ def _take(context: Context, parents: Ensemble, reading: Reading) -> tuple[Ensemb
     )
     step, ancestors, counts = Step(*fields), parents.ancestors, None
     if not (step.ess.amin() if context.batch else step.ess).item() > 0:
-        step = _without_lost(step, raw, reading)
+        weights, log_weights, log_total, ess = reweigh(step.particles, raw)
+        step = _without_lost(
+            step._replace(weights=weights, log_total=log_total, ess=ess), raw, reading
+        )
     if parents.parents is not None:
         weighted = step.particles, step.weights, step.ess
         ancestors, counts = count_lineage(context, *weighted, parents.lineage)
@@ -118,7 +124,9 @@ def _reweigh(
     """The first fields of a `Step`, and the log-weights after and before they are normalised."""
     misfit, squares = misfits(observation, particles, values, when)
     raw = log_weights + (observation.log_constant(values, when) - misfit)
-    weights, log_weights, log_total, ess = reweigh(particles, raw)
+    weights, log_weights, log_total, ess = (
+        reweigh if summarized or raw.is_cpu else hastily_reweigh
+    )(particles, raw)
     summary = _summary(particles, weights, squares, values) if summarized else None
     return particles, weights, log_total, ess, squares, summary, log_weights, raw
 

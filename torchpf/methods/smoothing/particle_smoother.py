@@ -30,6 +30,7 @@ from torchpf.methods.particle.hhpf import HHPF
 from torchpf.methods.particle.sir import SIR
 from torchpf.methods.smoothing.transitions import log_transition, may_have_density
 from torchpf.numerics.resampling import draw_ancestors, draw_independently, take
+from torchpf.numerics.summation import sums_by_label
 from torchpf.numerics.weights import weigh
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.model import StateSpaceModel
@@ -187,15 +188,11 @@ def _moved(
     return proposed.where(threshold < new - old, parents)  # NaN keeps the parent
 
 
-def _summed(places: Tensor, weights: Tensor) -> Tensor:
-    return torch.zeros_like(weights).scatter_add_(-1, places, weights)
-
-
 def _by_lines(history: Sequence[Generation], lines: Sequence[Tensor]) -> list[Tensor]:
     """The smoothed log-weights of each generation. The last keeps the filter's."""
     final = history[-1].log_weights
     equal = torch.ones_like(final).where(~final.isnan(), torch.nan)
-    return [*(_summed(line, equal).log() for line in lines[:-1]), final]
+    return [*(sums_by_label(line, equal).log() for line in lines[:-1]), final]
 
 
 def _by_lag(history: Sequence[Generation], lag: int) -> list[Tensor]:
@@ -203,7 +200,7 @@ def _by_lag(history: Sequence[Generation], lag: int) -> list[Tensor]:
     weights = torch.stack([each.log_weights for each in history]).exp()
     parents = torch.stack([each.parents for each in history[1:]])
     for _ in range(min(lag, len(parents))):
-        weights = torch.cat([_summed(parents, weights[1:]), weights[-1:]])
+        weights = torch.cat([sums_by_label(parents, weights[1:]), weights[-1:]])
     return list(weights.log())
 
 

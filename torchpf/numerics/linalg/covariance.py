@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchpf.numerics.linalg.orthogonal import qr
 from torchpf.support.checks import as_floats
 from torchpf.support.memory import check_fits
 from torchpf.support.modules import Part, is_plain, shallow_copy
@@ -296,4 +297,4 @@ def compress_factor(factor: Tensor) -> Tensor:
     if factor.shape[-1] <= factor.shape[-2]:
         return factor
     # Holding the rotation fixed leaves the derivative of G G^T exact, even where G is singular.
-    return factor @ torch.linalg.qr(factor.detach().mT).Q
+    return factor @ qr(factor.detach().mT)[0]

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchpf.numerics.linalg.curvature import GramCurvature
 from torchpf.numerics.linalg.inverse_root import times_inverse_root
+from torchpf.numerics.linalg.orthogonal import qr
 
 
 class Evidence(NamedTuple):
@@ -131,7 +132,7 @@ def mean_preserving_rotations(normals: Tensor) -> Tensor:
     `normals` are standard normals `(..., M - 1, M - 1)`.
     """
     size = normals.shape[-1] + 1
-    orthogonal, triangle = torch.linalg.qr(normals)
+    orthogonal, triangle = qr(normals)
     orthogonal = orthogonal.copysign(orthogonal * triangle.diagonal(dim1=-2, dim2=-1)[..., None, :])
     # A Householder reflection maps the first axis to the ones; its other columns span the rest.
     identity = torch.eye(size, dtype=normals.dtype, device=normals.device)

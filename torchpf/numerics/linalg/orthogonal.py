@@ -1,7 +1,11 @@
 """Orthogonal factorisations, for matrices whose products J^T J would lose too many digits."""
 
+import math
+
 import torch
 from torch import Tensor
+
+SMALLEST_BATCH = 4  # of matrices, for which the ten kernels of `batched_qr` are fewer than a loop's
 
 
 def stiffness_limit(dtype: torch.dtype) -> float:
@@ -17,6 +21,31 @@ def amplified_rounding(dtype: torch.dtype) -> float:
 def largest_rows_first(matrix: Tensor) -> Tensor:
     """The order `(..., m)` of the rows of `(..., m, n)` in which QR keeps small ones exact."""
     return matrix.detach().square().sum(-1).argsort(dim=-1, descending=True, stable=True)
+
+
+def qr(matrix: Tensor, mode: str = "reduced") -> tuple[Tensor, Tensor]:
+    """`torch.linalg.qr`, which on CUDA forms the Q of a batch one matrix after another."""
+    if matrix.is_cpu or matrix.requires_grad or math.prod(matrix.shape[:-2]) < SMALLEST_BATCH:
+        return torch.linalg.qr(matrix, mode)
+    return batched_qr(matrix, mode)
+
+
+def batched_qr(matrix: Tensor, mode: str) -> tuple[Tensor, Tensor]:
+    """Q is I - V T V^T for the Householder vectors V, and the inverse of T is part of V^T V.
+
+    That is the UT transform (Joffrain, Low, Quintana-Orti, van de Geijn & Van Zee 2006).
+    """
+    packed, scales = torch.geqrf(matrix)
+    rows, count = matrix.shape[-2], scales.shape[-1]
+    width = rows if mode == "complete" else count
+    identity = torch.eye(rows, width, dtype=matrix.dtype, device=matrix.device)
+    vectors = packed[..., :count].tril(-1) + identity[:, :count]
+    # Each row of the inverse is multiplied by its scale, which is 0 for a skipped reflection.
+    scaled = (vectors * scales[..., None, :]).mT
+    right = torch.linalg.solve_triangular(
+        scaled @ vectors, scaled[..., :width], upper=True, unitriangular=True
+    )
+    return identity - vectors @ right, packed[..., :width, :].triu()
 
 
 def triangular_factor(matrix: Tensor) -> Tensor:

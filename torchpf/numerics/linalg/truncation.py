@@ -5,6 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchpf.numerics.linalg.orthogonal import qr
+from torchpf.numerics.summation import running_totals
+
 FULL_RANK_UP_TO = 32  # so few rows cost little, and all of them are kept
 
 
@@ -22,14 +25,14 @@ def leading_rotation(rows: Tensor, tolerance: float) -> Tensor:
     finite = deviations.isfinite().all(-1, keepdim=True)
     scaled = (precise / deviations).nan_to_num_(0, 0, 0)
     if dim <= FULL_RANK_UP_TO:
-        return torch.linalg.qr(scaled).Q.mT.where(finite, torch.nan).to(rows.dtype)
+        return qr(scaled)[0].mT.where(finite, torch.nan).to(rows.dtype)
     if count > dim:  # the eigenproblem is then smaller after a QR factorisation
-        rotation = torch.linalg.qr(scaled).Q.mT
+        rotation = qr(scaled)[0].mT
         rotation = torch.linalg.eigh(_gram(rotation @ scaled)).eigenvectors.mT @ rotation
     else:
         rotation = torch.linalg.eigh(_gram(scaled)).eigenvectors.mT
     # The eigenvalues rise, so these sums are what is lost with a row and all the smaller ones.
-    needed = (rotation @ scaled).square_().cumsum(-2).amax(-1) > tolerance
+    needed = running_totals((rotation @ scaled).square_().mT).amax(-2) > tolerance
     needed[:, -FULL_RANK_UP_TO:] = True
     rotation = (rotation * needed[..., None]).flip(-2)[:, : int(needed.sum(-1).max())]
     return rotation.where(finite, torch.nan).to(rows.dtype)

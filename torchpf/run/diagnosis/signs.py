@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.base import Method
+from torchpf.numerics.summation import running_totals
 from torchpf.results.result import Result
 from torchpf.run.diagnosis.precision import imprecise
 from torchpf.run.predictions import Seen
@@ -126,7 +127,7 @@ def _outlying(squares: Tensor) -> Tensor:
 
 def _in_span(series: Tensor) -> Tensor:
     """`(*batch, T)`: the sums over the latest SPAN observations."""
-    sums = torch.nn.functional.pad(series, (SPAN, 0)).cumsum(-1)
+    sums = running_totals(torch.nn.functional.pad(series, (SPAN, 0)).double())
     return sums[..., SPAN:] - sums[..., :-SPAN]
 
 

@@ -5,7 +5,6 @@ nothing but the scores so far.
 """
 
 import math
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -25,6 +24,7 @@ from torchpf.statespace.data.forcing import forcing_of, moment_of
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.observation.additive import AdditiveObservation
 from torchpf.statespace.propagation import Propagator
+from torchpf.support.clock import clock
 from torchpf.support.memory import check_fits
 
 
@@ -69,18 +69,18 @@ class Scorer:
         self._spare = run.model.initial_states(self._stream.child("spare"), (*batch, 1))
 
     def from_prior(self) -> None:
-        started = time.process_time()
+        started = clock(self._stream.device)
         if self._leads_from(-1):
             states = self._model.initial_states(self._stream.child("prior"), self._prior_shape)
             self._forecast(equally_weighted(states), -1)
-        self.seconds += time.process_time() - started
+        self.seconds += clock(self._stream.device) - started
 
     def from_analysis(self, reading: Reading, analysis: Analysis) -> None:
-        started, row = time.process_time(), reading.number
+        started, row = clock(self._stream.device), reading.number
         if self._leads_from(row):
             stream = self._stream.child("start")
             self._forecast(origin_of(analysis, self._method, self._targets.draws, stream, row), row)
-        self.seconds += time.process_time() - started
+        self.seconds += clock(self._stream.device) - started
 
     def _leads_from(self, row: int) -> list[int]:
         scored = range(self._targets.start, len(self._readings))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.statespace.data.moments import Moment, When
+from torchpf.statespace.data.moments import Moment, When, step_of
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.parameters.table import ParameterTable
 
@@ -141,7 +141,7 @@ def moment_of(needs: Needs, reading: Reading) -> When:
 def moments_of(needs: Needs, readings: Sequence[Reading]) -> When:
     """The same for T readings together, with states `(*batch, M, T, d)`."""
     each = [moment_of(needs, reading) for reading in readings]
-    steps = torch.tensor([reading.step for reading in readings], device=readings[0].values.device)
+    steps = torch.stack([step_of(moment) for moment in each])
     if not (moments := [moment for moment in each if isinstance(moment, Moment)]):
         return steps
     head, sd = moments[0], None

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchpf.numerics.masks import mark_as_complete
 from torchpf.statespace.data.validation import LAST_STEP
 from torchpf.statespace.observations import Observations
 
@@ -104,7 +105,11 @@ def _rows(series: Tensor, first: int) -> Iterator[Tensor]:
     """From `(*batch, T, k)`, each time's `(*batch, 1, k)`."""
     for offset in range(first, series.shape[-2], READINGS_AT_ONCE):
         block = series[..., offset : offset + READINGS_AT_ONCE, None, :].movedim(-3, 0)
-        yield from compact_copy(block).unbind()
+        rows = compact_copy(block).unbind()
+        if not block.is_cpu:  # one wait for the device spares each reading its masks
+            for row in itertools.compress(rows, (~block.isnan().flatten(1).any(1)).tolist()):
+                mark_as_complete(row)
+        yield from rows
 
 
 def _inputs_by_reading(

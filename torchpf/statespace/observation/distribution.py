@@ -161,7 +161,7 @@ class DistributionObservation(ObservationModel):
 
     def value_periods(self, state: Tensor, step: When) -> Tensor | None:
         law = self._law(*self._in_rows(state, step))
-        return state.new_tensor(2 * math.pi) if isinstance(law, VonMises) else None
+        return state.new_full((), 2 * math.pi) if isinstance(law, VonMises) else None
 
     def width(self, state: Tensor, step: When) -> int:
         law = self._law(state, step)

@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.parameters.extension import extended_parts, find_tensors
 from torchpf.statespace.priors import JointPrior, as_prior
 from torchpf.support.checks import check_type
 from torchpf.support.errors import warn_caller
+from torchpf.support.modules import common_format, converted
 from torchpf.support.names import element_names
 
 
@@ -35,7 +38,10 @@ def with_parameters(model: StateSpaceModel, priors: Mapping[str, Any]) -> StateS
         except ValueError as error:
             message = f"priors[{key!r}] must cover the shape {found.shape} of {found.name}: {error}"
             raise ValueError(message) from None
-    joint = JointPrior(parts)
+    like = torch.zeros((), dtype=model.dtype, device=model.device)
+    joint = JointPrior(
+        [x if common_format(x)[1] == like.device else converted(x, like) for x in parts]
+    )
     dynamics, observation, unused = extended_parts(model, joint, estimated, in_state=True)
     for name in unused:
         warn_caller(
