@@ -1,6 +1,4 @@
-"""What can be checked of GPU readiness without a GPU, and a comparison that needs one."""
-
-import collections
+"""Default devices, float32, and a comparison that needs a GPU. `device/` simulates one."""
 
 import catalog
 import driven
@@ -9,8 +7,6 @@ import pytest
 import torch
 from catalog import EXACT, METHODS, each
 from oracles import LinearCase, ScalarCase
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchpf as pf
 from torchpf.run.engine import Engine, Outline
@@ -25,59 +21,6 @@ WAITING = {
     "_local_scalar_dense", "is_nonzero", "equal", "nonzero", "masked_select", "unique_consecutive",
     "_unique2", "_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "bincount",
 }  # fmt: skip
-
-
-class HostReads(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.seen = collections.Counter()
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        masked = name.startswith("index") and any(
-            getattr(index, "dtype", None) == torch.bool
-            for index in (args[1] if isinstance(args[1], list | tuple) else ())
-        )
-        if name in WAITING or masked:
-            self.seen[name] += 1
-        return function(*args, **(kwargs or {}))
-
-
-class HostCopies(TorchFunctionMode):
-    """On the CPU these never reach the dispatcher."""
-
-    def __init__(self, seen):
-        super().__init__()
-        self.seen = seen
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        if function in (torch.Tensor.cpu, torch.Tensor.tolist):
-            self.seen[function.__name__] += 1
-        return function(*args, **(kwargs or {}))
-
-
-def reads_in_an_update(method, gap):
-    run = prepare_run(catalog.model_for(method), method)
-    values = torch.tensor(LinearCase().values[[0, 2, 3, 0]]).expand(2, -1, -1)
-    readings = list(readings_of(pf.Observations(values, every=gap), run.like))
-    with run.running():
-        engine = Engine(run, Outline.of(readings[0]), seed=0)
-        engine.feed(readings[:2])
-        with HostReads() as reads, HostCopies(reads.seen):
-            engine.feed(readings[2:], last=True)
-        diagnostics = engine.result().diagnostics
-    return reads.seen, diagnostics.get("iterations", torch.zeros(())).max()
-
-
-@each(METHODS)
-def test_the_host_is_never_read_for_a_model_step(method):
-    for gap in 2, 100:
-        seen, iterations = reads_in_an_update(method, gap)
-        searches = getattr(method, "starts", 1) or 1
-        allowed = 5 if not hasattr(method, "minimizer") else 10 + searches * 4 * (1 + iterations)
-        allowed += 2 * (getattr(method, "inflation", 1) == "adaptive")
-        allowed *= 2 if hasattr(method, "filter") else 1  # it takes all four readings at the end
-        assert seen.total() <= 2 * allowed, (gap, seen)
 
 
 @pytest.mark.parametrize(

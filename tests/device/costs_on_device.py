@@ -21,7 +21,36 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 
 # Kernels and waits for an observation with its step, and kernels for each further step.
 BUDGETS = {
-}  # fmt: skip
+    "SIR": (207, 4, 4),
+    "GuidedSIR": (706, 3, 93),
+    "GuidedProposal": (388, 4, 74),
+    "OptimalProposal": (323, 5, 29),
+    "OptimalProposal-adapted": (402, 5, 5),
+    "NudgingFilter": (325, 5, 80),
+    "ImplicitFilter": (1613, 14, 35),
+    "ImplicitFilter-noise": (1114, 18, 33),
+    "ImplicitFilter-random": (1891, 16, 32),
+    "ImplicitFilter-simplified": (986, 15, 8),
+    "ImplicitFilter-covariance": (2311, 18, 60),
+    "EnKF": (266, 2, 5),
+    "ETKF": (285, 4, 5),
+    "LETKF": (311, 5, 5),
+    "LocalImplicitFilter": (607, 7, 13),
+    "KalmanFilter": (288, 2, 52),
+    "Var3D": (1156, 17, 52),
+    "KalmanSmoother": (322, 2, 60),
+    "ImplicitSmoother": (529, 5, 77),
+    "BootstrapSmoother": (136, 4, 5),
+    "ParticleSmoother": (491, 5, 5),
+    "WeakVar4D": (230, 3, 37),
+    "StrongVar4D": (601, 7, 62),
+    "ImplicitFilter-kernel": (1710, 14, 35),
+    "SIR-jitter": (281, 3, 5),
+    "NudgingFilter-equal": (514, 5, 57),
+    "HHPF": (713, 3, 349),
+    "LETKF-adaptive": (490, 6, 5),
+    "LocalImplicitFilter-local": (412, 6, 10),
+}
 
 # The kernel's text is C++, so the host's compiler can stand in for CUDA's.
 LAUNCHER = """
@@ -88,7 +117,6 @@ def test_each_method_keeps_to_its_budget(name):
     method = METHODS[name]
     values = torch.tensor(oracles.LinearCase().values[[0, 2, 3] * 2]).expand(2, -1, -1)
     costs = costs_of(catalog.model_for(method).to("sim"), method, values, 2)
-    print(f'\nBUDGET "{name}":', tuple(math.ceil(1.1 * x + 0.01) for x in costs), end=",\n")
     assert all(cost <= most for cost, most in zip(costs, BUDGETS[name], strict=True)), costs
 
 

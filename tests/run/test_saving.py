@@ -281,3 +281,13 @@ def test_settings_from_numpy_go_through_a_checkpoint(method, tmp_path):
     arguments = walk(), pf.Observations(np.ones((3, 2))), method
     options = {"keep": np.array(["path"]), "checkpoint": tmp_path / "run.pt"}
     assert_same(pf.assimilate(*arguments, **options), pf.assimilate(*arguments, **options))
+
+
+def test_only_torchs_zip_format_is_handed_to_its_loader(tmp_path, monkeypatch):
+    pf.assimilate(pf.problems.nile(), pf.Observations([1e3]), pf.SIR(9)).save(
+        path := tmp_path / "a.pt"
+    )
+    path.write_bytes(b"anything" + path.read_bytes())  # which is still a valid zip file
+    monkeypatch.setattr(torch, "load", lambda *_, **__: pytest.fail("it was loaded"))
+    with pytest.raises(ValueError, match="damaged or not a torchpf"):
+        pf.load(path)

@@ -112,9 +112,9 @@ def record_for(model):
     return pf.Observations(values.nan_to_num(math.nan, math.nan, math.nan), steps=STEPS)
 
 
-def outcome(make_model, method, **options):
-    model = make_model()
-    result = pf.assimilate(model, record_for(model), method, seed=1, keep=("path",), **options)
+def outcome(make_model, method, make_truth=None, **options):
+    model, record = make_model(), record_for((make_truth or make_model)())
+    result = pf.assimilate(model, record, method, seed=1, keep=("path",), **options)
     fields = {name: getattr(result, name) for name in (*FIELDS, "particles", "log_weights")}
     return {name: x for name, x in (fields | result.diagnostics).items() if x is not None}
 
@@ -169,7 +169,9 @@ def work(rank):
     found["resumed"] = {name: resumed(method) for name, method in METHODS.items()}
     found["largest"] = largest_tensors(shard=True)
     members = given(MEMBERS).prior.samples.tensor_split(distributed.get_world_size())[rank]
-    found["own members"] = outcome(lambda: model_of(prior=members), METHODS["LETKF"], shard=True)
+    found["own members"] = outcome(
+        lambda: model_of(prior=members), METHODS["LETKF"], MODELS["given members"], shard=True
+    )
     law = torch.distributions.Normal(0.0, 1.0)
     own_draws = model_of(step=lambda x: x + torch.randn_like(x), prior=law)
     nothing = pf.Observations(torch.full((2, DIM), math.nan), steps=[0, 1])

@@ -66,6 +66,21 @@ def test_weighted_particles_reach_the_posterior_of_the_bounded_model(method):
     oracles.assert_matches(BoundedCase(), method, replicas=64)
 
 
+def test_the_smoother_sees_a_bound_of_zero_where_subnormal_numbers_are_flushed():
+    """A library that was built with -ffast-math sets that for the whole process."""
+    job = (
+        BoundedCase().model(),
+        oracles.replicated(BoundedCase(), 2),
+        pf.ParticleSmoother(pf.SIR(99)),
+    )
+    expected = pf.assimilate(*job, seed=0).mean
+    torch.set_flush_denormal(True)
+    try:
+        torch.testing.assert_close(pf.assimilate(*job, seed=0).mean, expected)
+    finally:
+        torch.set_flush_denormal(False)
+
+
 @catalog.each([name for name in catalog.METHODS if name not in ("HHPF", "OptimalProposal-adapted")])
 def test_no_method_returns_advances_or_observes_a_state_outside(method, tmp_path):
     case = BoundedCase(values=np.array([[-3.0], [-2.0], [6.0], [-4.0]]))

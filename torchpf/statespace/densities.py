@@ -18,6 +18,7 @@ from torch.distributions import (
     MixtureSameFamily,
     Transform,
     TransformedDistribution,
+    Uniform,
     constraints,
     transform_to,
 )
@@ -43,6 +44,9 @@ def parameter_checks(law: Distribution) -> Iterator[tuple[str, Tensor]]:
 
 
 def _own_parameters(law: Distribution) -> Iterator[tuple[str, Any, Tensor]]:
+    if type(law) is Uniform:  # for which older versions of torch declare nothing
+        yield "low", constraints.less_than(law.high), law.low
+        return
     declared = type(law).arg_constraints is not Distribution.arg_constraints
     for name, constraint in (law.arg_constraints if declared else {}).items():
         # Of alternatives such as probs and logits, only the one that was given counts.

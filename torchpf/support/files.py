@@ -64,6 +64,9 @@ def read_any_archive(
     kind = " or ".join(kinds)
     with open(path, "rb") as file:
         try:
+            # torch would read any other start in its old format, which 2.5 does unsafely.
+            if file.read(4) != b"PK\x03\x04":
+                raise zipfile.BadZipFile
             with zipfile.ZipFile(file) as members:  # torch.load skips the checksums
                 if members.testzip() is not None:
                     raise zipfile.BadZipFile

@@ -35,8 +35,7 @@ def log_transition(context: Context, reading: Reading, origins: Tensor, states: 
     else:
         log_density = _affine_log_density(context, reading, origins, mean, states)
     if (bounds := dynamics.declared_bounds) is not None:
-        below, above = (states.nextafter(states.new_full((), x)) for x in (-math.inf, math.inf))
-        inside = (bounds(below) == below) & (bounds(above) == above)
+        inside = (bounds.lowest < states) & (states < bounds.highest)
         log_density = log_density.where(inside.all(-1), math.nan)
     return log_density
 
