@@ -25,7 +25,7 @@ def wave(state):
 
 def overflowing(state, time):
     """In one variable, which only one rank analyses."""
-    return wave(state).masked_fill((state > 1.4) & (torch.arange(DIM) == 0) & (time == 0), math.inf)
+    return wave(state).masked_fill((state > 0.7) & (torch.arange(DIM) == 0) & (time == 0), math.inf)
 
 
 def between(state):

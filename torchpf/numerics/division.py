@@ -4,7 +4,6 @@ The model needs whole rows, since it runs a member at a time. An analysis needs 
 it combines the members. So the ranks of a sharded ensemble transpose the table between the two.
 """
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -66,29 +65,32 @@ class RankDivision(Division):
         self._held = [each if len(each) else every[:1] for each in self._held]
         self._widths = [len(each) for each in self._held]
         self.columns, self.owned = self._held[population.rank], counts[population.rank]
-        starts = itertools.accumulate(self._widths, initial=0)
-        places = [every[:count] + start for start, count in zip(starts, counts, strict=False)]
-        self._sources = torch.empty_like(every).index_copy_(0, owned, torch.cat(places))
+        self._owned = owned.split(counts)
 
     def own(self, whole: Tensor) -> Tensor:
         return whole.index_select(-1, self.columns)
 
     def whole(self, part: Tensor) -> Tensor:
-        shapes = [(*part.shape[:-1], width) for width in self._widths]
-        pieces = self._swapped([part] * self.population.size, shapes)
-        return torch.cat(pieces, -1).index_select(-1, self._sources)
+        ranks = self.population.size
+        parcel = part.reshape(-1).repeat(ranks)
+        return self._joined(parcel, [part.numel()] * ranks, part.shape[:-1])
 
     def by_columns(self, rows: Tensor, count: int | None = None) -> Tensor:
-        shares = self.population.shares(count or self.members)
-        shapes = [(*rows.shape[:-2], share, len(self.columns)) for share in shares]
-        pieces = [rows.index_select(-1, columns) for columns in self._held]
-        return torch.cat(self._swapped(pieces, shapes), -2)
+        # With the members first, what arrives from the ranks is in order already.
+        rows, shares = rows.movedim(-2, 0), self.population.shares(count or self.members)
+        outgoing = [math.prod(rows.shape[:-1]) * width for width in self._widths]
+        parcel = rows.new_empty(sum(outgoing))
+        for piece, columns in zip(parcel.split(outgoing), self._held, strict=True):
+            torch.index_select(rows, -1, columns, out=piece.view(*rows.shape[:-1], len(columns)))
+        shape = *rows.shape[1:-1], len(self.columns)
+        received = self.population.swap(parcel, outgoing, [x * math.prod(shape) for x in shares])
+        return received.view(sum(shares), *shape).movedim(0, -2)
 
     def by_rows(self, columns: Tensor) -> Tensor:
-        shares = self.population.shares(columns.shape[-2])
-        leading = *columns.shape[:-2], shares[self.population.rank]
-        pieces = self._swapped(columns.split(shares, -2), [(*leading, n) for n in self._widths])
-        return torch.cat(pieces, -1).index_select(-1, self._sources)
+        columns, shares = columns.movedim(-2, 0), self.population.shares(columns.shape[-2])
+        outgoing = [share * math.prod(columns.shape[1:]) for share in shares]
+        leading = shares[self.population.rank], *columns.shape[1:-1]
+        return self._joined(columns.reshape(-1), outgoing, leading).movedim(0, -2)
 
     def through(
         self, function: Callable[[Tensor], Output], columns: Tensor, into: Division | None = None
@@ -101,9 +103,11 @@ class RankDivision(Division):
             return rows
         return (into or self).by_columns(rows, columns.shape[-2])[..., :count, :]
 
-    def _swapped(self, pieces: Sequence[Tensor], shapes: list[tuple[int, ...]]) -> list[Tensor]:
-        """Send each rank its piece, and return theirs, which have these shapes."""
-        sizes = [math.prod(shape) for shape in shapes]
-        parcel = torch.cat([piece.reshape(-1) for piece in pieces])
-        received = self.population.swap(parcel, [piece.numel() for piece in pieces], sizes)
-        return [x.view(shape) for x, shape in zip(received.split(sizes), shapes, strict=True)]
+    def _joined(self, parcel: Tensor, outgoing: list[int], leading: Sequence[int]) -> Tensor:
+        """Send the parcel out. Each rank returns its columns of the result `(*leading, n)`."""
+        incoming = [math.prod(leading) * width for width in self._widths]
+        pieces = self.population.swap(parcel, outgoing, incoming).split(incoming)
+        joined = parcel.new_empty(*leading, len(self.owners))
+        for piece, width, owned in zip(pieces, self._widths, self._owned, strict=True):
+            joined.index_copy_(-1, owned, piece.view(*leading, width)[..., : len(owned)])
+        return joined

@@ -55,11 +55,14 @@ def depart(
     """
     residuals = observation.ensemble_residuals(forecast, values, step, subdomain.ranks)
     residuals = subdomain.values.by_columns(residuals).double()
-    members = subdomain.variables.by_columns(forecast).double()
-    innovation, centre = residuals.mean(-2, keepdim=True), members.mean(-2, keepdim=True)
-    spread = ((innovation - residuals) / math.sqrt(members.shape[-2] - 1)).mT
+    innovation = residuals.mean(-2, keepdim=True)
+    spread = ((innovation - residuals) / math.sqrt(residuals.shape[-2] - 1)).mT
+    del residuals  # each of these may be as large as the ensemble
     stiffness = subdomain.values.whole(spread.detach().square().sum(-1)).amax(-1)
     least_squares = subdomain.least_squares(spread, innovation)
+    del spread
+    members = subdomain.variables.by_columns(forecast).double()
+    centre = members.mean(-2, keepdim=True)
     return centre, Departures(*least_squares, (members - centre).mT), stiffness
 
 
@@ -102,6 +105,8 @@ def analyse(
         anomalies, relaxed = anomalies * relaxed, variables.whole(relaxed)
     anomalies = anomalies * widening
     variance = anomalies.square().sum(-2) / (anomalies.shape[-2] - 1)
+    members = (mean + anomalies).to(values.dtype).contiguous()
+    del departures, anomalies
     normalizer = observation.log_constant_at_fixed_errors(values, step)[..., 0]
     log_likelihood = normalizer - torch.add(
         evidence.half_log_det, evidence.squared_distance, alpha=0.5
@@ -111,9 +116,8 @@ def analyse(
         factors = factors if near is None else variables.whole(factors.mT).mT
         stiffness = stiffness * factors.detach().amax((-2, -1)).square()
     rounding = rounding_error(stiffness, values.dtype, stiff)
-    members = variables.by_rows((mean + anomalies).to(values.dtype)).contiguous()
     mean, variance = variables.whole(mean[..., 0, :]), variables.whole(variance)
-    parts = [members, mean, variance, log_likelihood, innovation, rounding]
+    parts = [variables.by_rows(members), mean, variance, log_likelihood, innovation, rounding]
     if values.dtype != centre.dtype:
         parts = [part.to(values.dtype) for part in parts]
     checksum = (parts[2].sum(-1) + parts[3]).detach().where(stiffness < STIFF, math.nan)

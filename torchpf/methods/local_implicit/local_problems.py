@@ -70,7 +70,8 @@ def local_problems(subdomain: Subdomain, variables: int, values: Tensor) -> Loca
     """Find the owners of the `values` `(..., k)`, in a subdomain of so many `variables`."""
     own, device = subdomain.values.own(values).shape[-1], values.device
     near = subdomain.near or whole_domain(variables, values.shape[-1], device)
-    strongest, owners = (each[:own] for each in nearest_points(near, values.shape[-1]))
+    # The tables count this rank's values first, and then at most all the others.
+    strongest, owners = (each[:own] for each in nearest_points(near, own + values.shape[-1]))
     firsts = torch.cat([owners[:0], *(each.variables[:, 0] for each in near.patches)])
     # The problems are numbered through all the patches. The last number stands for none.
     numbers = owners.new_full((near.located + 1,), len(firsts))
