@@ -6,6 +6,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import common
 import torch
@@ -13,6 +14,10 @@ from torch import distributed, multiprocessing
 
 import torchpf as pf
 
+# glibc would keep freed blocks of up to 32 MB, such as a rank's share, which then count as used.
+ALLOCATOR = {
+    "GLIBC_TUNABLES": "glibc.malloc.mmap_threshold=8000000:glibc.malloc.trim_threshold=64000000"
+}
 MEMBERS = 41
 METHODS = {
     "ETKF": pf.ETKF(MEMBERS),
@@ -37,7 +42,7 @@ def one_rank(rank, ranks, folder, name, dim):
 
 def measure(ranks, name, dim):
     """Seconds, the most megabytes that a rank added, and the means."""
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, ALLOCATOR):
         multiprocessing.spawn(one_rank, (ranks, Path(folder), name, dim), nprocs=ranks)
         found = [torch.load(path, weights_only=True) for path in Path(folder).glob("*.pt")]
     seconds, megabytes, means = zip(*found, strict=True)

@@ -139,13 +139,6 @@ def test_sir_on_a_long_record(problem, particles, kernels, fuse):
     model, method = model.to("sim"), pf.SIR(particles)
     ledger_of(model, method, values[:1])  # which tries the fused kernel
     short, long = (ledger_of(model, method, x) for x in (values[:4], values))
-    print(
-        "FIGURE",
-        problem,
-        particles,
-        (long.kernels - short.kernels).total() / 64,
-        (long.waits - short.waits).total() / 64,
-    )
     assert long.kernels.total() - short.kernels.total() <= 64 * kernels
     assert long.waits.total() - short.waits.total() <= 64 * 2.5
 
@@ -159,10 +152,8 @@ def test_the_fused_generator_takes_little_of_the_traffic(fuse):
 
     model, count = pf.problems.nile().to("sim"), 600_000
     values = pf.problems.nile_observations().values[:8]
-    print("FIGURE", share())
     assert share() > 0.25
     fuse()
-    print("FIGURE", share())
     assert share() < 0.02
 
 
@@ -188,7 +179,6 @@ def test_a_run_holds_no_more_than_its_estimate(particles):
     model, method = pf.problems.lorenz63_weak().to("sim"), pf.SIR(particles)
     ledger = ledger_of(model, method, torch.zeros(1, 3), gap=64 if particles < 1e5 else 6)
     estimate = 8 * method.working_size(model, 1)
-    print("FIGURE", particles, ledger.peak, ledger.peak / (particles * 24))
     assert estimate / 8 < ledger.peak < estimate + (1e8 if particles < 1e5 else 0)
 
 

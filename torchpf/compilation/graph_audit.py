@@ -47,11 +47,13 @@ def audit(graph: fx.GraphModule, examples: Sequence[Any]) -> Audit:
 @contextlib.contextmanager
 def _not_compiling() -> Iterator[None]:
     """The Python code of a custom operator may ask, and must answer as it would at run time."""
-    before, torch.compiler._is_compiling_flag = torch.compiler._is_compiling_flag, False
+    flags = vars(torch.compiler)
+    name = "_SESSIONS_ACTIVE" if "_SESSIONS_ACTIVE" in flags else "_is_compiling_flag"  # to 2.15
+    before, flags[name] = flags[name], False
     try:
         yield
     finally:
-        torch.compiler._is_compiling_flag = before
+        flags[name] = before
 
 
 def _copy(example: Any) -> Any:

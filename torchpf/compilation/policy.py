@@ -10,7 +10,7 @@ from torchpf.support.checks import check_choice
 from torchpf.support.errors import warn_caller
 
 # This folder relies on private names of torch, so a version is listed once its tests have passed.
-TESTED_VERSIONS = ("2.13", "2.14")
+TESTED_VERSIONS = ("2.13", "2.14", "2.15", "2.16")
 
 
 class Costs(NamedTuple):
@@ -34,7 +34,7 @@ COSTS = {
 def obstacle(device: torch.device) -> str | None:
     """Why nothing is compiled for this device, if so."""
     if ".".join(torch.__version__.split(".")[:2]) not in TESTED_VERSIONS:
-        tested = " and ".join(TESTED_VERSIONS)
+        tested = ", ".join(TESTED_VERSIONS)
         return f"compilation is tested only with torch {tested}, and this is {torch.__version__}"
     if device.type not in COSTS:
         return f'compilation is only for "cpu" and "cuda", and the model is on "{device.type}"'

@@ -19,7 +19,7 @@ class Shortcut:
 
     def __init__(self, function: Any, entry: Any, kernel: Callable[..., Any]) -> None:
         self._names, self.guards = function.__code__.co_varnames, entry.guard_manager
-        self._check = self.guards.root.check
+        self._code, self._check = function.__code__, self.guards.root.check
         scope = Globals(function.__globals__)
         for name in entry.code.co_names:
             if name.startswith("__compiled_fn"):
@@ -31,9 +31,14 @@ class Shortcut:
         self.run = types.FunctionType(entry.code, scope)
 
     def accepts(self, arguments: Sequence[Any]) -> bool:
-        # Dynamo drops an entry when an object dies whose address the guards compare.
-        alive = self.guards.cache_entry is not None
-        return alive and self._check(dict(zip(self._names, arguments, strict=False)))
+        return self._is_alive() and self._check(dict(zip(self._names, arguments, strict=False)))
+
+    def _is_alive(self) -> bool:
+        """Dynamo drops an entry when an object dies whose address the guards compare."""
+        if hasattr(self.guards, "cache_entry"):  # up to torch 2.15
+            return self.guards.cache_entry is not None
+        entries = torch._dynamo.eval_frame._debug_get_cache_entry_list(self._code)
+        return any(entry.guard_manager is self.guards for entry in entries)
 
 
 def _accessors(code: types.CodeType, utilities: types.ModuleType) -> types.SimpleNamespace:

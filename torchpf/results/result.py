@@ -54,7 +54,8 @@ class Result:
         period: `(k,)`, of the observed components that are angles, and infinite for the others.
         bounds: `(2, d)`, the lowest and highest value of each component, infinite if it has none.
         seed: the seed that repeats the run.
-        seconds: the CPU time that `assimilate` took, without logging and checkpoints.
+        seconds: the CPU time that `assimilate` took, without logging and checkpoints. On a GPU,
+            the real time.
     """
 
     mean: Tensor
