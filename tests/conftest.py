@@ -4,6 +4,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from torchpf.compilation import policy
+
 torch.set_num_threads(1)
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
@@ -15,6 +17,15 @@ def no_stored_traces():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("torchpf.compilation.kernel_store.cache_folder", lambda: None)
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_compilation_with_an_untested_torch(monkeypatch, request):
+    if reason := policy.obstacle(torch.device("cpu")):
+        if request.path.parent.name == "compilation":
+            pytest.skip(reason)
+        monkeypatch.setattr(policy, "warn_caller", lambda *_: pytest.skip(reason))
+        monkeypatch.setattr(torch, "compile", lambda *_, **__: pytest.skip(reason))
 
 
 def pytest_addoption(parser):

@@ -13,6 +13,7 @@ from walks import Stop, stop_at, walk
 import torchpf as pf
 from torchpf.experiment.output.tracked_runs import tracked_run
 from torchpf.run import checkpoint
+from torchpf.run.loggers import open_loggers
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 STEPS = list(range(2, 13, 2))
@@ -95,6 +96,14 @@ def test_so_it_is_in_python(same_logger, tmp_path):
     for _ in range(2):  # the second time, the run has ended already
         run(walk())
         assert pd.read_csv(tmp_path / "metrics.csv")["step"].tolist() == STEPS
+
+
+@pytest.mark.parametrize("content", [b"a,b\n1,2\n", b"step\nx\n", b"step\n1,2\n", b"\xff\n\xfe\n"])
+def test_a_table_that_cannot_be_read_is_left_alone(content, tmp_path):
+    (tmp_path / "metrics.csv").write_bytes(content)
+    with pytest.raises(ValueError, match="metrics.csv is no table of a CSVLogger"):
+        open_loggers([CSVLogger(tmp_path, "", "")], 5)
+    assert (tmp_path / "metrics.csv").read_bytes() == content
 
 
 def test_a_table_that_is_about_to_be_replaced_still_gets_its_warning(tmp_path):

@@ -106,6 +106,13 @@ CASES |= {
 }
 
 
+def cases_for(count):
+    """On two ranks, which every run of the tests takes, most models get only half the methods."""
+    spared = "ETKF on", "LETKF adaptive on", "global implicit on"
+    kept = "plain", "squares", "parameter"
+    return {x: CASES[x] for x in CASES if count > 2 or x.endswith(kept) or not x.startswith(spared)}
+
+
 def record_for(model):
     values = pf.simulate(model, STEPS, seed=5).observations.values.clone()
     values[1], values[2, -1] = values[1] + 1, math.nan
@@ -165,7 +172,8 @@ def messages(model, method):
 
 
 def work(rank):
-    found = {name: outcome(*case, shard=True) for name, case in CASES.items()}
+    cases = cases_for(distributed.get_world_size())
+    found = {name: outcome(*case, shard=True) for name, case in cases.items()}
     found["resumed"] = {name: resumed(method) for name, method in METHODS.items()}
     found["largest"] = largest_tensors(shard=True)
     members = given(MEMBERS).prior.samples.tensor_split(distributed.get_world_size())[rank]
@@ -204,7 +212,7 @@ def assert_same(name, parts, whole):
 @pytest.mark.parametrize("count", [2, pytest.param(3, marks=pytest.mark.thorough)])
 def test_ranks_match_one_process(count, tmp_path):
     found = ranks.launch(__file__, count, tmp_path)
-    whole = {name: outcome(*case) for name, case in CASES.items()}
+    whole = {name: outcome(*case) for name, case in cases_for(count).items()}
     for name, expected in whole.items():
         assert_same(name, [each[name] for each in found], expected)
     assert_same("own", [each["own members"] for each in found], whole["LETKF on given members"])

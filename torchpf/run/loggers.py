@@ -5,6 +5,7 @@ A logger is anything with `log_metrics(metrics, step)`, so Lightning itself is n
 
 import contextlib
 import csv
+import io
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -58,18 +59,31 @@ def _open_table(logger: Any, step: int | None) -> None:
     if path.is_file():
         if step is None:
             return  # the warning is due
-        lines = path.read_text().split("\n")[:-1]  # a kill may have cut the last one short
-        rows = [{k: float(x) for k, x in row.items() if x} for row in csv.DictReader(lines)]
-        while rows and rows[-1]["step"] >= step:
-            rows.pop()
+        rows = _rows_before(path, step)
         logger._experiment = None  # noqa: SLF001  # this logger may have written them
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Experiment logs directory")
         writer = logger.experiment
     for row in rows:
-        writer.log_metrics(row, int(row["step"]))
+        writer.log_metrics(row, row["step"])
     if rows:
         logger.save()
+
+
+def _rows_before(path: Path, step: int) -> list[dict[str, Any]]:
+    try:
+        text = path.read_text()
+        whole_lines = io.StringIO(text[: text.rfind("\n") + 1])  # a kill may cut the last short
+        rows: list[dict[str, Any]] = [
+            row | {"step": int(row["step"])} for row in csv.DictReader(whole_lines)
+        ]
+        if any(None in row for row in rows):
+            raise ValueError("a row is longer than the heading")
+    except (ValueError, KeyError, TypeError, csv.Error) as error:
+        raise ValueError(f"{path} is no table of a CSVLogger. Move it away to go on") from error
+    while rows and rows[-1]["step"] >= step:
+        rows.pop()
+    return rows
 
 
 def flush_loggers(loggers: Iterable[Any]) -> None:
