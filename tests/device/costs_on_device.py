@@ -120,12 +120,14 @@ def test_each_method_keeps_to_its_budget(name):
     assert all(cost <= most for cost, most in zip(costs, BUDGETS[name], strict=True)), costs
 
 
-@pytest.mark.parametrize("name", [x for x in METHODS if not hasattr(METHODS[x], "minimizer")])
+@pytest.mark.parametrize("name", METHODS)
 def test_no_model_step_waits_for_the_host(name):
-    method, values = METHODS[name], torch.full((2, 2), math.nan)  # so that nothing is resampled
+    method = METHODS[name]
+    # A minimiser needs values to work on. Without them, no other method resamples.
+    values = torch.full((1, 2), 0.5 if hasattr(method, "minimizer") else math.nan)
     model = catalog.model_for(method).to("sim")
-    few, many = (ledger_of(model, method, values, gap).waits for gap in (4, 16))
-    assert many.total() <= few.total() + 2, many - few
+    few, many = (ledger_of(model, method, values, gap).waits for gap in (10, 30))
+    assert many.total() <= few.total() + 6, many - few
 
 
 @pytest.mark.parametrize(

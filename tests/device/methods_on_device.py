@@ -81,6 +81,23 @@ def test_the_problems(name, method):
     torch.testing.assert_close(pf.simulate(moved, [1, 2], seed=0).truth.cpu(), twin.truth)
 
 
+@each(["SIR-jitter", "ImplicitFilter", "ETKF", "LETKF-adaptive", "LocalImplicitFilter-local"])
+def test_the_only_rank_of_a_sharded_run(method, monkeypatch):
+    """gloo does not know the device, so copies stand in for its calls."""
+    calls = {
+        "is_initialized": lambda: True,
+        "get_rank": lambda group: 0,
+        "get_world_size": lambda group: 1,
+        "all_reduce": lambda *_: None,
+        "all_gather": lambda pieces, tensor, group: pieces[0].copy_(tensor),
+        "all_to_all_single": lambda received, sent, *_: received.copy_(sent),
+    }
+    for name, call in calls.items():
+        monkeypatch.setattr(torch.distributed, name, call)
+    dynamics = pf.Stepper(torch.sin, 2, 0.1, locations=[0, 1], bounds=(-0.5, None))
+    assert_agrees(model_of(dynamics), RECORD, method, shard=True, keep=("path",))
+
+
 def test_a_grid_on_the_sphere():
     model = earth.model()
     record = pf.simulate(model, [1, 2], seed=0).observations

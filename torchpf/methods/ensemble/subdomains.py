@@ -36,10 +36,8 @@ class Halo:
         ranks = self._population = values.population
         foreign = (needed & (values.owners != ranks.rank)).nonzero()[:, 0]
         foreign = foreign[values.owners[foreign].argsort(stable=True)]
-        wanted, ones = (
-            torch.bincount(values.owners[foreign], minlength=ranks.size),
-            [1] * ranks.size,
-        )
+        wanted = torch.bincount(values.owners[foreign], minlength=ranks.size)
+        ones = [1] * ranks.size
         self._incoming, self._outgoing = wanted.tolist(), ranks.swap(wanted, ones, ones).tolist()
         places = torch.arange(len(values.columns) + len(foreign), device=needed.device)
         self.numbers = torch.zeros_like(values.owners)
