@@ -68,6 +68,7 @@ def test_a_compiled_function_hides_nothing():
         return x + x.sin()
 
     states = torch.ones(2, 3)
-    for compiled in torch.jit.trace(bend, states), torch.compile(bend):
+    traced = [torch.jit.trace(bend, states)] if hasattr(torch.jit, "trace") else []
+    for compiled in *traced, torch.compile(bend):
         compiled(states)
         assert not is_affine(compiled, states)

@@ -51,6 +51,7 @@ def test_another_dtype_is_named(function, tracked):
         advance(function, tracked=tracked)
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "trace"), reason="this torch has no TorchScript")
 def test_another_dtype_is_named_in_torchscript_under_vmap_and_over_time():
     with warnings.catch_warnings(action="ignore"):
         traced = torch.jit.trace(nn.Linear(2, 2), SINGLE)

@@ -26,6 +26,8 @@ class Bounds(Part):
         """States, or their leading components. An overflow stays, so that it is counted."""
         dim = state.shape[-1]
         within = state.clamp(self.lowest[:dim], self.highest[:dim])
+        # On a bound the slope is 1. That of `clamp` differs between versions of torch.
+        within = torch.where(within == state, state, within)
         return torch.where(state.abs() == math.inf, state, within)
 
     def rearranged(self, components: list[int | None]) -> "Bounds":

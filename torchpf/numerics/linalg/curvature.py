@@ -141,7 +141,8 @@ class GramCurvature(Curvature):
             identity = torch.eye(tall.shape[-1], dtype=tall.dtype, device=tall.device)
             lower, failed = torch.linalg.cholesky_ex(identity + tall.mT @ tall)
             if not surely_none(failed):
-                lower = lower.masked_fill(failed[..., None, None] > 0, torch.nan)
+                # Column by column, as it was: another layout would round the solves otherwise.
+                lower = lower.mT.masked_fill(failed[..., None, None] > 0, torch.nan).mT
         return cls(lower.to(jacobian.dtype), *([jacobian] if is_wide else []))
 
     def _shifted(self) -> Tensor:
