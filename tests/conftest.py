@@ -9,6 +9,7 @@ from torchpf.compilation import policy
 torch.set_num_threads(1)
 settings.register_profile("quick", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("quick")
+collect_ignore = ["compilation"] if policy.obstacle(torch.device("cpu")) else []
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -22,7 +23,7 @@ def no_stored_traces():
 @pytest.fixture(autouse=True)
 def no_compilation_with_an_untested_torch(monkeypatch, request):
     if reason := policy.obstacle(torch.device("cpu")):
-        if request.path.parent.name == "compilation":
+        if "accelerators.py" in request.node.name:
             pytest.skip(reason)
         monkeypatch.setattr(policy, "warn_caller", lambda *_: pytest.skip(reason))
         monkeypatch.setattr(torch, "compile", lambda *_, **__: pytest.skip(reason))

@@ -72,8 +72,8 @@ import resource, numpy
 
 def faults():
     before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
-    for _ in range(50):
-        numpy.ones(100_000)
+    for _ in range(10):
+        [numpy.ones(100_000) for _ in range(30)]  # more than the gaps in the heap can take
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
 
 import torchpf as pf
