@@ -147,7 +147,8 @@ def _run(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     record = f"{count} observations {span}"
     title = f"{point.name} on {point.settings['problem']}: {record}{twins}"
     print(tables.printable(f"{title}, seed {point.config['seed']}"))
-    for name, line in SCORE_LABELS.items():
+    on_cpu = point.config.get("device", "cpu") == "cpu"
+    for name, line in (SCORE_LABELS | ({} if on_cpu else {"seconds": "seconds"})).items():
         if name in point.scores:
             text = tables.figure_text(point.scores[name], point.scores.get(f"{name}_se"))
             if name == "log_likelihood" and "±" not in text:

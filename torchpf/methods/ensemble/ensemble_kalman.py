@@ -256,9 +256,8 @@ def _smoothed_means(
     observation = context.model.observation
     assert isinstance(observation, GaussianObservation)
     when, near, variables = context.moment(reading), subdomain.near, subdomain.variables
-    spread, innovation, anomalies = depart(observation, forecast, reading.values, when, subdomain)[
-        1
-    ]
+    _, departures, _ = depart(observation, forecast, reading.values, when, subdomain)
+    spread, innovation, anomalies = departures
     if near is not None and factors is not None:
         factors = variables.own(factors.mT).mT
     if near is None:

@@ -124,25 +124,23 @@ def _present(reading: Reading) -> Tensor:
     return ~reading.values.isnan().reshape(-1, reading.values.shape[-1]).all(0)
 
 
-def nearest_points(
-    near: Neighbourhoods, values: int, strongest: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """For so many values, the largest root of a taper, and the lowest variable that has it.
+def strongest_tapers(near: Neighbourhoods, values: int) -> Tensor:
+    """For so many values, the largest root of a taper that any point gives them."""
+    strongest = torch.zeros(values, dtype=torch.float64, device=near.variables.device)
+    for _, places, tapers in near.patches:
+        strongest.scatter_reduce_(0, places.view(-1), tapers.view(-1), "amax")
+    return strongest
 
-    That variable is -1 if no point reaches the value, or none does with the given `strongest`.
-    """
-    device = near.variables.device
-    if strongest is None:
-        strongest = torch.zeros(values, dtype=torch.float64, device=device)
-        for _, places, tapers in near.patches:
-            strongest.scatter_reduce_(0, places.view(-1), tapers.view(-1), "amax")
-    lowest = torch.full((values,), near.located, device=device)
+
+def nearest_variables(near: Neighbourhoods, strongest: Tensor) -> Tensor:
+    """For each value, the lowest variable that gives it the `strongest` taper, or else -1."""
+    lowest = torch.full_like(strongest, near.located, dtype=torch.long)
     for variables, places, tapers in near.patches:
         candidates = variables[:, :1].where(
             (tapers == strongest[places]) & (tapers > 0), near.located
         )
         lowest.scatter_reduce_(0, places.view(-1), candidates.view(-1), "amin")
-    return strongest, lowest.where(lowest < near.located, -1)
+    return lowest.where(lowest < near.located, -1)
 
 
 def averaged_move(

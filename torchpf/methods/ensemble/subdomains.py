@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from torchpf.methods.context import Context
-from torchpf.methods.ensemble.localization import Localizer, nearest_points
+from torchpf.methods.ensemble.localization import Localizer, nearest_variables, strongest_tapers
 from torchpf.numerics.division import Division, RankDivision
 from torchpf.numerics.linalg.orthogonal import triangular_factor
 from torchpf.numerics.population import Population
@@ -94,13 +94,13 @@ class Subdomains:
         variables, ranks, count = self.variables, self._population, values.shape[-1]
         if near is None or not isinstance(variables, RankDivision):
             return Subdomain(ranks, variables, self._evenly(count, values.device), near)
-        tapers, _ = nearest_points(near, count)
         # Of equally near points, the one with the lowest variable owns a value, as in one process.
-        firsts = nearest_points(near, count, ranks.largest(tapers))[1]
+        firsts = nearest_variables(near, ranks.largest(strongest_tapers(near, count)))
         labels = torch.nn.functional.pad(variables.columns, (0, 1), value=len(variables.owners))
         lowest = -ranks.largest(-labels[firsts])
         owners = torch.nn.functional.pad(variables.owners, (0, 1))[lowest]
-        owners = owners.where(lowest < len(variables.owners), _even_owners(ranks, count, owners))
+        reached = lowest < len(variables.owners)
+        owners = owners.where(reached, _even_owners(ranks, count, values.device))
         boxes = [_selected(x, owners[x.observations[:, 0]] == ranks.rank) for x in near.boxes]
         boxes = [each for each in boxes if len(each.observations)]
         needed = torch.zeros_like(owners, dtype=torch.bool)
@@ -113,12 +113,11 @@ class Subdomains:
     def _evenly(self, count: int, device: torch.device) -> Division:
         if (ranks := self._population).whole:
             return Division()
-        like = torch.zeros((), device=device)
-        return RankDivision(ranks, _even_owners(ranks, count, like), self._members)
+        return RankDivision(ranks, _even_owners(ranks, count, device), self._members)
 
 
-def _even_owners(ranks: Population, count: int, like: Tensor) -> Tensor:
-    return torch.arange(count, device=like.device) * ranks.size // count
+def _even_owners(ranks: Population, count: int, device: torch.device) -> Tensor:
+    return torch.arange(count, device=device) * ranks.size // count
 
 
 def _selected(patches: Patches, mask: Tensor) -> Patches:

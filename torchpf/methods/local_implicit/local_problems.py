@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchpf.methods.ensemble.localization import nearest_points
+from torchpf.methods.ensemble.localization import nearest_variables, strongest_tapers
 from torchpf.methods.ensemble.subdomains import Subdomain
 from torchpf.statespace.space.neighbourhoods import Neighbourhoods, Patches
 
@@ -71,7 +71,8 @@ def local_problems(subdomain: Subdomain, variables: int, values: Tensor) -> Loca
     own, device = subdomain.values.own(values).shape[-1], values.device
     near = subdomain.near or whole_domain(variables, values.shape[-1], device)
     # The tables count this rank's values first, and then at most all the others.
-    strongest, owners = (each[:own] for each in nearest_points(near, own + values.shape[-1]))
+    strongest = strongest_tapers(near, own + values.shape[-1])
+    strongest, owners = strongest[:own], nearest_variables(near, strongest)[:own]
     firsts = torch.cat([owners[:0], *(each.variables[:, 0] for each in near.patches)])
     # The problems are numbered through all the patches. The last number stands for none.
     numbers = owners.new_full((near.located + 1,), len(firsts))

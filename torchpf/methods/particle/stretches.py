@@ -102,10 +102,10 @@ def _take(context: Context, parents: Ensemble, reading: Reading) -> tuple[Ensemb
     )
     step, ancestors, counts = Step(*fields), parents.ancestors, None
     if not (step.ess.amin() if context.batch else step.ess).item() > 0:
-        weights, log_weights, log_total, ess = reweigh(step.particles, raw)
-        step = _without_lost(
-            step._replace(weights=weights, log_total=log_total, ess=ess), raw, reading
-        )
+        if _is_hasty(raw, context.compiler.enabled):
+            weights, log_weights, log_total, ess = reweigh(step.particles, raw)
+            step = step._replace(weights=weights, log_total=log_total, ess=ess)
+        step = _without_lost(step, raw, reading)
     if parents.parents is not None:
         weighted = step.particles, step.weights, step.ess
         ancestors, counts = count_lineage(context, *weighted, parents.lineage)
@@ -124,11 +124,15 @@ def _reweigh(
     """The first fields of a `Step`, and the log-weights after and before they are normalised."""
     misfit, squares = misfits(observation, particles, values, when)
     raw = log_weights + (observation.log_constant(values, when) - misfit)
-    weights, log_weights, log_total, ess = (
-        reweigh if summarized or raw.is_cpu else hastily_reweigh
-    )(particles, raw)
+    normalize = hastily_reweigh if _is_hasty(raw, summarized) else reweigh
+    weights, log_weights, log_total, ess = normalize(particles, raw)
     summary = _summary(particles, weights, squares, values) if summarized else None
     return particles, weights, log_total, ess, squares, summary, log_weights, raw
+
+
+def _is_hasty(log_weights: Tensor, compiled: bool) -> bool:
+    """Marking the lost particles costs kernels only in an eager run on a device."""
+    return not (compiled or log_weights.is_cpu)
 
 
 def _without_lost(step: Step, raw: Tensor, reading: Reading) -> Step:

@@ -38,10 +38,10 @@ def with_parameters(model: StateSpaceModel, priors: Mapping[str, Any]) -> StateS
         except ValueError as error:
             message = f"priors[{key!r}] must cover the shape {found.shape} of {found.name}: {error}"
             raise ValueError(message) from None
-    like = torch.zeros((), dtype=model.dtype, device=model.device)
-    joint = JointPrior(
-        [x if common_format(x)[1] == like.device else converted(x, like) for x in parts]
-    )
+    if model.device.type != "cpu":  # a law of plain numbers lies on the host
+        like = torch.zeros((), dtype=model.dtype, device=model.device)
+        parts = [x if common_format(x)[1] == like.device else converted(x, like) for x in parts]
+    joint = JointPrior(parts)
     dynamics, observation, unused = extended_parts(model, joint, estimated, in_state=True)
     for name in unused:
         warn_caller(
