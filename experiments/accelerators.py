@@ -7,6 +7,7 @@ import argparse
 import dataclasses
 
 import common
+import reporting
 import speed
 
 # The name that is replaced, and the rows on which it can matter.
@@ -34,7 +35,7 @@ def main():
     args = common.parse(parser)
     speed.VARIANTS |= {name: {"without": [path]} for name, (path, _) in ACCELERATORS.items()}
     speed.VARIANTS["compiled"] = {}  # the quick setting is eager
-    rows = []
+    ratios = {name: [] for name in ACCELERATORS}
     for label, workload in speed.WORKLOADS.items():
         names = [name for name, (_, labels) in ACCELERATORS.items() if label in labels]
         missing = workload.problem == "dhaka" and not args.data
@@ -47,12 +48,11 @@ def main():
         )
         seconds = speed.race(workload, {}, race)
         for name in names:
-            row = {"accelerator": name, "workload": label, "with": seconds["compiled"]}
-            rows.append(
-                row | {"without": seconds[name], "ratio": seconds[name] / seconds["compiled"]}
-            )
-            print(rows[-1], flush=True)
-    common.print_table(rows)
+            ratio = f"row {speed.row_number(label)}: {seconds[name] / seconds['compiled']:.1f}"
+            ratios[name].append(ratio)
+            print(name, ratio, flush=True)
+    rows = [{"addition": x, "times as long without it": "; ".join(ratios[x])} for x in ratios]
+    reporting.table(args, "gains", rows)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,16 @@
 """Table 1 and Figure 1 of Atkins, Morzfeld & Chorin (2013): Lorenz-63 without model noise."""
 
 import common
+import reporting
 import torch
 
 import torchpf as pf
+
+TABLE_1 = {
+    "StrongVar4D": "0.063, 0.027",
+    "ImplicitSmoother": "0.047, 0.023",
+    "BootstrapSmoother": "0.046, 0.022",
+}
 
 
 def initial_error(point, estimate=None):
@@ -23,7 +30,7 @@ def draw_samples(args):
     ahead = pf.forecast(model, result, steps[81:], keep="particles")
     samples = torch.cat([result.particle_history, ahead.particle_history])
     prior = pf.simulate(model, steps[:81], batch=30, seed=2).truth
-    figure, axes = common.figure(3, sharex=True, figsize=(8, 5.5))
+    figure, axes = reporting.figure(3, sharex=True, figsize=(8, 5.5))
     for component, panel in enumerate(axes):
         thin = {"linewidth": 0.6, "alpha": 0.6}
         lines = [
@@ -39,17 +46,19 @@ def draw_samples(args):
     panel.set_xlabel("time; a forecast after 0.8")
     names = ["prior samples", "implicit samples", "truth", "observations"]
     figure.legend(lines, names, loc="outside upper center", ncols=4)
-    common.save(figure, args, "atkins-strong")
+    reporting.save(figure, args, "atkins-strong")
 
 
 def main():
     args = common.arguments(__doc__)
     study = common.sweep(args, quick={"twins.count": 4})
-    table = common.score(study, error=initial_error)
-    columns = ["method", "particles", "error", "error_sd", "rmse"]
-    common.print_table(table, [*columns, *common.BESIDE_ERRORS])
+    rows = common.score(study, error=initial_error).to_dict("records")
+    rows = [row | {"paper": TABLE_1.get(row["method"])} for row in rows]
     prior = initial_error(study[0], study[0].model.prior.mean)
-    print(f"The prior's mean alone: {prior.mean():.4f}, sd {prior.std():.4f}")
+    rows.append({"call": "the prior's mean", "error_sd": prior.std()})
+    rows[-1] |= common.with_error("error", prior)
+    columns = {"call": "method", "error": "error", "error_sd": "its sd", "paper": "Table 1"}
+    reporting.table(args, "errors", rows, columns | {key: key for key in common.BESIDE_ERRORS})
     draw_samples(args)
 
 

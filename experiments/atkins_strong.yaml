@@ -6,5 +6,6 @@ method:
     - StrongVar4D
     - {name: ImplicitSmoother, particles: 100}
     - {name: BootstrapSmoother, particles: 1000}
+    - {name: EnKF, particles: 100}
 keep: path
 seed: 0

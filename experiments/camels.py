@@ -13,6 +13,7 @@ from pathlib import Path
 
 import common
 import numpy as np
+import reporting
 import torch
 
 import torchpf as pf
@@ -169,7 +170,7 @@ def health_rows(names, checked, record):
 
 
 def plot(names, checked, record, first, args):
-    figure, panels = common.figure(len(names), figsize=(8, 2 * len(names)), sharex=True)
+    figure, panels = reporting.figure(len(names), figsize=(8, 2 * len(names)), sharex=True)
     days = record.times[first:]
     for index, (name, axes) in enumerate(zip(names, np.atleast_1d(panels), strict=True)):
         ours, alone = checked[FILTER], checked[REFITTED]
@@ -183,7 +184,7 @@ def plot(names, checked, record, first, args):
         axes.set_yscale("symlog", linthresh=0.01, linscale=0.5)
         axes.set(ylabel=f"{name}\nflow (mm/day)")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    common.save(figure, args, "camels")
+    reporting.save(figure, args, "camels")
 
 
 def main():
@@ -210,16 +211,17 @@ def main():
         print(*(f"{name}: {x.result.seconds:.0f} s." for name, x in checked.items()), end="\n\n")
         runs.append({name: daily_scores(each, first) for name, each in checked.items()})
         runs[-1] |= persistence_scores(record.values, first)
-        common.print_table(health_rows(names, checked, record))
-        common.print_table(
+        reporting.table(args, f"health-{seed}", health_rows(names, checked, record))
+        fitted = (
             {"setting": key.removeprefix("log_")}
             | dict(zip(names, (x.exp() if key.startswith("log_") else x).tolist(), strict=True))
             for key, x in filtered.items()
         )
+        reporting.table(args, f"parameters-{seed}", fitted)
         if seed == 0:
             plot(names, checked, record, first, args)
     columns = ["basin", "forecast", "CRPS", "over seeds", "excess", "RMSE", "width", "coverage"]
-    common.print_table(score_rows(names, runs), columns)
+    reporting.table(args, "scores", score_rows(names, runs), columns)
 
 
 if __name__ == "__main__":

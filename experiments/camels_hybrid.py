@@ -11,6 +11,7 @@ from pathlib import Path
 import camels
 import common
 import numpy as np
+import reporting
 import torch
 
 import torchpf as pf
@@ -185,7 +186,7 @@ def main():
                 runs[-1][name] = [*camels.daily_scores(checked, first), surprise]
                 began = time.process_time()
     columns = ["basin", "model", "CRPS", "over seeds", "excess", "log score excess", "coverage"]
-    common.print_table(score_rows(names, runs), columns)
+    reporting.table(args, "tuning" if args.tuning else "scores", score_rows(names, runs), columns)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import common
+import reporting
 
 import torchpf as pf
 
@@ -37,7 +38,7 @@ def main():
         rows.append({"preset": preset, "CPU seconds": seconds, "compiled": compiled})
         if compiled:  # otherwise the two are the same run
             rows[-1]["eager"] = run(preset, "false")[0]
-    common.print_table(rows)
+    reporting.table(args, "costs", rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What the experiment scripts share: their options, their tables and the look of their plots."""
+"""What the experiment scripts share: their options, their sweeps, their scores and clocks."""
 
 import argparse
 import contextlib
@@ -8,13 +8,15 @@ import os
 import sys
 import types
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import reporting
+
 import torchpf as pf
-from torchpf.experiment.output import scoring, tables
+from torchpf.experiment.output import scoring
 from torchpf.experiment.study import Study
 
 HERE = Path(__file__).parent
@@ -26,7 +28,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     made.add_argument("--quick", action="store_true", help="a small version, in seconds")
-    made.add_argument("--out", type=Path, default=Path("results", _script()), help="output folder")
+    made.add_argument("--out", type=Path, help="output folder; by default under results/")
     made.add_argument("--resume", action="store_true", help="keep a sweep's finished points")
     made.add_argument("--workers", type=int, default=1, help="processes for a sweep's points")
     return made
@@ -34,6 +36,9 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 
 def parse(options: argparse.ArgumentParser) -> argparse.Namespace:
     args = options.parse_args()
+    if args.out is None:  # publish.py passes over small runs and those on simulated records
+        trial = args.quick or getattr(args, "data", True) is None
+        args.out = Path("results", "trials" * trial, reporting.script())
     args.out.mkdir(parents=True, exist_ok=True)
     return args
 
@@ -53,7 +58,7 @@ def sweep(
     if args.quick:
         settings |= {"compile": False, "logger": False, **(quick or {})}
     study = pf.sweep(
-        HERE / (file or f"{_script()}.yaml"),
+        HERE / (file or f"{reporting.script()}.yaml"),
         args.out if file is None else args.out / Path(file).stem,
         overrides=settings,
         workers=args.workers,
@@ -75,7 +80,8 @@ def score(study: Study, **functions: Any) -> Any:
         if name not in functions:
             table[name] = [point.scores.get(name, math.nan) for point in study]
     table["seconds a twin"] = [point.seconds / len(point.twin.truth) for point in study]
-    table["warnings"] = ["; ".join(map(gist, point.warnings)) for point in study]
+    table["warnings"] = [reporting.gist(point.warnings) for point in study]
+    table["call"] = [reporting.call(point.method) for point in study]
     return table
 
 
@@ -96,12 +102,6 @@ def calibration(result: pf.Result, truth: Any, start: int = 0) -> dict[str, floa
     return {name: float(each.mean()) for name, each in twin_scores(result, truth, start).items()}
 
 
-def print_table(table: Any, columns: Sequence[str] | None = None) -> None:
-    """A data frame or a list of dicts, as Markdown. A column x takes in x_se as its error."""
-    rows = table.to_dict("records") if hasattr(table, "to_dict") else list(table)
-    print(tables.markdown(tables.cells(rows, columns)), end="\n\n", flush=True)
-
-
 def mean_and_error(values: Any) -> tuple[float, float]:
     figures = scoring.statistics("values", values)
     return figures["values"], figures["values_se"]
@@ -109,13 +109,13 @@ def mean_and_error(values: Any) -> tuple[float, float]:
 
 @contextlib.contextmanager
 def noting_warnings(label: str) -> Iterator[list[str]]:
-    """Print the warnings of a block under its label, and fill the list with their first words."""
+    """Print the warnings of a block under its label, and fill the list with their texts."""
     summaries: list[str] = []
     with warnings.catch_warnings(record=True, action="always") as said:
         yield summaries
     for each in said:
         print(f"{label} warns: {each.message}", file=sys.stderr, flush=True)
-        summaries.append(gist(str(each.message)))
+        summaries.append(str(each.message))
 
 
 @contextlib.contextmanager
@@ -139,25 +139,6 @@ def in_new_process(function: Any, *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def gist(warning: str) -> str:
-    return warning.split(": ", 1)[-1].split(", first at")[0]
-
-
-def figure(rows: int = 1, columns: int = 1, **options: Any) -> tuple[Any, Any]:
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    from torchpf.results.plotting.style import STYLE
-
-    matplotlib.rcParams.update(STYLE)
-    size = options.pop("figsize", (min(2 + 3.6 * columns, 11), 0.8 + 2.6 * rows))
-    made = Figure(figsize=size)
-    return made, made.subplots(rows, columns, **options)
-
-
-def save(made: Any, args: argparse.Namespace, name: str) -> None:
-    made.savefig(args.out / f"{name}.png")
-
-
-def _script() -> str:
-    return Path(sys.argv[0]).stem
+def with_error(name: str, values: Any) -> dict[str, float]:
+    """A column of a table: the mean of the values, with its standard error."""
+    return dict(zip((name, f"{name}_se"), mean_and_error(values), strict=True))

@@ -1,11 +1,13 @@
-"""The ensemble Kalman and SIR rows of the community benchmarks, beside DAPPER's figures."""
+"""The filters of the community benchmarks, beside DAPPER's figures."""
 
 import common
+import reporting
 
 PUBLISHED = {
     ("ETKF", 10): 0.60,
     ("SIR", 100): 0.38,
     ("SIR", 800): 0.28,
+    ("ImplicitFilter", 100): 0.38,  # that of SIR with as many
     ("EnKF", 40): 0.22,
     ("ETKF", 24): 0.18,
     ("adaptive ETKF", 24): 0.21,  # the upper end of its figures for the EnKF-N
@@ -24,22 +26,11 @@ def main():
     rows, others = [], common.score(study)[list(common.BESIDE_ERRORS)].to_dict("records")
     for point, beside in zip(study, others, strict=True):
         published, scores = PUBLISHED[point.label, point.method.particles], errors(point)
-        median, (mean, error) = float(scores.quantile(0.5)), common.mean_and_error(scores)
-        rows.append(
-            {
-                "problem": point.config["problem"]["name"],
-                "method": point.label,
-                "particles": point.method.particles,
-                "DAPPER": f"{published:.2f}",
-                "median": f"{median:.3f}",
-                "difference": f"{median / published - 1:+.1%}",
-                "mean": mean,
-                "mean_se": error,
-                "diverged": int((scores > 2 * published).sum()),
-                **beside,
-            }
-        )
-    common.print_table(rows)
+        row = {"problem": f"`{point.config['problem']['name']}`"}
+        row |= {"method": reporting.call(point.method), "DAPPER": f"{published:.2f}"}
+        row |= {"median": scores.quantile(0.5), "worst twin": scores.max()}
+        rows.append(row | {"diverged": int((scores > 2 * published).sum())} | beside)
+    reporting.table(args, "errors", rows)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ grid:
         - {name: ETKF, particles: 10, inflation: 1.02, rotate: true}
         - {name: SIR, particles: 100, jitter: 2.4, resample_below: 0.3}
         - {name: SIR, particles: 800, jitter: 0.9, resample_below: 0.2}
+        - {name: ImplicitFilter, particles: 100, boost: 3, kernel: 0.5}
   - problem: lorenz96
     twins: {count: 16, every: 1, until: 1000}
     burn_in: 400

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import common
 import pandas as pd
+import reporting
 import torch
 from torch.distributions import LogNormal, NegativeBinomial, Uniform
 
@@ -72,16 +73,17 @@ def main():
         value, error = pf.infer.log_likelihood(
             model, record, judge, parameters=parameters, seed=100
         )
+        score = f"{value:.2f} ± {error:.2f}".replace("-", "−")
         found = {key: float(each) for key, each in parameters.items()}
-        return {"point": name, "log-likelihood": f"{value:.2f} ± {error:.2f}"} | found | more
+        return {"point": name, "log-likelihood": score} | found | more
 
     table = [row("best listed", BEST_LISTED)]
     for seed in args.seeds:
         with common.cpu_clock() as clock:
             best = pf.infer.maximize(model, record, PRIORS, method, seed=seed, **settings)
         table.append(row(f"seed {seed}", best.parameters, seconds=clock.seconds))
-        common.save(best.plot(), args, f"search-{seed}")
-    common.print_table(table)
+        reporting.save(best.plot(), args, f"consett-{seed}")
+    reporting.table(args, "maxima", table)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import warnings
 from unittest import mock
 
 import common
+import reporting
 import torch
 
 import torchpf as pf
@@ -33,14 +34,15 @@ def main():
         distributed.Client(cluster) as client,
     ):
         runs = {
-            "this process": lambda: seconds(particles),
+            "a plain process": lambda: seconds(particles),
             "a worker": lambda: client.submit(seconds, particles, pure=False).result(),
-            "without the remedy": lambda: client.submit(
+            "a worker, without the remedy": lambda: client.submit(
                 seconds, particles, False, pure=False
             ).result(),
         }
         times = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
-    common.print_table([{name: statistics.median(x[name] for x in times) for name in runs}])
+    rows = [{"run in": name, "seconds": statistics.median(x[name] for x in times)} for name in runs]
+    reporting.table(args, "costs", rows)
 
 
 if __name__ == "__main__":

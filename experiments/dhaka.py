@@ -13,6 +13,7 @@ from pathlib import Path
 import common
 import numpy as np
 import pandas as pd
+import reporting
 import rivals
 import torch
 from torch.distributions import Dirichlet, LogNormal, Normal
@@ -146,11 +147,23 @@ def search(model, record, starts, args):
         print(
             f"With {method.particles} particles: {best.end_log_likelihoods[:, 0].numpy().round(1)}"
         )
-        common.save(best.plot(), args, f"search-{particles}")
+        reporting.save(best.plot(), args, f"search-{particles}")
         best.save(args.out / f"maximum-{particles}.pt")
         leaders = best.end_log_likelihoods[:, 0].topk(4).indices
         starts = {key: each[leaders] for key, each in best.ends.items()}
     return best.parameters
+
+
+def draw_deaths(model, record, method, args):
+    """Each month's forecast from the months before, at the published values."""
+    checked = pf.verify(model, record, pf.SIR(method.particles // 4), seed=0)
+    years, (low, high) = 1891 + record.steps * DT, (x[0, :, 0] for x in (checked.low, checked.high))
+    figure, axes = reporting.figure(figsize=(9, 3.2))
+    axes.fill_between(years, low, high, alpha=0.4, linewidth=0, label="90% interval, a month ahead")
+    axes.plot(years, record.values[:, 0], "k.", markersize=2, label="reported")
+    axes.set(ylabel="deaths a month", yscale="log", ylim=(1, 2e4))
+    figure.legend(loc="outside upper center", ncols=2)
+    reporting.save(figure, args, "dhaka")
 
 
 def main():
@@ -178,9 +191,10 @@ def main():
         value, error = pf.infer.log_likelihood(
             model, record, judge, parameters=parameters, **settings
         )
-        score = f"{value:.2f} ± {error:.2f}"
-        table.append({"values": name, "log-likelihood": score, "CPU seconds": seconds})
-    common.print_table(table)
+        score = f"{value:.2f} ± {error:.2f}".replace("-", "−")
+        table.append({"values": name, "log-likelihood": score, "seconds of search": seconds})
+    reporting.table(args, "search" if args.search or args.quick else "published", table)
+    draw_deaths(model, record, judge, args)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import warnings
 
 import common
 import pandas as pd
+import reporting
 import torch
 
 import torchpf as pf
@@ -53,7 +54,7 @@ def runs(variance, args):
 
 
 def plot(table, args):
-    figure, axes = common.figure()
+    figure, axes = reporting.figure()
     for name, rows in table.groupby("method", sort=False):
         spread = rows.groupby("errors")["efficiency"].agg(["median", "min", "max"])
         axes.loglog(spread.index, spread["median"], marker="o", label=name)
@@ -61,7 +62,7 @@ def plot(table, args):
     axes.set(xlabel="variance of the observations' errors", ylabel="variance × seconds")  # noqa: RUF001
     axes.invert_xaxis()
     axes.legend()
-    common.save(figure, args, "efficiency")
+    reporting.save(figure, args, "efficiency")
 
 
 def main():
@@ -75,9 +76,10 @@ def main():
     warnings.simplefilter("ignore", pf.AssimilationWarning)  # collapses are what is measured
     table = pd.DataFrame(row for each in variances for row in runs(each, args))
     groups = table.groupby(["errors", "method"], sort=False)
-    common.print_table(
-        groups.median().join(groups["efficiency"].max().rename("worst")).reset_index()
-    )
+    rows = groups.median().join(groups["efficiency"].max().rename("worst twin")).reset_index()
+    rows["errors"] = rows["errors"].map("{:g}".format)
+    shown = ["method", "efficiency", "worst twin", "seconds", "coverage", "log-likelihood"]
+    reporting.table(args, "table", rows, {"errors": "error variance"} | {x: x for x in shown})
     plot(table, args)
 
 

@@ -7,6 +7,7 @@ import math
 import time
 
 import common
+import reporting
 import torch
 
 import torchpf as pf
@@ -14,7 +15,7 @@ import torchpf as pf
 FITTED = 552  # months up to December 1995
 LEADS = (1, 3, 6)
 PENALTIES = (1.0, 3.0, 10.0, 30.0)
-HYBRID = "oscillator with correction"
+HYBRID = "hybrid"
 
 
 def pieces(values):
@@ -29,13 +30,13 @@ def fit_correction(values, penalty, epochs):
     return model
 
 
-def choose_penalty(values, method, epochs):
+def choose_penalty(values, method, epochs, args):
     early, late, rows = values[:-120], pieces(values[-120:]), []
     for penalty in PENALTIES:
         model = fit_correction(early, penalty, epochs)
         score = pf.assimilate(model, late, method, seed=0).log_likelihood.sum()
         rows.append({"penalty": penalty, "log-likelihood of 1986-1995": float(score)})
-    common.print_table(rows)
+    reporting.table(args, "penalties", rows)
     return max(rows, key=lambda row: row["log-likelihood of 1986-1995"])["penalty"]
 
 
@@ -103,7 +104,7 @@ def main():
     values = observations.values
     first, last = (FITTED - 12, FITTED + 24) if args.quick else (0, len(values))
     method, epochs = pf.OptimalProposal(4000), 1 if args.quick else 60
-    penalty = PENALTIES[0] if args.quick else choose_penalty(values[:FITTED], method, epochs)
+    penalty = PENALTIES[0] if args.quick else choose_penalty(values[:FITTED], method, epochs, args)
     models = {
         HYBRID: fit_correction(values[:FITTED], penalty, epochs),
         "oscillator": pf.problems.el_nino(),
@@ -124,9 +125,9 @@ def main():
             scores = score(ensemble, ensembles[HYBRID], truth)
             rows.append({"months ahead": lead, "forecast": name, **scores})
     columns = ["RMSE", "CRPS", "RMSE excess", "CRPS excess", "spread", "coverage"]
-    common.print_table(rows, ["months ahead", "forecast", *columns])
+    reporting.table(args, "scores", rows, ["months ahead", "forecast", *columns])
 
-    figure, axes = common.figure(figsize=(8, 3.2))
+    figure, axes = reporting.figure(figsize=(8, 3.2))
     months, ensemble = observations.times[FITTED:last], forecasts[HYBRID][3]
     low, high = pf.scores.quantiles(ensemble, [0.05, 0.95])[..., 0]
     axes.fill_between(months, low, high, alpha=0.25, linewidth=0, label="90% interval")
@@ -134,7 +135,7 @@ def main():
     axes.plot(months, truth[:, 0], color="black", linewidth=1, label="measured")
     axes.set(ylabel="Niño 1+2 anomaly (°C)")
     axes.legend(ncols=3)
-    common.save(figure, args, "el_nino")
+    reporting.save(figure, args, "el_nino")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 import common
 import distributed
 import numpy as np
+import reporting
 
 import torchpf as pf
 
@@ -72,9 +73,9 @@ def main():
             ]
         times = np.median(runs[1:], 0)
         row = {"executor": name, "member runs": steps * members}
-        row |= {"one worker (s)": times[0], "two workers (s)": times[1]}
+        row |= {"seconds on one worker": times[0], "seconds on two": times[1]}
         rows.append(row | {"speed-up": times[0] / times[1]})
-    common.print_table(rows)
+    reporting.table(args, "costs", rows)
 
 
 if __name__ == "__main__":

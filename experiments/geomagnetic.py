@@ -5,6 +5,7 @@ import statistics
 
 import common
 import numpy as np
+import reporting
 
 import torchpf as pf
 
@@ -54,30 +55,37 @@ def scores(study):
     table = study.score(**dict(zip(COLUMNS, functions, strict=True)), ess=ess_share)
     for name in "problem.sensors", "twins.every", "method.particles":
         table[name.split(".")[1]] = [point.settings[name] for point in study]
-    table["CPU seconds a twin"] = [point.seconds / len(point.twin.truth) for point in study]
+    table["seconds a twin"] = [point.seconds / len(point.twin.truth) for point in study]
     return table
 
 
-def report(study, columns):
-    table = scores(study)
-    common.print_table(table, [*columns, *COLUMNS, "CPU seconds a twin", "ess"])
-    return table
+def write_tables(study, args):
+    table, first = scores(study), {}
+    for point in study:
+        first.setdefault(point.settings["problem.sensors"], field_error(point, "u"))
 
+    def excess(point):  # the twins are the same, so this has a smaller error than the rows suggest
+        return field_error(point, "u") - first[point.settings["problem.sensors"]]
 
-def print_gains(study):
-    """The twins are the same, so the differences have a smaller error than the table suggests."""
-    points = {(point.settings["problem.sensors"], point.label): point for point in study}
-    for sensors in dict.fromkeys(sensors for sensors, _ in points):
-        ours, theirs = (points[sensors, label] for label in ("carried covariance", "ETKF"))
-        gain, error = common.mean_and_error(field_error(theirs, "u") - field_error(ours, "u"))
-        print(
-            f"{sensors} sensors: the carried covariance gains {gain:.2f} ± {error:.2f} points in u "
-            f"on the ETKF, in {ours.seconds / theirs.seconds:.2f} of its time"
-        )
+    def iterations(point):
+        found = point.result.diagnostics.get("iterations")
+        return [] if found is None else found.mean(-1)
+
+    more = study.score(excess=excess, iterations=iterations)
+    table[["excess", "excess_se", "iterations"]] = more[["excess", "excess_se", "iterations"]]
+    table["warnings"] = [reporting.gist(point.warnings) for point in study]
+    names = {"sensors": "sensors", "method": "filter", "particles": "particles"}
+    headings = ["u: error", "spread", "coverage", "b: error", "spread", "coverage"]
+    shown = table.drop(columns=[f"{key}_se" for key in COLUMNS if " " in key] + ["ess_se"])
+    columns = names | dict(zip(COLUMNS, headings, strict=True))
+    reporting.table(args, "errors", shown, columns | {"seconds a twin": "seconds a twin"})
+    columns = {"excess": "error in u, minus the first row's", "ess": "ESS, as a share"}
+    columns |= {"iterations": "iterations", "warnings": "warnings"}
+    reporting.table(args, "health", shown, names | columns)
 
 
 def draw_histograms(study, args):
-    figure, axes = common.figure(3, 2, figsize=(8, 7.5), sharex="row")
+    figure, axes = reporting.figure(3, 2, figsize=(8, 7.5), sharex="row")
     rows = {
         "error in u (%)": (field_error, "u", "log"),
         "coverage of u by the 90% intervals": (field_coverage, "u", "linear"),
@@ -89,21 +97,22 @@ def draw_histograms(study, args):
             label = f"{point.label} ({point.method.particles})"
             values = np.sort(score(point, field))
             counts = range(len(values) + 1)
-            panel.step([values[0], *values], counts, where="post", linewidth=1.4, label=label)
+            line = "--" if point.label in ("as printed", "the paper's settings") else "-"
+            panel.step([values[0], *values], counts, line, where="post", label=label)
             panel.set(xscale=scale, xlabel=title, ylabel="twins at or below")
     for panel, sensors in zip(axes[0], (200, 20), strict=True):
         panel.set_title(f"{sensors} sensors")
         panel.set_xticks([2, 5, 10, 20, 50], ["2", "5", "10", "20", "50"])
         panel.set_xticks([], minor=True)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    common.save(figure, args, "geomagnetic-histograms")
+    reporting.save(figure, args, "geomagnetic-histograms")
 
 
 def draw_sizes(table, args):
     networks, gaps = (list(dict.fromkeys(table[name])) for name in ("sensors", "every"))
     options = {"sharex": True, "sharey": "row", "squeeze": False}
     size = 10, 8.5 * len(networks)
-    figure, axes = common.figure(5 * len(networks), len(gaps), figsize=size, **options)
+    figure, axes = reporting.figure(5 * len(networks), len(gaps), figsize=size, **options)
     blocks = dict(zip(networks, np.split(axes, len(networks)), strict=True))
     for (sensors, every, method), rows in table.groupby(["sensors", "every", "method"], sort=False):
         panels, sizes = blocks[sensors][:, gaps.index(every)], rows["particles"]
@@ -114,7 +123,7 @@ def draw_sizes(table, args):
             errors.set(xscale="log", yscale="log", ylim=(0.1, 60) if field == "u" else (0.003, 30))
             covered.plot(sizes, rows[f"{field} coverage"], "o-", color=color)
             covered.set_ylim(-0.05, 1.05)
-        panels[4].loglog(sizes, rows["CPU seconds a twin"], "o-", color=color)
+        panels[4].loglog(sizes, rows["seconds a twin"], "o-", color=color)
         panels[0].set_title(f"{sensors} sensors, r = {every}")
     labels = "u (%)", "coverage of u", "b (%)", "coverage of b", "CPU seconds"
     for panel, label in zip(axes[:, 0], len(networks) * labels, strict=True):
@@ -125,7 +134,7 @@ def draw_sizes(table, args):
     for panel in axes[-1]:
         panel.set_xlabel("particles")
     figure.legend(*axes[0, -1].get_legend_handles_labels(), loc="outside upper center", ncols=5)
-    common.save(figure, args, "geomagnetic-particles")
+    reporting.save(figure, args, "geomagnetic-particles")
 
 
 def time_one_twin(order, steps, rounds):
@@ -138,10 +147,9 @@ def time_one_twin(order, steps, rounds):
                 for method, seconds in times.items():
                     result = pf.assimilate(model, observations, method, seed=seed, compile=compiled)
                     seconds.append(result.seconds)
-            medians = [
-                f"{type(key).__name__} {statistics.median(times[key]):.2f} s" for key in times
-            ]
-            print(f"One twin with {sensors} sensors, compile={compiled}:", ", ".join(medians))
+            ours, theirs = map(statistics.median, times.values())
+            row = {"sensors": sensors, "compiled": "yes" if compiled else "no"}
+            yield row | {"carried covariance, seconds": ours, "`ETKF(400)`, seconds": theirs}
 
 
 def main():
@@ -156,14 +164,16 @@ def main():
     }
     if "table" in args.parts:
         study = common.sweep(args, quick, file="geomagnetic.yaml")
-        report(study, ["sensors", "method", "particles"])
-        print_gains(study)
+        write_tables(study, args)
         draw_histograms(study, args)
     if "particles" in args.parts:
         study = common.sweep(args, quick, file="geomagnetic_particles.yaml")
-        draw_sizes(report(study, ["sensors", "every", "method", "particles"]), args)
+        table = scores(study)
+        reporting.table(args, "sizes", table, ["sensors", "every", "method", "particles", *COLUMNS])
+        draw_sizes(table, args)
     if "timing" in args.parts:
-        time_one_twin(*((24, 10, 1) if args.quick else (300, 100, 5)))
+        sizes = (24, 10, 1) if args.quick else (300, 100, 5)
+        reporting.table(args, "one-twin", time_one_twin(*sizes))
 
 
 if __name__ == "__main__":

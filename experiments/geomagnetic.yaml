@@ -6,6 +6,15 @@ method:
     - {name: ImplicitFilter, particles: 1, boost: 16, carry_covariance: true, label: carried covariance}
     - {name: ETKF, particles: 400}
     - {name: ImplicitFilter, particles: 10, label: implicit}
+    - {name: as_printed.PartialNoiseFilter, particles: {grid: [4, 10]}, label: as printed}
+    - name: ImplicitFilter
+      label: the paper's settings
+      particles: 10
+      map: {name: RandomMap, scaled: false}
+      minimizer: GradientDescent
+      adapted: false
+      explore: false
+      resample_below: 0.9
     - {name: ImplicitFilter, particles: 20, simplified: true, label: simplified}
     - {name: SIR, particles: 1000}
     - {name: EnKF, particles: 100}

@@ -5,6 +5,7 @@ Every run of one repeat follows the same Brownian motion as its finer reference.
 
 import common
 import numpy as np
+import reporting
 import torch
 
 from torchpf.models.geomagnetic import Geomagnetic
@@ -57,9 +58,9 @@ def main():
         | errors(fields(order, duration, coarse(stride)), reference)
         for stride in (2, 4, 8, 16, 32)
     ]
-    figure, axes = common.figure(1, 2)
+    figure, axes = reporting.figure(1, 2)
     for panel, rows, name in zip(axes, (space, time), ("order", "dt"), strict=True):
-        common.print_table(rows)
+        reporting.table(args, name, rows)
         stable = [row for row in rows if row["u"] < 1]
         sizes = [row[name] for row in stable]
         for field in "ub":
@@ -68,7 +69,7 @@ def main():
         panel.set_xticks([], minor=True)
         panel.set(xlabel=name, ylabel="relative error at t = 0.2")
         panel.legend()
-    common.save(figure, args, "geomagnetic-convergence")
+    reporting.save(figure, args, "geomagnetic-convergence")
 
 
 if __name__ == "__main__":

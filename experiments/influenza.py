@@ -27,4 +27,4 @@ priors = {"R0": LogNormal(1.0, 1.0), "recovery": LogNormal(-1.0, 1.0)}
 posterior = pf.infer.sample(model, record, priors, pf.SIR(200), draws=400, seed=0)
 states = pf.infer.smooth(model, record, posterior, pf.SIR(200), seed=0)
 print(posterior.summary(0.95).to_string())
-states.plot([1], level=0.95).savefig("prevalence.png")
+states.plot([], level=0.95).savefig("prevalence.png")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import common
 import numpy as np
+import reporting
 import torch
 
 import torchpf as pf
@@ -86,14 +87,14 @@ def measure(work, pairs, compile):
 
 
 def main():
-    quick = common.arguments(__doc__).quick
+    args = common.arguments(__doc__)
     rows = [
         {"workload": name} | measure(work._replace(count=2), 1, compile=False)
-        if quick
+        if args.quick
         else {"workload": name} | measure(work, 21, compile=True)
         for name, work in WORKLOADS.items()
     ]
-    common.print_table(rows)
+    reporting.table(args, "costs", rows)
 
 
 if __name__ == "__main__":

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import common
 import psutil
+import reporting
 import torch
 
 from torchpf.experiment import cli
@@ -92,7 +93,7 @@ def main():
     kills, moments = 3 if args.quick else 10, random.Random(0)
     commands = [sweep] if args.quick else [run, sweep]
     rows = [trial(words, args.out / words[0], kills, moments) for words in commands]
-    common.print_table(rows)
+    reporting.table(args, "kills", rows)
     if not all(row["identical"] for row in rows):
         sys.exit("an interrupted command ended with other results")
 

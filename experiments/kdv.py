@@ -3,6 +3,7 @@
 import math
 
 import common
+import reporting
 import torch
 
 import torchpf as pf
@@ -24,7 +25,7 @@ def at_peak(particles, log_weights=None):
 
 
 def plot(twin, laws, args):
-    figure, ((truths, means), (densities, variances)) = common.figure(2, 2)
+    figure, ((truths, means), (densities, variances)) = reporting.figure(2, 2)
     for time, state in zip((0, 10, 20), twin.path[::1000], strict=False):
         truths.plot(state, label=f"t = {time}")
     truths.set(title="The true soliton", xlabel="node", ylabel="u")
@@ -43,7 +44,7 @@ def plot(twin, laws, args):
     variances.set(title="Variance at t = 10", xlabel="node")
     for axes in truths, means, densities, variances:
         axes.legend(ncols=2 if axes is densities else 1)
-    common.save(figure, args, "kdv")
+    reporting.save(figure, args, "kdv")
 
 
 def main():
@@ -63,42 +64,39 @@ def main():
         )
         for method in (pf.SIR(members), pf.EnKF(members))
     }
-    common.print_table(
+    rows = (
         {
-            "method": label,
+            "filter": f"`{label}({members})`",
             "t": step // 100,
-            "lowest value of any member": float(result.particle_history[number].min()),
-            "RMS error": float(result.error[number]),
-            "spread": float(result.variance[number].mean().sqrt()),
-            "coverage": float(pf.scores.coverage(result, twin.truth)[number]),
-            "seconds": result.seconds,
+            "lowest value of any member": result.particle_history[number].min(),
+            "RMS error": result.error[number],
+            "spread": result.variance[number].mean().sqrt(),
+            "coverage": pf.scores.coverage(result, twin.truth)[number],
         }
         for label, result in results.items()
         for number, step in enumerate(steps)
     )
+    reporting.table(args, "errors", rows)
 
     # SIR only weighs, so its first ensemble without the weights is the forecast.
     forecast, weights = results["SIR"].particle_history[0], results["SIR"].log_weight_history[0]
     updated = results["EnKF"].particle_history[0]
     ensembles = {"prior": (forecast, None), "SIR": (forecast, weights), "EnKF": (updated, None)}
     peaks = {label: at_peak(*ensemble) for label, ensemble in ensembles.items()}
-    common.print_table(
-        {"at the peak": label, "variance": law.variance.item(), "entropy": entropy(law).item()}
+    rows = [
+        {"at the crest, t = 10": label, "variance": law.variance, "entropy": entropy(law)}
         for label, law in peaks.items()
-    )
+    ]
 
     # The same forecast and truth, under other draws of the observation errors.
     draws, step = 1000, torch.tensor(1000)
     errors = 0.05 * torch.randn(draws, 1, 3, generator=torch.Generator().manual_seed(2))
     values = model.observation.operator(twin.truth[0], step) + errors
     weights = model.observation.log_prob(forecast, values, step)
-    after, before = at_peak(forecast.expand(draws, -1, -1), weights), peaks["prior"]
-    print(
-        f"Of {draws} draws of the errors, the variance at the peak rose in "
-        f"{int((after.variance > before.variance).sum())}, and the entropy fell in "
-        f"{int((entropy(after) < entropy(before)).sum())}. The largest variance was "
-        f"{after.variance.max():.2g}."
-    )
+    after = at_peak(forecast.expand(draws, -1, -1), weights)
+    name = f"SIR, the largest in {draws} draws of the errors"
+    largest = {"variance": after.variance.max(), "entropy": entropy(after).max()}
+    reporting.table(args, "crest", [*rows, {"at the crest, t = 10": name} | largest])
     plot(twin, {label: pf.scores.Particles(*each) for label, each in ensembles.items()}, args)
 
 

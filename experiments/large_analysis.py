@@ -8,6 +8,7 @@ grid's spacing, so each cell has about 30 observations in range at every size. T
 import common
 import numpy as np
 import pandas as pd
+import reporting
 import torch
 
 import torchpf as pf
@@ -41,18 +42,19 @@ def measure(rows, columns):
         "seconds": clock.seconds,
         "microseconds a variable": clock.seconds / grid.size * 1e6,
         "peak GB": common.peak_megabytes() / 1e3,
-        "RMSE before": float((members.mean(0) - truth).square().mean().sqrt()),
-        "RMSE after": float((result.mean - truth).square().mean().sqrt()),
+        "RMS error before": float((members.mean(0) - truth).square().mean().sqrt()),
+        "after": float((result.mean - truth).square().mean().sqrt()),
         "spread after": float(result.variance.mean().sqrt()),
     }
 
 
 def main():
-    if common.arguments(__doc__).quick:
+    args = common.arguments(__doc__)
+    if args.quick:
         rows = [measure(20, 50)]
     else:
         rows = [common.in_new_process(measure, *x) for x in ((200, 500), (400, 750), (625, 1600))]
-    common.print_table(rows)
+    reporting.table(args, "costs", rows)
 
 
 if __name__ == "__main__":

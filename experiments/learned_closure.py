@@ -6,6 +6,7 @@ Every filter runs compiled. Times leave out a first short call, in which that is
 import time
 
 import common
+import reporting
 import torch
 
 import torchpf as pf
@@ -20,7 +21,7 @@ def timed(model, observations, method, compile):
 
 
 def plot(data, network, errors, args):
-    figure, (left, right) = common.figure(1, 2)
+    figure, (left, right) = reporting.figure(1, 2)
     before, after = data.truth[:, :-1].flatten(0, 1), data.truth[:, 1:].flatten(0, 1)
     physics = closure.untrained_lorenz96().dynamics
     with torch.no_grad():
@@ -38,7 +39,7 @@ def plot(data, network, errors, args):
         right.plot(times, error.mean(0), linewidth=0.8, label=name)
     right.set(xlabel="time", ylabel="error norm, mean of the twins", ylim=(0, 6))
     right.legend(loc="lower right")
-    common.save(figure, args, "learned_closure")
+    reporting.save(figure, args, "learned_closure")
 
 
 def main():
@@ -68,16 +69,12 @@ def main():
         observations = micro if model is full else twin.observations
         result, seconds[name] = timed(model, observations, method, not args.quick)
         errors[name] = (result.mean - twin.truth).norm(dim=-1)
-        scores = {"error": errors[name], "coverage": pf.scores.coverage(result, twin.truth)}
-        scores["spread"] = result.variance.sum(-1).sqrt()
-        if model is not full:
-            scores["minus HHPF"] = errors[name] - errors["HHPF"]
-        row = {"filter": name, "seconds a twin": seconds[name] / len(twin.truth)}
-        for key, values in scores.items():
-            row[key], row[f"{key}_se"] = common.mean_and_error(values.mean(-1))
-        rows.append(row | {"times quicker": seconds["HHPF"] / seconds[name]})
-    columns = ["filter", "error", "minus HHPF", "spread", "coverage", "seconds a twin"]
-    common.print_table(rows, [*columns, "times quicker"])
+        excess = (errors[name] - errors["HHPF"]).mean(-1)
+        row = {"filter": name} | common.with_error("error, minus that of HHPF", excess)
+        row["spread over error"] = result.variance.sum(-1).sqrt().mean() / errors[name].mean()
+        row["coverage"] = pf.scores.coverage(result, twin.truth).mean()
+        rows.append(row | {"ratio of HHPF's time to its own": seconds["HHPF"] / seconds[name]})
+    reporting.table(args, "errors", rows)
 
     network = next(each for each in inflated.modules() if isinstance(each, pf.learn.PeriodicConv))
     shown = ("HHPF", "closure, adapted OptimalProposal", "closure, ETKF")

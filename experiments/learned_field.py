@@ -11,6 +11,7 @@ import warnings
 
 import common
 import numpy as np
+import reporting
 import torch
 
 import torchpf as pf
@@ -130,8 +131,10 @@ def main():
         stages = {"gradients": (first, seconds), "smoothing": (model, time.process_time() - began)}
         for stage, (each, spent) in stages.items():
             found = scores(each, method, *test)
-            rows.append(row(f"seed {seed}, {stage}", found, reference) | {"minutes": spent / 60})
-    common.print_table(rows)
+            rows.append(
+                row(f"seed {seed}, after the {stage}", found, reference) | {"minutes": spent / 60}
+            )
+    reporting.table(args, "errors", rows)
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import time
 import warnings
 
 import common
+import reporting
 import torch
 
 import torchpf as pf
@@ -57,11 +58,11 @@ def main():
             variance, seconds, scores = measure(model, twin, method, replicates)
         costs[name] = variance * seconds
         gains = costs["SIR(3000)"] / costs[name]
-        row = {"method": name, "variance": variance.median(), "seconds": seconds.median()}
+        row = {"method": f"`{name}`", "variance": variance.median(), "seconds": seconds.median()}
         row |= {"product": costs[name].median(), "worst twin's": costs[name].max()}
-        row |= {"gain on SIR(3000)": gains.median(), "least gain": gains.min()}
-        rows.append({key: x if key == "method" else float(x) for key, x in row.items()} | scores)
-    common.print_table(rows)
+        row |= {"gain": gains.median(), "least gain": gains.min()}
+        rows.append(row | {"RMS error": scores["rmse"], "coverage": scores["coverage"]})
+    reporting.table(args, "efficiency", rows)
 
 
 if __name__ == "__main__":

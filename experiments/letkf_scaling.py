@@ -9,6 +9,7 @@ import itertools
 
 import common
 import numpy as np
+import reporting
 
 import torchpf as pf
 
@@ -42,7 +43,7 @@ def measure(name, network, dim, cycles):
         "megabytes": megabytes,
         "microseconds a variable and cycle": result.seconds / dim / cycles * 1e6,
         "kilobytes a variable": megabytes / dim * 1e3,
-        "last RMSE": float(result.error[-1]),
+        "last RMS error": float(result.error[-1]),
         "its spread": float(result.variance[-1].mean().sqrt()),
         "its coverage": float(pf.scores.coverage(result, truth)[-1]),
     }
@@ -56,8 +57,9 @@ def main():
     )
     grid = itertools.product(NETWORKS, METHODS, sizes)
     rows = [take(name, network, dim, cycles) for network, name, dim in grid]
-    common.print_table(rows)
-    figure, axes = common.figure(1, 2)
+    shown = [key for key in rows[0] if key not in ("seconds", "megabytes")]
+    reporting.table(args, "costs", rows, shown)
+    figure, axes = reporting.figure(1, 2)
     labels = {"seconds": "CPU seconds", "megabytes": "added peak memory, MB"}
     for panel, (column, label) in zip(axes, labels.items(), strict=True):
         for name in METHODS:
@@ -68,7 +70,7 @@ def main():
         line.set_label("proportional")
         panel.set(xlabel="variables", ylabel=label)
     axes[0].legend()
-    common.save(figure, args, "letkf-scaling")
+    reporting.save(figure, args, "letkf-scaling")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import shutil
 import time
 
 import common
+import reporting
 
 import torchpf as pf
 from torchpf.experiment.output.estimates import Estimates
@@ -71,12 +72,12 @@ def main():
             {
                 "particles": particles,
                 "observations": len(observations),
-                "CPU seconds": round(work, 1),
+                "CPU seconds": work,
                 "logging adds": f"{(process - saving.seconds - work) / work:.1%}",
                 "checkpoints add": f"{saving.seconds / work:.1%}",
             }
         )
-    common.print_table(rows)
+    reporting.table(args, "costs", rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The smoothers on a pendulum with noise in its speed alone, as the window grows."""
 
 import common
+import reporting
 import torch
 
 import torchpf as pf
@@ -27,9 +28,11 @@ def main():
             with common.cpu_clock() as clock, common.noting_warnings(name) as warned:
                 result = pf.assimilate(model, twin.observations, method, seed=0)
             ess = None if result.ess is None else result.ess[-1].item()
-            row = {"observations": length, "method": name, "seconds": clock.seconds, "ess": ess}
-            rows.append(row | common.calibration(result, twin.truth) | {"warnings": len(warned)})
-    common.print_table(rows)
+            row = {"observations": length, "method": reporting.call(method)}
+            row |= {"seconds": clock.seconds, "ESS": ess}
+            row["coverage"] = pf.scores.coverage(result, twin.truth).mean()
+            rows.append(row | {"warnings": reporting.gist(warned)})
+    reporting.table(args, "costs", rows if args.quick else rows[2:])
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ One network serves both. It sees noisy runs of `lorenz63_weak`, and steps 0.02 t
 import time
 
 import common
+import reporting
 
 import torchpf as pf
 
@@ -33,7 +34,7 @@ def more_parents(model, surrogate, twin, particles):
     start, method = time.process_time(), pf.ImplicitFilter(particles, boost=50)
     hybrid, coarse = coarsened(model, surrogate, twin)
     result = pf.assimilate(hybrid, coarse, method, seed=2, keep=("particles",), compile=False)
-    row = {"method": f"ImplicitFilter({particles})", "model": "surrogate"}
+    row = {"method": reporting.call(method), "model": "surrogate"}
     errors = (result.mean - twin.truth).norm(dim=-1)
     row |= common.calibration(result, twin.truth)
     row["error"], row["error_se"] = common.mean_and_error(errors.mean(-1))
@@ -47,7 +48,7 @@ def compare(model, surrogate, twin, method, error, keep=()):
     for name, each, data in ("true", model, twin.observations), ("surrogate", hybrid, coarse):
         start = time.process_time()
         result = pf.assimilate(each, data, method, seed=2, keep=keep, compile=False)
-        row = {"method": type(method).__name__, "model": name}
+        row = {"method": reporting.call(method), "model": name}
         errors.append(error(result))
         row["error"], row["error_se"] = common.mean_and_error(errors[-1])
         if name == "surrogate":
@@ -92,16 +93,9 @@ def main():
     ]
     table = [row for rows, _ in comparisons for row in rows]
     table.insert(2, more_parents(weak, surrogate, noisy, 2 if args.quick else 30))
-    columns = ["method", "model", "error", "ratio", "rmse", "spread", "coverage", "seconds"]
-    common.print_table(table, columns)
-
-    figure, panels = common.figure(1, 2)
-    for axes, (rows, errors) in zip(panels, comparisons, strict=True):
-        axes.scatter(*errors, s=8)
-        axes.axline((1, 1), (2, 2), color="gray", linewidth=0.8)
-        axes.set(title=rows[0]["method"])
-        axes.set(xlabel="error on the true model", ylabel="error on the surrogate")
-    common.save(figure, args, "lorenz63_surrogate")
+    columns = {"method": "method", "model": "model", "ratio": "error over the true model's"}
+    columns |= {"rmse": "RMS error"} | {key: key for key in ("spread", "coverage", "seconds")}
+    reporting.table(args, "errors", table, columns)
 
 
 if __name__ == "__main__":

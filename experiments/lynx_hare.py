@@ -6,11 +6,12 @@ to a record simulated from the published rates.
 """
 
 import common
+import reporting
 import torch
 
 import torchpf as pf
 
-NAMES = "alpha", "beta", "gamma", "delta"
+NAMES = "α", "β", "γ", "δ"
 PUBLISHED, DEVIATIONS = (0.549, 0.028, 0.797, 0.024), (0.065, 0.004, 0.091, 0.004)
 STEPS_A_YEAR = 4
 
@@ -53,15 +54,25 @@ def main():
     method = (
         pf.ImplicitSmoother(100, starts=1) if args.quick else pf.ImplicitSmoother(4000, starts=32)
     )
-    result = pf.assimilate(model, observations, method, seed=0, keep="path")
+    result = pf.assimilate(model, observations, method, seed=0)
     found = zip(
         NAMES, result.mean[0, 2:].tolist(), result.variance[0, 2:].sqrt().tolist(), strict=True
     )
-    common.print_table(
-        {"rate": name, "mean": mean, "sd": deviation, "published": known, "published sd": spread}
+    rows = [
+        {"rate": name, "mean": mean, "sd": deviation, "published mean, sd": f"{known}, {spread}"}
         for (name, mean, deviation), known, spread in zip(found, PUBLISHED, DEVIATIONS, strict=True)
-    )
+    ]
+    reporting.table(args, "rates", rows)
     print(f"ESS {result.ess[0]:.0f} of {method.particles}, in {result.seconds:.0f} CPU seconds")
+    figure, axes = reporting.figure(figsize=(8, 3.2))
+    years, half = 1900 + observations.steps / STEPS_A_YEAR, 1.645 * result.variance.sqrt()
+    for index, name in enumerate(("hare", "lynx")):
+        low, high = ((result.mean + sign * half)[:, index].exp() for sign in (-1, 1))
+        axes.fill_between(years, low, high, alpha=0.3, linewidth=0, label=f"{name}: 90% interval")
+        axes.plot(years, observations.values[:, index].exp(), f"C{index}o", label="pelts")
+    axes.set(ylabel="thousands", xticks=years[::4])
+    figure.legend(loc="outside upper center", ncols=4)
+    reporting.save(figure, args, "lynx-hare")
 
 
 if __name__ == "__main__":

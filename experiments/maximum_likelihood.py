@@ -1,6 +1,7 @@
 """Gradients through filters, and parameters fitted with them: the Nile, and Lorenz-96's forcing."""
 
 import common
+import reporting
 import torch
 from torch import nn
 
@@ -45,7 +46,11 @@ def gradients(observations, particles, repeats):
 def nile_fit(observations, start, epochs):
     level, error = map(parameter, start)
     history = pf.learn.fit(nile(level, error), observations, pf.KalmanFilter(), epochs=epochs)
-    row = {"start": "{:g}, {:g}".format(*start), "level": level.item(), "error": error.item()}
+    row = {
+        "start: level, error": "{:.0f}, {:.0f}".format(*start),
+        "level": level.item(),
+        "error": error.item(),
+    }
     return row | {"epochs": len(history), "log-likelihood": f"{history[-1]:.4f}"}
 
 
@@ -69,21 +74,22 @@ def forcing_fit(start, seed, length, epochs):
     pf.learn.fit(
         build(drift), twin.observations, method, epochs=epochs, truncate=10, learning_rate=0.05
     )
-    return {"twin": seed, "start": start, "forcing": drift.forcing.item()}
+    return {"twin": seed, "start": f"{start:g}", "fitted": f"{drift.forcing.item():.3f}"}
 
 
 def main():
     args = common.arguments(__doc__)
     observations = pf.problems.nile_observations()
+    variances, forcings = [(100.0, 1e6), (1e6, 100.0)], (4.0, 12.0, 4.0, 12.0)
     if args.quick:
-        common.print_table(gradients(observations[:5], 100, 2))
-        common.print_table([nile_fit(observations[:5], (100.0, 1e6), 2)])
-        common.print_table([forcing_fit(4.0, 0, 20, 1)])
-        return
-    common.print_table(gradients(observations, 5000, 30))
-    common.print_table(nile_fit(observations, start, 100) for start in [(100.0, 1e6), (1e6, 100.0)])
-    starts = (4.0, 12.0, 4.0, 12.0)
-    common.print_table(forcing_fit(start, seed, 400, 3) for seed, start in enumerate(starts))
+        observations, variances, forcings = observations[:5], variances[:1], forcings[:1]
+    particles, repeats, epochs, lorenz = (
+        (100, 2, 2, (20, 1)) if args.quick else (5000, 30, 100, (400, 3))
+    )
+    reporting.table(args, "gradients", gradients(observations, particles, repeats))
+    reporting.table(args, "nile", (nile_fit(observations, start, epochs) for start in variances))
+    fits = (forcing_fit(start, seed, *lorenz) for seed, start in enumerate(forcings))
+    reporting.table(args, "forcing", fits)
 
 
 if __name__ == "__main__":

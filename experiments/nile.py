@@ -1,6 +1,7 @@
 """The Nile record, whole and without 1891-1910 and 1931-1950, against the exact answer."""
 
 import common
+import reporting
 import torch
 
 import torchpf as pf
@@ -28,15 +29,15 @@ def main():
             for method in methods:
                 result = pf.assimilate(model, record, method, seed=0)
                 errors = (result.mean - exact.mean).square() / exact.variance
-                row = {"record": name, "method": type(method).__name__}
-                row["mean"] = float(errors.mean().sqrt())
-                row["variance"] = float((result.variance / exact.variance).mean())
+                row = {"record": name, "method": reporting.call(method)}
+                row["error of the mean"] = errors.mean().sqrt()
+                row["variance over the exact"] = (result.variance / exact.variance).mean()
                 row["coverage"] = covered(result, exact)
-                row["log-likelihood"] = float(result.log_likelihood - exact.log_likelihood)
-                row["seconds"] = result.seconds
-                rows.append(row | {"ess": None if result.ess is None else float(result.ess.mean())})
-        print(f"The exact log-likelihood, {name}: {exact.log_likelihood:.10f}")
-    common.print_table(rows)
+                row["error of the log-likelihood"] = result.log_likelihood - exact.log_likelihood
+                rows.append(row | {"seconds": result.seconds})
+    reporting.table(args, "errors", rows)
+    smoothed = pf.assimilate(model, gaps, pf.KalmanSmoother())
+    reporting.save(smoothed.plot([]), args, "nile-gaps")
 
 
 if __name__ == "__main__":

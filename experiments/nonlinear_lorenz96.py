@@ -1,14 +1,16 @@
 """LocalImplicitFilter beside a tuned LETKF, on six strongly nonlinear cases of Lorenz-96.
 
-The parts are "cases" (20 minutes), "large" and "lag" (6 together), and "weights" (12).
+The parts are "cases" (40 minutes), "large" (12), "lag" (1) and "weights" (12).
 """
 
 import dataclasses
 import itertools
 import math
+import types
 from typing import Any, NamedTuple
 
 import common
+import reporting
 import torch
 
 import torchpf as pf
@@ -17,6 +19,7 @@ from torchpf.methods.local_implicit.reruns import as_rows
 from torchpf.models.lorenz96 import lorenz96_drift
 
 DT, BURN_IN, MEMBERS = 0.05, 30, 20
+MANY = 100  # members, with which LETKF takes at least about as long as the implicit filter
 
 
 class Case(NamedTuple):
@@ -24,19 +27,18 @@ class Case(NamedTuple):
     stride: int  # between the observed variables
     error: float  # a variance, or the scale of Cauchy errors
     half_width: float
-    target: float
     sensor: Any = None
     noise: float = 0.0  # the standard deviation for each step
     cauchy: bool = False
 
 
 CASES = {
-    "sparse": Case(8, 2, 0.5, 11, 0.50),
-    "noise": Case(8, 2, 0.5, 11, 0.66, noise=0.05),
-    "long": Case(12, 1, 1.0, 11, 0.47),
-    "square": Case(4, 2, 0.25, 11, 0.38, lambda x: x[..., ::2].square() / 10),
-    "Cauchy": Case(4, 1, 0.5, 11, 0.29, cauchy=True),
-    "logarithm": Case(1, 1, 1.0, 14, 0.30, lambda x: x.abs().log()),
+    "sparse": Case(8, 2, 0.5, 11),
+    "noise": Case(8, 2, 0.5, 11, noise=0.05),
+    "long": Case(12, 1, 1.0, 11),
+    "square": Case(4, 2, 0.25, 11, lambda x: x[..., ::2].square() / 10),
+    "Cauchy": Case(4, 1, 0.5, 11, cauchy=True),
+    "logarithm": Case(1, 1, 1.0, 14, lambda x: x.abs().log()),
 }
 
 
@@ -125,7 +127,7 @@ class Experiment:
     def twins(self, case, dim=40, count=None):
         return twins(case, dim, count or self.count, self.observations, self.seed)
 
-    def row(self, name, case, model, twin, method):
+    def row(self, name, model, twin, method):
         settings = {"seed": self.seed, "compile": False, "on_failure": "mask", "progress": False}
         with common.noting_warnings(f"{name}, {method}") as said:
             result = pf.assimilate(model, twin.observations, method, **settings)
@@ -135,59 +137,60 @@ class Experiment:
         if result.smoothed_mean is not None:
             distances = (result.smoothed_mean - twin.truth)[:, start:].square().mean(-1).sqrt()
             smoothed = float(distances.mean(-1).nanquantile(0.5))
-        errors = errors.nan_to_num(1e3)  # a twin that broke down counts as the worst
+        broken, errors = int(errors.isnan().sum()), errors.nan_to_num(1e3)
         return {
             "case": name,
-            "method": label(method),
-            "median": float(errors.quantile(0.5)),
-            "worst": float(errors.max()),
-            "over 1.6 targets": int((errors > 1.6 * case.target).sum()),
-            "coverage": float(coverage.nanquantile(0.5)),
-            "spread": float(spread.nanquantile(0.5)),
-            "smoothed": smoothed,
-            "seconds": result.seconds / len(errors),
-            "warnings": "; ".join(said),
+            "filter": reporting.call(method, "rotate").replace("Screened", ""),
+            "error": float(errors.quantile(0.5)),
+            "worst twin": f"{broken} broke down" if broken else errors.max(),
+            "spread": spread.nanquantile(0.5),
+            "coverage": coverage.nanquantile(0.5),
+            "smoothed error": smoothed,
+            "seconds a twin": result.seconds / len(errors),
+            "warnings": reporting.gist(said),
         }
 
-    def letkf_rows(self, name, case, model, twin, half_widths, inflations):
+    def best_letkf(self, name, case, model, twin, members, half_widths, inflations, trial=None):
+        """The row of the best setting, on the twins themselves or on the first `trial` of them."""
         kind = pf.LETKF
         if case.cauchy:  # the errors that pass the screen have about this variance
             errors = pf.GaussianObservation(3 * case.error**2, model.observation.operator)
             kind, model = ScreenedLETKF, pf.StateSpaceModel(model.prior, model.dynamics, errors)
         grid = list(itertools.product(half_widths, inflations))[: 1 if self.quick else None]
-        return [self.row(name, case, model, twin, kind(MEMBERS, *each, True)) for each in grid]
+        methods, tried = [kind(members, *each, True) for each in grid], (model, twin)
+        if trial:
+            prior = pf.Gaussian(model.prior.mean[:trial], 1.0)
+            record = twin.observations.replace(values=twin.observations.values[:trial])
+            part = types.SimpleNamespace(observations=record, truth=twin.truth[:trial])
+            tried = pf.StateSpaceModel(prior, model.dynamics, model.observation), part
+        rows = {method: self.row(name, *tried, method) for method in methods}
+        best = min(rows, key=lambda method: rows[method]["error"])
+        return self.row(name, model, twin, best) if trial else rows[best]
 
     def cases(self, names):
         for name in names:
             case = CASES[name]
-            setup = name, case, *self.twins(case)
-            rows = self.letkf_rows(*setup, (2, 3, 5, 8), (1.02, 1.05, 1.1, 1.3, "adaptive"))
-            yield min(rows, key=lambda row: row["median"])
-            yield self.row(*setup, pf.LocalImplicitFilter(MEMBERS, case.half_width))
+            setup, inflations = self.twins(case), (1.02, 1.05, 1.1, 1.3, "adaptive")
+            yield self.row(name, *setup, pf.LocalImplicitFilter(MEMBERS, case.half_width))
+            yield self.best_letkf(name, case, *setup, MEMBERS, (2, 3, 5, 8), inflations)
+            yield self.best_letkf(name, case, *setup, MANY, (5, 8, 14), inflations[::2], trial=4)
 
     def large(self, names):
-        case = CASES["sparse"]._replace(target=0.60)
-        setup = "sparse, large", case, *self.twins(case, 60 if self.quick else 1000, 4)
-        rows = self.letkf_rows(*setup, (3, 5), (1.1, "adaptive"))
-        yield min(rows, key=lambda row: row["median"])
-        yield self.row(*setup, pf.LocalImplicitFilter(MEMBERS, 9))
+        name, case = "sparse, 1000 variables", CASES["sparse"]
+        setup = self.twins(case, 60 if self.quick else 1000, 4)
+        yield self.row(name, *setup, pf.LocalImplicitFilter(MEMBERS, 9))
+        yield self.best_letkf(name, case, *setup, MEMBERS, (3, 5), (1.1, "adaptive"))
+        yield self.best_letkf(name, case, *setup, MANY, (5, 8), (1.05, "adaptive"), trial=1)
 
     def lag(self, names):
-        case = CASES["sparse"]._replace(target=0.43)
-        setup = "sparse", case, *self.twins(case)
-        yield self.row(*setup, pf.LocalImplicitFilter(2 * MEMBERS, 24, lag=2))
+        method = pf.LocalImplicitFilter(2 * MEMBERS, 24, lag=2)
+        yield self.row("sparse", *self.twins(CASES["sparse"]), method)
 
     def weights(self, names):
         for name, weigh in itertools.product(names, (False, True)):
-            case = CASES[name]
-            method = Rerun(MEMBERS, case.half_width, weigh=weigh)
-            yield self.row(name, case, *self.twins(case), method)
-
-
-def label(method):
-    names = "particles", "half_width", "inflation", "lag", "weigh"
-    settings = (f"{name}={getattr(method, name)}" for name in names if hasattr(method, name))
-    return f"{type(method).__name__}({', '.join(settings)})"
+            method = Rerun(MEMBERS, CASES[name].half_width, weigh=weigh)
+            row = self.row(name, *self.twins(CASES[name]), method)
+            yield row | {"filter": "with weights" if weigh else "a last run"}
 
 
 def main():
@@ -197,8 +200,9 @@ def main():
     options.add_argument("--twins", type=int, default=16)
     options.add_argument("--seed", type=int, default=0)
     args = common.parse(options)
+    args.cases = args.cases[3:5] if args.quick else args.cases
     for part in args.parts:
-        common.print_table(list(getattr(Experiment(args), part)(args.cases)))
+        reporting.table(args, part, getattr(Experiment(args), part)(args.cases))
 
 
 if __name__ == "__main__":

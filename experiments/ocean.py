@@ -6,33 +6,38 @@ The full run takes about an hour on one core. Each method's estimates are saved 
 
 import math
 import re
-import resource
 import sys
 import time
 
+import as_printed
 import common
+import reporting
 import torch
 
 import torchpf as pf
 
 STEPS_PER_DAY = 6
+THINNING = 7  # of the top layer's nodes, at which every member is kept for the densities
 
 
 def runs(model, quick):
     """For each label: the model, the method, and which values it gets."""
-    few, many = (4, 8) if quick else (32, 1024)
+    few, some, many = (4, 6, 8) if quick else (32, 256, 1024)
     # Cauchy errors cut off by the screen have a standard deviation of about 7000 m^2/s.
     errors = pf.GaussianObservation(7000.0**2, model.observation.operator)
     gaussian = pf.StateSpaceModel(model.prior, model.dynamics, errors)
-    paper = pf.GuidedSIR(few, guide="present", resample_below=1)
+    paper = {"resample_below": 1, "resampler": "residual"}
+    divided = pf.GuidedSIR(few, guide="present", free_share=0, **paper)
     return {
-        "no assimilation": (model, pf.SIR(few), "none"),
-        f"SIR {few}": (model, pf.SIR(few), "all"),
-        f"guided {few}, present": (model, paper, "all"),
+        "no assimilation": (model, pf.SIR(some), "none"),
+        f"SIR {few}": (model, pf.SIR(few, **paper), "all"),
+        f"guided {few}, as printed": (model, as_printed.UndividedGuide(few), "all"),
+        f"guided {few}, divided out": (model, divided, "all"),
         f"guided {few}, forecast": (model, pf.GuidedSIR(few, guide="forecast"), "all"),
         f"LETKF {few}": (gaussian, pf.LETKF(few, half_width=100e3), "screened"),
+        f"LETKF {some}": (gaussian, pf.LETKF(some, half_width=100e3), "screened"),
         f"local implicit {few}": (model, pf.LocalImplicitFilter(few, half_width=100e3), "all"),
-        f"SIR {many}": (model, pf.SIR(many), "all"),
+        f"SIR {many}": (model, pf.SIR(many, **paper), "all"),
     }
 
 
@@ -46,21 +51,21 @@ def screened(model, observations, free):
 
 def assimilate(label, model, method, values, steps, compile):
     run, began = pf.Assimilation(model, method, seed=1, compile=compile), time.process_time()
-    with common.noting_warnings(label):
+    members, top = [], slice(0, math.prod(model.dynamics.shape[1:]), THINNING)
+    with common.noting_warnings(label) as said:
         for day, step in enumerate(steps.tolist()):
             run.update(values[day], step)
             seconds = time.process_time() - began
             print(f"{label}: day {day + 1}, {seconds:.0f} s", file=sys.stderr, flush=True)
+            members.append(run.result().particles[:, top].clone())
         result = run.result()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
-        "format": 1,
+        "format": 2,
         "mean": result.mean,
         "variance": result.variance,
-        "ess": result.ess,
-        "diagnostics": result.diagnostics,
+        "members": torch.stack(members),
+        "warnings": reporting.gist(said),
         "seconds": seconds,
-        "gigabytes": peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024),
     }
 
 
@@ -69,62 +74,76 @@ def rms(fields, wet):
     return fields[..., wet].square().mean(-1).sqrt()
 
 
-def print_tables(results, truth, dynamics):
-    wet, rows, agreement = dynamics.wet > 0, [], []
-    last, reference = list(results.items())[-1]
+def score_rows(results, truth, dynamics):
+    """The last of the results is the reference for the paper's claim."""
+    wet, (last, reference) = dynamics.wet > 0, list(results.items())[-1]
+
+    def share(inside):
+        return dynamics.fields(inside)[:, 0, wet].float().mean()
+
     for label, result in results.items():
         errors = rms(dynamics.fields(result["mean"] - truth), wet)
-        spreads = rms(dynamics.fields(result["variance"].sqrt()), wet)
-        inside = dynamics.fields((result["mean"] - truth).square() <= 1.645**2 * result["variance"])
-        ess, diagnostics = result["ess"], result["diagnostics"]
-        row = {
+        covered = (result["mean"] - truth).square() <= 1.645**2 * result["variance"]
+        agrees = (result["mean"] - reference["mean"]).square() <= reference["variance"]
+        yield {
             "method": label,
-            "top layer": errors[:, 0].mean(),
-            "top layer, last day": errors[-1, 0],
-            "all layers": errors.square().mean(-1).sqrt().mean(),
-            "top spread": spreads[:, 0].mean(),
+            "error": errors[:, 0].mean(),
+            "on the last day": errors[-1, 0],
+            "in all layers": errors.square().mean(-1).sqrt().mean(),
+            "spread": rms(dynamics.fields(result["variance"].sqrt()), wet)[:, 0].mean(),
+            "coverage": share(covered),
+            "within the spread of the last row": None if label == last else f"{share(agrees):.0%}",
+            "seconds": result["seconds"],
+            "warnings": result["warnings"],
         }
-        sizes = {"mean ESS": None, "least ESS": None}
-        if ess is not None:
-            least = ess.minimum(diagnostics.get("guide_ess", ess)).min()
-            sizes = {"mean ESS": ess.mean(), "least ESS": least}
-        rows.append(
-            {name: value if name == "method" else f"{value:.0f}" for name, value in row.items()}
-            | {"top coverage": f"{inside[:, 0, wet].float().mean():.2f}"}
-            | {name: "" if each is None else f"{each:.1f}" for name, each in sizes.items()}
-            | {"CPU seconds": round(result["seconds"])}
-        )
-        if label != last:
-            gap = dynamics.fields(result["mean"] - reference["mean"])[:, 0]
-            inside = gap.abs() <= dynamics.fields(reference["variance"].sqrt())[:, 0]
-            agreement.append(
-                {
-                    "method": label,
-                    f"distance to {last}": f"{rms(gap, wet).mean():.0f}",
-                    "within its spread": f"{inside[:, wet].float().mean():.0%}",
-                }
+
+
+def coarse_rows(twins):
+    """From the rows of each twin."""
+    for rows in zip(*twins, strict=True):
+        errors = ", ".join(f"{row['error']:.0f}" for row in rows)
+        means = {
+            x: sum(row[x] for row in rows) / len(rows) for x in ("spread", "coverage", "seconds")
+        }
+        yield {"method": rows[0]["method"], "error in each twin": errors} | means
+
+
+def plot_densities(results, truth, args):
+    """The paper's Figure 1, at the node where the free ensemble spreads most."""
+    labels, days = (
+        [next(iter(results)), list(results)[-1]],
+        sorted({2, len(truth) // 2, len(truth)}),
+    )
+    node = int(results[labels[0]]["members"][-1].var(0).argmax())
+    figure, panels = reporting.figure(2, len(days), sharex="col", squeeze=False, figsize=(10, 4.6))
+    for row, label in zip(panels, labels, strict=True):
+        for axes, day in zip(row, days, strict=True):
+            free, members = (
+                results[x]["members"][day - 1, :, node] / 1e3 for x in (labels[0], label)
             )
-    common.print_table(rows)
-    lost = sum(int(result["diagnostics"]["lost"].sum()) for result in results.values())
-    print(f"Members that overflowed: {lost}\n")
-    if agreement:
-        common.print_table(agreement)
-    print(f"Peak memory of the process by the end of {last}: {reference['gigabytes']:.1f} GB")
+            axes.hist(members.numpy(), 30, (float(free.min()) - 1, float(free.max()) + 1))
+            axes.axvline(truth[day - 1, node * THINNING] / 1e3, color="k", label="truth")
+            axes.set_title(f"{label}, day {day}")
+        row[0].set_ylabel("members")
+    for axes in panels[-1]:
+        axes.set_xlabel("streamfunction, 1000 m²/s")
+    panels[0, 0].legend()
+    reporting.save(figure, args, "ocean-densities")
 
 
 def plot_errors(results, truth, dynamics, args):
-    figure, panels = common.figure(1, 2, sharey=True)
-    for label, result in results.items():
+    figure, panels = reporting.figure(1, 2, sharey=True, figsize=(10.5, 3.8))
+    for number, (label, result) in enumerate(results.items()):
         fields = result["mean"] - truth, result["variance"].sqrt()
         for axes, field in zip(panels, fields, strict=True):
             sizes = rms(dynamics.fields(field)[:, 0], dynamics.wet > 0)
-            axes.plot(range(1, len(truth) + 1), sizes, label=label)
+            axes.plot(range(1, len(truth) + 1), sizes, "-" if number < 7 else "--", label=label)
     panels[0].set(title="Error of the top layer", xlabel="day", ylabel="RMS, m²/s", ylim=0)
     panels[1].set(title="Spread", xlabel="day")
     panels[0].locator_params("x", integer=True)
     panels[1].locator_params("x", integer=True)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center")
-    common.save(figure, args, "ocean-errors")
+    reporting.save(figure, args, "ocean-errors")
 
 
 def plot_maps(results, twin, model, args):
@@ -139,16 +158,17 @@ def plot_maps(results, twin, model, args):
 
     flow = "RdBu", -1.2e5, 4e4
     days = sorted({2, len(twin.truth) // 2, len(twin.truth)})
-    figure, panels = common.figure(1, len(days), figsize=(10, 2.2))
+    figure, panels = reporting.figure(1, len(days), figsize=(10, 2.2))
     for axes, day in zip(panels, days, strict=True):
         image = draw(axes, twin.truth[day - 1], f"Truth and tracks, day {day}", *flow)
         places = model.observation.operator.points(dynamics.locations, day * STEPS_PER_DAY) / 1e3
         axes.plot(*places[twin.observations.values[day - 1].isfinite()].T, "k.", markersize=1.5)
     figure.colorbar(image, ax=panels, label="m²/s", shrink=0.8)
-    common.save(figure, args, "ocean-truth")
+    reporting.save(figure, args, "ocean-truth")
 
+    results = {x: each for x, each in results.items() if not re.search("divided|forecast", x)}
     size = (8, 0.7 + 1.55 * len(results))
-    figure, panels = common.figure(len(results), 3, figsize=size, squeeze=False)
+    figure, panels = reporting.figure(len(results), 3, figsize=size, squeeze=False)
     for row, (label, result) in zip(panels, results.items(), strict=True):
         mean = result["mean"][-1]
         images = [
@@ -159,7 +179,7 @@ def plot_maps(results, twin, model, args):
     for image, column in zip(images, panels.T, strict=True):
         bar = figure.colorbar(image, ax=column, location="bottom", label="m²/s", pad=0.01)
         bar.ax.locator_params(nbins=3)
-    common.save(figure, args, "ocean-maps")
+    reporting.save(figure, args, "ocean-maps")
 
 
 def twin_run(model, seed, folder, args):
@@ -189,7 +209,6 @@ def twin_run(model, seed, folder, args):
             torch.save(results[label], file)
     if not results:
         sys.exit(f"no method's label matches {args.only!r}")
-    print_tables(results, twin.truth, model.dynamics)
     return twin, results
 
 
@@ -202,13 +221,18 @@ def main():
     model = pf.problems.ocean(41, 24, 2, spin_up=20) if args.quick else pf.problems.ocean(*sizes)
     model = model.float()
     if args.coarse:
-        for seed in range(4):
+        twins = []
+        for seed in range(1 if args.quick else 4):
             (folder := args.out / f"coarse-{seed}").mkdir(exist_ok=True)
-            twin_run(model, seed, folder, args)
+            twin, results = twin_run(model, seed, folder, args)
+            twins.append(list(score_rows(results, twin.truth, model.dynamics)))
+        reporting.table(args, "coarse", coarse_rows(twins))
     else:
         twin, results = twin_run(model, 0, args.out, args)
+        reporting.table(args, "errors", score_rows(results, twin.truth, model.dynamics))
         plot_errors(results, twin.truth, model.dynamics, args)
         plot_maps(results, twin, model, args)
+        plot_densities(results, twin.truth, args)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import warnings
 
 import common
 import numpy as np
+import reporting
 import torch
 from scipy import stats
 from torch.distributions import Beta, Gamma, LogNormal, Normal, Poisson
@@ -59,7 +60,7 @@ def main():
     options.add_argument("--twins", type=int, default=400)
     args = common.parse(options)
     twins = 1 if args.quick else args.twins
-    figure, axes = common.figure(2, 4, sharex=True, sharey="row")
+    figure, axes = reporting.figure(2, 4, sharex=True, sharey="row")
     cases, table = {"sample": (1, twins), "control": (2, max(1, twins // 4))}, []
     for panels, (case, (copies, count)) in zip(axes, cases.items(), strict=True):
         with warnings.catch_warnings(action="ignore", category=pf.AssimilationWarning):
@@ -74,8 +75,8 @@ def main():
             panel.set(title=f"{case}: {name}", xlabel="eighth of the ranks" * (copies > 1))
         panels[0].set_ylabel("twins")
         table.append(row)
-    common.print_table(table)
-    common.save(figure, args, "ranks")
+    reporting.table(args, "ranks", table)
+    reporting.save(figure, args, "posterior-ranks")
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from typing import Any
 import common
 import numpy as np
 import pandas as pd
+import reporting
 
 import torchpf as pf
 
@@ -69,19 +70,11 @@ def main() -> None:
                 seconds, memory = forked(measure, path, rows)
                 figures = {
                     "file MB": path.stat().st_size / 1e6,
-                    "CPU s": seconds,
-                    "peak MB": memory,
+                    "seconds": seconds,
+                    "added MB": memory,
                 }
                 table.append({"layout": layout, "rows": rows, **figures})
-    common.print_table(table)
-
-    figure, axes = common.figure(columns=2)
-    for axis, measured in zip(axes, ("CPU s", "peak MB"), strict=True):
-        for layout, part in pd.DataFrame(table).groupby("layout", sort=False):
-            axis.plot(part["rows"], part[measured], "o-", label=layout)
-        axis.set(xlabel="rows", ylabel=measured, xlim=0, ylim=0)
-    axes[0].legend()
-    common.save(figure, args, "reader")
+    reporting.table(args, "costs", table)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import sys
 import time
 
 import common
+import reporting
 import torch
 
 import torchpf as pf
@@ -50,7 +51,7 @@ def measure(name, size):
     job = JOBS[name][0](size)
     before, start = common.peak_megabytes(), time.process_time()
     result = pf.assimilate(*job, seed=0, compile=False)
-    row = {"job": name, "size": size, "seconds": time.process_time() - start}
+    row = {"job: what grows": name, "size": size, "seconds": time.process_time() - start}
     row |= {
         "added MB": round(common.peak_megabytes() - before),
         "peak MB": round(common.peak_megabytes()),
@@ -69,14 +70,14 @@ def main():
     if args.job:
         print(json.dumps(measure(args.job[0], int(args.job[1]))))
     elif args.quick:
-        common.print_table([measure(name, 10) for name in JOBS])
+        reporting.table(args, "costs", [measure(name, 10) for name in JOBS])
     else:
         commands = [
             [sys.executable, __file__, "--out", args.out, "--job", name, str(size * factor)]
             for name, (_, size) in JOBS.items()
             for factor in (1, 10)
         ]
-        common.print_table([json.loads(subprocess.check_output(each)) for each in commands])
+        reporting.table(args, "costs", [json.loads(subprocess.check_output(x)) for x in commands])
 
 
 if __name__ == "__main__":

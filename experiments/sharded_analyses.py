@@ -9,6 +9,7 @@ from pathlib import Path
 from unittest import mock
 
 import common
+import reporting
 import torch
 from torch import distributed, multiprocessing
 
@@ -55,11 +56,11 @@ def main():
     rows, dim = [], 100 if args.quick else 200_000
     for name in ["LETKF"] if args.quick else METHODS:
         found = {n: measure(n, name, dim) for n in ((1,) if args.quick else (1, 2, 4))}
-        row = {"method": name} | {f"seconds on {n}": found[n][0] for n in found if n <= 2}
+        row = {"method": f"`{name}`"} | {f"seconds on {n}": found[n][0] for n in found if n <= 2}
         row |= {f"MB on {n}": each[1] for n, each in found.items()}
         differences = ((each[2] - found[1][2]).abs().max().item() for each in found.values())
         rows.append(row | {"largest difference": f"{max(differences):.0e}"})
-    common.print_table(rows)
+    reporting.table(args, "costs", rows)
 
 
 if __name__ == "__main__":

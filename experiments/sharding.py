@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import common
+import reporting
 import torch
 from torch import distributed, multiprocessing
 
@@ -48,10 +49,10 @@ def main():
     rows = []
     for job, (seconds, sent), (_, returned) in zip(jobs, first, second, strict=True):
         alone = run(*job, shard=False)[0]
-        row = {"particles": job[0], "steps": job[1], "one (ms)": 1e3 * alone}
-        row |= {"two (ms)": 1e3 * seconds, "speed-up": alone / seconds}
+        row = {"particles": job[0], "steps": job[1], "one process, ms": 1e3 * alone}
+        row |= {"two ranks, ms": 1e3 * seconds, "speed-up": alone / seconds}
         rows.append(row | {"bytes sent": round(sent + returned), "ensemble bytes": 24 * job[0]})
-    common.print_table(rows)
+    reporting.table(args, "costs", rows)
 
 
 if __name__ == "__main__":

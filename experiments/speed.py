@@ -18,6 +18,7 @@ from pathlib import Path
 
 import common
 import numpy as np
+import reporting
 import rivals
 
 import torchpf as pf
@@ -64,9 +65,6 @@ WORKLOADS = {
     "implicit-lean": Workload(L63, "ImplicitFilter", 1, 100, 10, AS_ACCURATE, 400, {}, LEAN),
     "volatility-large": Workload(VOLATILITY, "SIR", 100_000, 1, 500, peers("cuthbert")),
     "volatility": Workload(VOLATILITY, "SIR", 1000, 1, 500, peers("particles", "cuthbert")),
-    "volatility-implicit": Workload(
-        VOLATILITY, "ImplicitFilter", 200, 16, 100, {"torchpf": sir(200, compile=False)}
-    ),
     "enkf-one": Workload("lorenz96", "EnKF", 40, 1, 1000, peers("dapper"), **ENKF),
     "enkf": Workload("lorenz96", "EnKF", 40, 32, 1000, peers("dapper"), **ENKF),
     "letkf": Workload("lorenz96", "LETKF", 7, 1, 1000, peers("dapper"), **LETKF),
@@ -78,7 +76,25 @@ WORKLOADS = {
     "dhaka-implicit": Workload(
         "dhaka", "ImplicitFilter", 100, 12, 24, {"torchpf": sir(100, compile=False)}
     ),
+    "volatility-implicit": Workload(
+        VOLATILITY, "ImplicitFilter", 200, 16, 100, {"torchpf": sir(200, compile=False)}
+    ),
 }
+
+STARTS = "seconds with an empty cache", "seconds with a filled one"
+PEER_NAMES = {"c": "a fused C loop", "numpy": "a NumPy loop", "dapper": "DAPPER"}
+
+
+def row_number(name):
+    return list(WORKLOADS).index(name) + 1
+
+
+def peer_label(peer, workload):
+    own = workload.peers.get(peer)
+    if not own:
+        return PEER_NAMES.get(peer, peer)
+    whose = {True: "our compiled", False: "our eager", None: f"{peer}:"}[own.get("compile")]
+    return f"{whose} `SIR({own['particles']})`"
 
 
 class Contestant:
@@ -132,7 +148,7 @@ def race(workload, pythons, args):
         if args.cold:
             first = args.variants[0]
             again = Contestant(sys.executable, "torchpf", job | VARIANTS[first], stack, cache)
-            starts = {"cold start": field[first].first, "cached start": again.first}
+            starts = dict(zip(STARTS, (field[first].first, again.first), strict=True))
         for _ in range(args.rounds):
             for contestant in field.values():
                 if sum(contestant.times) < args.patience:
@@ -170,16 +186,24 @@ def main():
     if args.quick:
         chosen = {"sir": dataclasses.replace(WORKLOADS["sir"], twins=2, length=4)}
         args.peers, args.variants, args.rounds, args.cold = ["numpy", "c"], ["default"], 1, False
-    pythons, rows = {name: rivals.interpreter(name, args) for name in args.peers}, []
+    pythons = {name: rivals.interpreter(name, args) for name in args.peers}
+    rows, starts = [], []
     for name, workload in chosen.items():
-        seconds = race(workload, pythons, args)
-        ours = {key: seconds[key] for key in seconds if key not in pythons}
+        seconds, method = (
+            race(workload, pythons, args),
+            f"`{workload.method}({workload.particles})`",
+        )
+        row = {"row": row_number(name), "problem": f"`{workload.problem}`", "method": method}
+        row |= {"twins": workload.twins} | {f"seconds, {x}": seconds[x] for x in args.variants}
         for peer in [each for each in pythons if each in seconds] or [None]:
-            ratios = {f"ratio, {x}": seconds[peer] / ours[x] for x in args.variants if peer}
-            rows.append({"workload": name, **ours, "peer": peer, "its seconds": seconds.get(peer)})
-            rows[-1] |= ratios
+            ratios = {f"ratio, {x}": seconds[peer] / seconds[x] for x in args.variants if peer}
+            against = {"against": peer_label(peer, workload), "its seconds": seconds.get(peer)}
+            rows.append(row | against | ratios)
             print(rows[-1], flush=True)
-    common.print_table(rows)
+            row = {}
+        starts.append({"row": row_number(name)} | {key: seconds.get(key) for key in STARTS})
+    reporting.table(args, "peers", rows)
+    reporting.table(args, "starts", starts)
 
 
 if __name__ == "__main__":

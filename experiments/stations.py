@@ -14,6 +14,7 @@ from unittest import mock
 import common
 import numpy as np
 import pandas as pd
+import reporting
 import torch
 from scipy import optimize
 
@@ -61,13 +62,13 @@ def scores(name, observed, mean, low=None, high=None):
     squares = pd.DataFrame((observed - mean) ** 2)
     blocks = squares.groupby(np.arange(len(squares)) // 30).mean().mean(axis=1)
     rmse = np.sqrt(np.nanmean(squares))
-    row = {"estimate": name, "rmse": rmse, "rmse_se": blocks.sem() / (2 * rmse)}
+    row = {"estimate": name, "RMS error": rmse, "RMS error_se": blocks.sem() / (2 * rmse)}
     if low is not None:
         row["coverage"] = ((low <= observed) & (observed <= high))[~np.isnan(observed)].mean()
     return row
 
 
-def fit(example, anomalies, points, withheld):
+def fit(example, anomalies, points, withheld, args):
     """Print the example's climate and covariances, from 1990 at the stations in use."""
     record, model = example["record"][:FITTED], example["model"]
     values = record.values.numpy()[:, ~withheld]
@@ -97,7 +98,7 @@ def fit(example, anomalies, points, withheld):
         model.dynamics = pf.Stepper(example["next_day"], model.grid.size, noise, with_time=True)
         likelihood = pf.assimilate(model, given, pf.KalmanFilter()).log_likelihood
         rows.append({"noise": sd, "length": length, "log-likelihood": f"{likelihood:.0f}"})
-    common.print_table(rows)
+    reporting.table(args, "fit", rows)
 
 
 def main():
@@ -113,7 +114,7 @@ def main():
     withheld, values = np.isin(record.names, example["withheld"]), record.values.numpy()
     climate = sensors(model.grid.pack(example["climate"][record.steps]), None).numpy()
     if args.fit:
-        return fit(example, values - climate, sensors.locations.points, withheld)
+        return fit(example, values - climate, sensors.locations.points, withheld, args)
 
     mean, sd = kriged(values - climate, sensors.locations.points, withheld)
     mean, observed = (mean + climate[:, withheld])[first:], values[first:, withheld]
@@ -123,15 +124,16 @@ def main():
     tomorrow.append(scores("climate", observed, climate[first:, withheld]))
     settings = {"leads": [0, 1], "withhold": example["withheld"], "seed": 0, "compile": False}
     ensemble = pf.verify(model, record, pf.LETKF(10 if args.quick else 100, 1000), **settings)
-    for name, checked in ("KalmanFilter()", example["checked"]), ("LETKF(100, 1000)", ensemble):
+    for name, checked in ("`KalmanFilter()`", example["checked"]), ("`LETKF(100, 1000)`", ensemble):
         for lead, table in enumerate([today, tomorrow]):
             series = checked.mean, checked.low, checked.high
             table.append(
                 scores(name, observed, *(x[lead, first:, withheld].numpy() for x in series))
             )
     print(f"At {withheld.sum()} withheld stations of {len(withheld)}, the same day and the next:")
-    for table in today, tomorrow:
-        common.print_table(table, ["estimate", "rmse", "coverage"])
+    reporting.table(args, "today", today)
+    reporting.table(args, "tomorrow", tomorrow)
+    (args.out / "tmax.png").replace(args.out / "stations.png")
     return None
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import common
 import numpy as np
 import pandas as pd
+import reporting
 import rivals
 import torch
 from torch import distributions
@@ -66,9 +67,9 @@ def rows(sampler, seconds, level, persistence, variance):
         yield {
             "sampler": sampler,
             "parameter": name,
+            "published": PUBLISHED[name],
             "mean": mean,
             "sd": deviation,
-            "sd from the published": (mean - PUBLISHED[name]) / deviation,
             "R-hat": r_hat,
             "effective draws": effective,
             "seconds": seconds,
@@ -96,14 +97,14 @@ def main():
     method = pf.SIR(PARTICLES)
     with common.cpu_clock() as clock:
         posterior = pf.infer.sample(model, record, PRIORS, method, seed=args.seed, **settings)
-    common.save(posterior.plot(), args, "posterior")
+    reporting.save(posterior.plot(), args, "volatility")
     table = list(rows("torchpf", clock.seconds, **posterior.samples))
     if not args.quick:
         job = {"returns": record.values[:, 0].tolist(), "particles": PARTICLES, "seed": args.seed}
         job |= {"draws": args.peer_draws, "guide": guide(**posterior.samples)}
         answer = rivals.ask("sample", "particles", job, args)
         table += rows("particles", answer["seconds"], *torch.tensor(answer["draws"])[:, None])
-    common.print_table(table)
+    reporting.table(args, "posterior", table)
     print(f"The log-likelihood's standard deviation is {posterior.likelihood_sd:.2f}")
 
 

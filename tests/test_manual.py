@@ -10,13 +10,13 @@ import nbclient
 import nbformat
 import pytest
 
-import torchpf as pf
 from torchpf.experiment import cli
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 FENCE = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
-WITHOUT_OPTIONS = "common", "rivals", "influenza", "temperature_maps"
+EXPERIMENTS = [path for path in ROOT.glob("experiments/*.py") if "common.ar" in path.read_text()]
+EXPERIMENTS += [path for path in ROOT.glob("experiments/*.py") if "common.par" in path.read_text()]
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 
@@ -62,7 +62,7 @@ def test_a_notebook_runs(path, tmp_path):
     assert any(cell.get("outputs") for cell in notebook.cells)
 
 
-@each(path for path in ROOT.glob("experiments/*.py") if path.stem not in WITHOUT_OPTIONS)
+@each(EXPERIMENTS)
 def test_the_quick_setting_of_an_experiment(path, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(path.parent)
@@ -75,13 +75,5 @@ def test_the_maps_of_temperature_take_few_lines():  # stations.py runs them
     assert len((ROOT / "experiments" / "temperature_maps.py").read_text().splitlines()) <= 30
 
 
-def test_the_influenza_analysis_is_short_and_runs(tmp_path, monkeypatch, capsys):
-    path, sample = ROOT / "experiments" / "influenza.py", pf.infer.sample
-    assert sum(map(bool, path.read_text().splitlines())) <= 25
-    monkeypatch.chdir(tmp_path)
-    Path("school.csv").write_text('"date","in_bed"\n1978-01-22,2\n1978-01-23,5\n')
-    monkeypatch.setattr(sys, "argv", [str(path), "school.csv"])
-    few = {"chains": 2, "draws": 4, "warmup": 2}
-    monkeypatch.setattr(pf.infer, "sample", lambda *given, **more: sample(*given, **more | few))
-    runpy.run_path(str(path), run_name="__main__")
-    assert "R0" in capsys.readouterr().out and Path("prevalence.png").exists()
+def test_the_influenza_analysis_takes_few_lines():  # boarding_school.py runs it
+    assert sum(map(bool, (ROOT / "experiments" / "influenza.py").read_text().splitlines())) <= 25

@@ -57,3 +57,15 @@ def test_prior_and_observations(name, mean, variance, observed):
     model = getattr(pf.problems, name)()
     assert_prior(model, mean, variance * np.eye(3))
     assert_observed(model, STATES, STATES[:, observed], variance=2)
+
+
+def test_known_starts_follow_the_climate_of_the_attractor():
+    model = pf.problems.lorenz63_weak(known_starts=2000)
+    starts = pf.simulate(model, [0], batch=2000, seed=0).truth[:, 0]
+    assert torch.equal(starts, model.prior.mean)
+    # On the attractor, the means of x' and z' vanish. The cloud's phases are not fully mixed.
+    x, y, z = starts.T
+    assert abs((x - y).mean()) < 0.5 and abs((x * y - BETA * z).mean()) < 10
+    assert 0.44 < (x > 0).double().mean() < 0.56 and 22.5 < z.mean() < 24.5 and z.min() > 0
+    with pytest.raises(ValueError, match="known_starts"):
+        pf.problems.lorenz63_weak(known_starts=0)

@@ -20,9 +20,22 @@ def test_matches_kalman(guide, resample_below):
 
 
 @pytest.mark.parametrize("guide", GUIDES)
-def test_a_strong_guide_is_divided_out(guide):
-    method = pf.GuidedSIR(3000, [0.0, 0.4, 0.7], [4, 3, 2], guide, resample_below=1)
+@pytest.mark.parametrize("free_share", [0, 0.05])
+def test_a_strong_guide_is_divided_out(guide, free_share):
+    settings = {"resample_below": 1, "free_share": free_share}
+    method = pf.GuidedSIR(3000, [0.0, 0.4, 0.7], [4, 3, 2], guide, **settings)
     oracles.assert_matches(oracles.LinearCase(steps=(0, 1, 9, 30)), method)
+
+
+@pytest.mark.parametrize("share", [0, 0.3, 1])
+def test_the_free_share_evens_out_the_guide(share):
+    # The guide's scores g have mean 1 and mean square 2 / sqrt(3), for x ~ N(0, 1) and y = 0.
+    still = pf.Stepper(lambda x: x, 1)
+    model = pf.StateSpaceModel(pf.Gaussian(0.0, 1.0), still, pf.GaussianObservation(1.0))
+    method = pf.GuidedSIR(4000, [0.0], [1.0], free_share=share)
+    result = pf.assimilate(model, pf.Observations(np.zeros((24, 1, 1))), method, seed=0)
+    exact = 1 / (1 + (1 - share) ** 2 * (2 / 3**0.5 - 1))
+    oracles.assert_within("ESS", result.diagnostics["guide_ess"] / 4000, exact, 0.1, 0.001)
 
 
 @pytest.mark.parametrize("guide", GUIDES)
@@ -118,6 +131,7 @@ def test_one_outlier_ruins_a_gaussian_likelihood_but_not_a_cauchy_one(method):
         ({"fractions": [0.5, 0.2, 0.7]}, "increase"),
         ({"fractions": [0, 0.5, 1]}, "under 1"),
         ({"inflations": [3, 0, 1]}, "inflations"),
+        ({"free_share": 2}, "free_share"),
     ],
 )
 def test_bad_settings_are_named(settings, message):

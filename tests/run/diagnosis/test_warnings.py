@@ -102,3 +102,24 @@ def test_the_example_of_the_readme_has_no_warning():
     namespace = {}
     exec(re.search(r"^```python\n(.*?)^```", readme, re.MULTILINE | re.DOTALL)[1], namespace)
     assert "parent_ess" in namespace["result"].diagnostics
+
+
+@pytest.mark.parametrize("particles, limit", [(20, 2), (100, 10), (1000, 20), (10_000, 50)])
+def test_the_implicit_smoother_has_a_higher_limit(particles, limit):
+    method = pf.ImplicitSmoother(particles)
+    assert messages(method, "ess", [0.99 * limit]) and not messages(method, "ess", [1.01 * limit])
+
+
+@pytest.mark.parametrize("ess, kind", [(1.0, "collapse"), (100.0, "precision")])
+def test_the_tiny_variance_of_a_collapse_is_not_blamed_on_rounding(ess, kind):
+    one = torch.ones(1, 1, dtype=torch.float64)
+    result = pf.Result(
+        mean=one,
+        variance=1e-31 * one,
+        steps=torch.ones(1, dtype=torch.long),
+        failed=torch.tensor(False),
+        seed=0,
+        ess=ess * one[0],
+        particles=one.expand(100, 1),
+    )
+    assert list(dict(diagnostic_warnings(result, pf.SIR(100), pf.problems.nile()))) == [kind]

@@ -31,7 +31,6 @@ from torchpf.methods.particle.paths import Choice, Stretch, path_mean, places_in
 from torchpf.statespace.data.readings import Reading
 from torchpf.support.checks import check_choice, check_number, check_positive, check_type
 
-FLOOR = 0.05  # the share of the weight that ignores the guide, which bounds what it can cost
 SCHEDULES = {
     "forecast": ((0.0, 1 / 3, 2 / 3), (3.0, 2.0, 1.5)),
     "present": ((1 / 3, 2 / 3), (100.0, 10.0)),
@@ -56,6 +55,8 @@ class GuidedSIR(ParticleFilter):
             where it is now, as in the paper, which suits flows that change little in an interval;
             by default at 1/3 and 2/3 with 100 and 10, at almost no cost.
         resample_below, resampler: as in `SIR`, at every stage.
+        free_share: the share of the weight that ignores the guide, which bounds what a poor guide
+            can cost. The paper has none.
 
     The diagnostic "guide_ess" is the least ESS of an interval's stages. Look at it beside `.ess`,
     which counts the copies made at a stage as different particles.
@@ -68,12 +69,14 @@ class GuidedSIR(ParticleFilter):
     _: dataclasses.KW_ONLY
     resample_below: float = 0.5
     resampler: str = "systematic"
+    free_share: float = 0.05
 
     default_capabilities = Capabilities(shardable=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("guide", self.guide, SCHEDULES)
+        check_number("free_share", self.free_share, 0, 1)
         for name, given in {"fractions": self.fractions, "inflations": self.inflations}.items():
             if given is not None:
                 check_type(name, given, Iterable, "a list of numbers")
@@ -173,4 +176,7 @@ class GuidedSIR(ParticleFilter):
             for each in (log_weights, log_weights + score)
         )
         relative = (score - after + before).nan_to_num(-math.inf, -math.inf, -math.inf)
-        return torch.logaddexp(relative + math.log1p(-FLOOR), score.new_full((), math.log(FLOOR)))
+        # A score of zero could not be divided out again.
+        tiny = torch.finfo(score.dtype).tiny
+        guided, free = (math.log(max(x, tiny)) for x in (1 - self.free_share, self.free_share))
+        return torch.logaddexp(relative + guided, score.new_full((), free))

@@ -83,7 +83,8 @@ class ImplicitSmoother(EnsembleMethod, Smoother):
 
     def fewest_particles(self) -> dict[str, float]:
         # Uneven weights mean a poor proposal, whose ESS is overestimated. So the limit is higher.
-        return super().fewest_particles() | {"ess": collapse_threshold(self.particles, most=50)}
+        limit = max(collapse_threshold(self.particles, most=50), min(self.particles / 10, 10))
+        return super().fewest_particles() | {"ess": limit}
 
     def remedies(self) -> dict[str, str]:
         shorter = "more particles, more starts, a shorter window, or ImplicitFilter"

@@ -45,6 +45,8 @@ def _unresolved_states(result: Result, model: StateSpaceModel) -> Tensor:
         return ((result.variance > 0) & (result.variance < least)).any(-1)
     # Particles that are all equal may be right, unless their digits could not hold the noise.
     unresolved = (result.variance > 1e-3 * least) & (result.variance < least)
+    if result.ess is not None:  # one particle with all the weight leaves any small variance
+        unresolved &= result.ess[..., None] > 1.5
     for variance, draws in _sources_of_spread(result, model):
         lost = (variance > 0) & (variance < least)
         missed = (result.variance < least) | (draws * variance > ROUNDING * result.variance)
