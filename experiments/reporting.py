@@ -63,12 +63,12 @@ def cell(value: Any, error: Any = None, heading: str = "") -> str:
         text = tables.figure_text(value, float(error))
     elif "coverage" in heading:
         text = f"{value:.2f}"
-    elif isinstance(value, numbers.Integral) or abs(value) >= 99.5 or value == 0:
+    elif isinstance(value, numbers.Integral) or not 1e-30 < abs(value) < 99.5:
         text = f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:.0f}"
     else:
         digits = 2 if re.search("seconds|minutes|ratio", heading) or abs(value) < 1e-4 else 3
         text = f"{value:#.{digits}g}".rstrip(".")
-    return re.sub("^-", "−", text)
+    return "0" if text == "-0" else re.sub("^-", "−", text)
 
 
 def call(method: Any, *hidden: str) -> str:

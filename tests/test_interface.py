@@ -8,14 +8,18 @@ import inspect
 import json
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
+
+import public
+import yaml
 
 import torchpf as pf
 
 RECORD = Path(__file__).with_name("interface.json")
-# Methods and the parts of a model are handed to torchpf. Only these classes have public methods.
-WITH_MEMBERS = {"Assimilation", "Result", "Observations", "Study", "Twin", "Forecast"}
-WITH_MEMBERS |= {"Posterior", "Maximum"}
+# The fields of these are public. Of other classes, only the members that the reference lists are.
+WITH_FIELDS = {"Assimilation", "Result", "Observations", "Study", "Twin", "Forecast"}
+WITH_FIELDS |= {"Posterior", "Maximum"}
 
 
 def arguments(function):
@@ -28,7 +32,10 @@ def arguments(function):
 
 
 def interface():
-    found = {"torchpf.Covariance.from_factor": arguments(pf.Covariance.from_factor)}
+    found = {}
+    for name in set(public.listed()) - set(public.exported()):
+        member = public.named(name)
+        found[f"torchpf.{name}"] = arguments(member) if callable(member) else {}
     for prefix in "", ".problems", ".scores", ".learn", ".infer":
         module = getattr(pf, prefix[1:]) if prefix else pf
         for name in module.__all__:
@@ -39,7 +46,7 @@ def interface():
                 "Evidence",
             )
             found[path] = {} if plain else arguments(value)
-            if name in WITH_MEMBERS:
+            if name in WITH_FIELDS:
                 fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
                 for member in {*vars(value), *(field.name for field in fields)}:
                     function = getattr(value, member, None)
@@ -70,6 +77,12 @@ def test_nothing_released_is_broken_and_all_that_is_public_is_recorded():
 def test_a_break_is_noticed():
     released = {"f": arguments(lambda a, b=1: 0), "g": {}}
     assert len(list(breaks(released, {"f": arguments(lambda a, c, b=1: 0)}))) == 3
+
+
+def test_the_version_is_the_same_everywhere():
+    project = tomllib.loads((RECORD.parents[1] / "pyproject.toml").read_text())["project"]
+    citation = yaml.safe_load((RECORD.parents[1] / "CITATION.cff").read_text())
+    assert project["version"] == citation["version"] == pf.__version__
 
 
 def test_the_import_stays_light():

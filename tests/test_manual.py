@@ -3,20 +3,26 @@
 import re
 import runpy
 import shlex
+import subprocess
 import sys
 from pathlib import Path
 
 import nbclient
 import nbformat
+import public
 import pytest
 
 from torchpf.experiment import cli
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+RUN_BY_AN_EXPERIMENT = ROOT / "README.md", ROOT / "docs" / "tutorial.md"  # pages.py
 FENCE = re.compile(r'^```(\w*)(?: title="([^"]+)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
-EXPERIMENTS = [path for path in ROOT.glob("experiments/*.py") if "common.ar" in path.read_text()]
-EXPERIMENTS += [path for path in ROOT.glob("experiments/*.py") if "common.par" in path.read_text()]
+EXPERIMENTS = [
+    x for x in ROOT.glob("experiments/*.py") if re.search(r"common\.(arg|par)", x.read_text())
+]
+PUBLISH = runpy.run_path(str(ROOT / "experiments" / "publish.py"))
+TABLES = dict(x for page in PAGES[2:] for x in PUBLISH["TABLE"].findall(page.read_text("utf-8")))
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
 
@@ -26,7 +32,7 @@ def each(paths):
     return pytest.mark.parametrize("path", paths, ids=[str(p.relative_to(ROOT)) for p in paths])
 
 
-@each(PAGES)
+@each(page for page in PAGES if page not in RUN_BY_AN_EXPERIMENT)
 def test_the_code_of_a_page_runs(path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
@@ -69,6 +75,39 @@ def test_the_quick_setting_of_an_experiment(path, tmp_path, monkeypatch, capfd):
     monkeypatch.setattr(sys, "argv", [str(path), "--quick"])
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(r"\d", capfd.readouterr().out)
+    written = {f"{path.stem}/{x.stem}" for x in Path("results/trials", path.stem).glob("*.md")}
+    assert {x for x in TABLES if x.startswith(f"{path.stem}/")} - {"ocean/coarse"} <= written
+
+
+def test_every_measured_table_comes_from_an_experiment():
+    for name, table in TABLES.items():
+        assert f"*Written by `experiments/{name.split('/')[0]}.py`" in table, name
+    assert {name.split("/")[0] for name in TABLES} <= {path.stem for path in EXPERIMENTS}
+    for page in PAGES[2:]:
+        by_hand = PUBLISH["TABLE"].sub("", page.read_text("utf-8"))
+        assert not re.search(r"^\|.*\d ± \d", by_hand, re.MULTILINE), page
+
+
+def test_publishing_renews_what_was_run_and_keeps_the_rest(tmp_path):
+    for folder in "results/a", "results/trials/b", "docs/images":
+        (tmp_path / folder).mkdir(parents=True)
+    for name in "a/x.md", "trials/b/y.md", "a/shown.png", "a/other.png":
+        (tmp_path / "results" / name).write_text("new \\1\n")
+    marked = "<!-- table: {} -->\n{}\n<!-- end of table -->\n".format
+    page, rest = tmp_path / "docs" / "page.md", marked("b/y", "old") + "![](images/shown.png)\n"
+    page.write_text(marked("a/x", "old") + rest)
+    assert PUBLISH["publish"](tmp_path / "results", tmp_path / "docs") == ["b/y"]
+    assert page.read_text() == marked("a/x", "\nnew \\1\n") + rest
+    assert [file.name for file in (tmp_path / "docs" / "images").iterdir()] == ["shown.png"]
+
+
+def test_the_site_builds_without_a_warning(tmp_path):
+    command = [sys.executable, "-m", "sphinx", "-q", "--fail-on-warning", ROOT / "docs", tmp_path]
+    subprocess.run(command, check=True)
+    reference = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
+    assert [name for name in public.listed() if f'id="torchpf.{name}"' not in reference] == []
+    theory = (tmp_path / "theory" / "particle-filters.html").read_text("utf-8")
+    assert "<mfrac>" in theory and "methods.html#torchpf.SIR" in theory and "$$" not in theory
 
 
 def test_the_maps_of_temperature_take_few_lines():  # stations.py runs them

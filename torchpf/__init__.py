@@ -69,7 +69,7 @@ if TYPE_CHECKING:
     from torchpf.experiment.study import Study
     from torchpf.experiment.sweep import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AssimilationError",

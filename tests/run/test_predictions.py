@@ -65,3 +65,18 @@ def test_a_forecast_carries_on_evenly_spaced_dates(frequency, expected):
     result = pf.assimilate(model, pf.Observations(table, every=2), pf.KalmanFilter())
     times = pf.forecast(model, result, [10, 11]).times
     assert times is None if expected is None else (times == np.array(expected, "datetime64")).all()
+
+
+@pytest.mark.parametrize(
+    ("first", "frequency", "expected"),
+    [
+        ("2019-10-01", "MS", ["2020-02-01", "2020-04-01"]),
+        ("2019-10-31", "ME", ["2020-02-29", "2020-04-30"]),
+        ("2019-01-01", "YS", ["2023-01-01", "2025-01-01"]),
+    ],
+)
+def test_a_forecast_carries_on_calendar_months(first, frequency, expected):
+    table = pd.DataFrame({"flow": [1.0, 2, 3, 4]}, pd.date_range(first, periods=4, freq=frequency))
+    model = catalog.scalar_model()
+    result = pf.assimilate(model, pf.Observations(table), pf.KalmanFilter())
+    assert (pf.forecast(model, result, [5, 7]).times == np.array(expected, "datetime64")).all()

@@ -82,7 +82,22 @@ class Point:
 
 
 class Study:
-    """The points of the sweep in the folder `out`, by position or name, finished or not."""
+    """The points of a sweep, finished or not, by position or by name. It is iterable.
+
+    A point has its `name`, `label`, `config`, `settings` (by dotted key) and `folder`; its
+    `status`, `failure`, `warnings` and `scores`; its `result`, `twin`, `observations` and
+    `verification`, which are read from disk when asked for; and its `model` and `method`, which are
+    built again from the configuration.
+
+    Args:
+        out: the folder of a sweep, or of a single run.
+
+    Example:
+        >>> settings = {"problem": "nile", "observations": "nile_observations", "logger": False}
+        >>> _ = pf.sweep(settings | {"method": pf.SIR(100)}, "nile")
+        >>> pf.Study("nile")[0].status
+        'finished'
+    """
 
     def __init__(self, out: PathLike) -> None:
         self.out = Path(out).absolute()
@@ -107,6 +122,7 @@ class Study:
 
     @property
     def failed(self) -> list[Point]:
+        """The points that failed."""
         return [point for point in self if point.status == "failed"]
 
     @property
@@ -115,7 +131,7 @@ class Study:
         return self._table([point.scores | {"status": point.status} for point in self])
 
     def score(self, **functions: Callable[[Point], Any]) -> "pd.DataFrame":
-        """A table of your own scores. Each function maps a point to one number for each twin.
+        """Return a table of your own scores: `functions` map a point to one number for each twin.
 
         A score `x` gives the columns x, x_se, x_median and x_sd. Twins that score NaN are left out.
         """

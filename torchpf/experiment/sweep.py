@@ -38,18 +38,28 @@ def sweep(
     overwrite: bool = False,
     progress: bool | None = None,
 ) -> Study:
-    """Run a grid of methods and settings into the folder `out`. Every method sees the same twins.
+    """Run a grid of methods and settings. Every method sees the same twins.
 
     The same call skips the finished points and goes on with the others, also after points were
     added to the grid. A point that fails is listed in `.failed`, and the others go on.
 
     Args:
         config: a YAML file, the name of a preset, or a dict of the same settings.
+        out: the folder to write.
         overrides: values by dotted key, such as `{"twins.count": 4}`, for every point.
         workers: how many processes share the points, and this machine's threads and GPUs.
         scheduler: the address of a Dask scheduler, or a `Client`, to run the points on its cluster.
         overwrite: start afresh. Without it, results of another configuration are an error.
         progress: whether to print a line for each point. By default it does so in a terminal.
+
+    Returns:
+        A `Study` of that folder.
+
+    Example:
+        >>> settings = {"problem": "nile", "twins": {"count": 8, "until": 10}, "logger": False}
+        >>> study = pf.sweep(settings | {"method": {"grid": [pf.SIR(100), pf.EnKF(100)]}}, "both")
+        >>> len(study.table)
+        2
     """
     verbose = sys.stderr.isatty() if progress is None else progress
     study = run_grid(config, [Path(out)], overrides, overwrite, workers, scheduler, verbose)

@@ -33,9 +33,12 @@ class Map(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class QuadraticMap(Map):
-    """Draws from the Gaussian that the curvature defines around the minimum.
+    """The default map of implicit sampling: it draws from the Gaussian around the minimum.
 
     It costs one evaluation of F a sample, and is exact wherever the minimiser stopped.
+
+    Example:
+        >>> method = pf.ImplicitFilter(20, map=pf.QuadraticMap())
     """
 
     def place(self, cost: Cost, minimum: Minimum, noise: Tensor) -> Placement:
@@ -56,6 +59,9 @@ class RandomMap(Map):
         scaled: shape the rays by the curvature. Without, no curvature is needed, but the weights
             collapse on an ill-conditioned problem.
         tolerance: how closely F must meet its target.
+
+    Example:
+        >>> method = pf.ImplicitFilter(20, map=pf.RandomMap())
     """
 
     scaled: bool = True

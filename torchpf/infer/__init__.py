@@ -1,5 +1,6 @@
 """A model's parameters from its observations: their posterior, or their most likely values."""
 
+from torchpf.infer.assignment import assign
 from torchpf.infer.evidence import Evidence, log_likelihood
 from torchpf.infer.metropolis import sample
 from torchpf.infer.search.maximization import maximize
@@ -12,6 +13,7 @@ __all__ = [
     "Evidence",
     "Maximum",
     "Posterior",
+    "assign",
     "forecast",
     "load",
     "log_likelihood",

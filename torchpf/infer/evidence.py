@@ -21,12 +21,18 @@ MOST_NAMED = 5
 
 
 class Evidence(tuple[float, float]):
-    """The pair (value, standard_error) of a record's log-likelihood.
+    """The pair (value, standard_error) that `log_likelihood` returns.
 
     Attributes:
         terms: `(replicates, *batch, T)`, the term of each observation in each run.
         noisy: the positions of the observations that add most to its variance, the worst first.
         impossible: those at which a run lost all its particles.
+        value, standard_error: the same two numbers by name.
+
+    Example:
+        >>> record = pf.problems.nile_observations()[:10]
+        >>> pf.infer.log_likelihood(pf.problems.nile(), record, pf.SIR(500), seed=0).terms.shape
+        torch.Size([10, 10])
     """
 
     terms: Tensor
@@ -65,17 +71,23 @@ def log_likelihood(
     parameters: Mapping[str, Any] | None = None,
     compile: bool | str = "auto",
 ) -> Evidence:
-    """The log of the mean likelihood of independent runs, and its standard error.
+    """Estimate how well a model explains a record, from independent runs of a filter.
 
     It warns, and names the observations to blame, if the likelihood is zero or too noisy. The
     experiments of a batch count as one record.
 
     Args:
+        model, record, method: as for `sample`.
         replicates: the number of runs, which share one batch.
+        seed, compile: as for `assimilate`.
         parameters: values to use in the place of the model's, with keys as in `sample`.
 
+    Returns:
+        `Evidence`: the log of the runs' mean likelihood, and its standard error.
+
     Example:
-        value, standard_error = pf.infer.log_likelihood(model, record, pf.SIR(2000), seed=0)
+        >>> model, record = pf.problems.nile(), pf.problems.nile_observations()
+        >>> value, standard_error = pf.infer.log_likelihood(model, record, pf.SIR(1000), seed=0)
     """
     check_integer("replicates", replicates, minimum=2)
     estimated = {} if parameters is None else estimated_tensors(model, "parameters", parameters)

@@ -64,7 +64,9 @@ def sample(
     It warns if the chains disagree or mix poorly, or if the likelihood is too noisy.
 
     Args:
-        record: the experiments of a batch share the parameters.
+        model: its parameters are tensors: buffers or `nn.Parameter`s of its modules, or
+            covariances.
+        record: the `Observations`. The experiments of a batch share the parameters.
         priors: a torch distribution for each parameter, whose support is its range. A key is a name
             from `model.state_dict()`, or the end of one. A law of one number serves every element.
         method: any that gives a likelihood. With a particle filter the posterior is exact.
@@ -75,10 +77,14 @@ def sample(
         seed, logger, checkpoint, compile, progress: as for `assimilate`. With the same `warmup`, a
             checkpoint also serves to go on to more `draws`.
 
+    Returns:
+        A `Posterior`.
+
     Example:
-        priors = {"beta": torch.distributions.LogNormal(0.0, 1.0)}
-        posterior = pf.infer.sample(model, record, priors, pf.SIR(300), seed=0)
-        print(posterior.summary())
+        >>> model, record = pf.problems.nile(), pf.problems.nile_observations()[:5]
+        >>> priors = {"noise_cov.variance": torch.distributions.LogNormal(7.0, 1.0)}
+        >>> posterior = pf.infer.sample(model, record, priors, pf.SIR(100), draws=10, warmup=10)
+        >>> table = posterior.summary()  # a first look; take 1000 draws
     """
     check_integer("chains", chains)
     check_integer("draws", draws)

@@ -50,17 +50,26 @@ def smooth(
     seed: int | None = None,
     compile: bool | str = "auto",
 ) -> Result:
-    """The states given the whole record, over the posterior of the parameters.
-
-    The result's `paths` `(*batch, draws, T, d)` hold one path for each draw of the parameters. They
-    are its `particle_history` too, so `plot()` and `scores` use their quantiles.
+    """Estimate the states given the whole record, over the posterior of the parameters.
 
     Args:
+        model, record: those that `sample` was given.
+        posterior: what it returned.
         method: a particle filter or a `ParticleSmoother`, or else `KalmanFilter`.
         draws: how many of the posterior's to use, evenly spread over the chains.
+        seed, compile: as for `assimilate`.
+
+    Returns:
+        A `Result` whose `paths` `(*batch, draws, T, d)` hold one path for each draw of the
+        parameters. They are its `particle_history` too, so `plot()` and `scores` use their
+        quantiles.
 
     Example:
-        pf.infer.smooth(model, record, posterior, pf.SIR(300)).plot()
+        >>> model, record = pf.problems.nile(), pf.problems.nile_observations()[:5]
+        >>> priors = {"noise_cov.variance": torch.distributions.LogNormal(7.0, 1.0)}
+        >>> posterior = pf.infer.sample(model, record, priors, pf.SIR(100), draws=10, warmup=10)
+        >>> pf.infer.smooth(model, record, posterior, pf.SIR(100), draws=20).paths.shape
+        torch.Size([20, 5, 1])
     """
     if isinstance(method, KalmanFilter | KalmanSmoother):
         method = KalmanSmoother()
@@ -109,15 +118,22 @@ def forecast(
     inputs: Any = None,
     at: Any = None,
 ) -> Forecast:
-    """The states after the record, over the posterior of the parameters. It keeps its particles.
+    """Forecast the states after the record, over the posterior of the parameters.
 
     Args:
+        model, record, posterior, seed, compile: as for `smooth`.
         method: any filter.
-        draws: as for `smooth`.
         steps, levels, inputs, at: as for `pf.forecast`. By default the inputs are the record's.
+        draws: as for `smooth`.
+
+    Returns:
+        A `Forecast`, which keeps its particles.
 
     Example:
-        pf.infer.forecast(model, record, posterior, pf.SIR(300), range(101, 121)).plot()
+        >>> model, record = pf.problems.nile(), pf.problems.nile_observations()[:5]
+        >>> priors = {"noise_cov.variance": torch.distributions.LogNormal(7.0, 1.0)}
+        >>> posterior = pf.infer.sample(model, record, priors, pf.SIR(100), draws=10, warmup=10)
+        >>> ahead = pf.infer.forecast(model, record, posterior, pf.SIR(100), [6, 7], draws=20)
     """
     shares, steps = as_levels(levels).reshape(-1), None if steps is None else list(steps)
     runs, particles, log_weights = (

@@ -61,15 +61,15 @@ def read_observations(
 
     A row falls at step `(time - start) / dt`. By default `dt` is the spacing of the record and the
     first row is step 1, or step 0 if its time is 0. Numeric times with a `dt` are model times, with
-    `start=0`, unless they are calendar years or lie far from zero. See docs/observations.md.
+    `start=0`, unless they are calendar years or lie far from zero.
 
     Args:
-        path: a table in text, .xlsx, .npy, .npz or netCDF, up to 1 GB and perhaps compressed; or
-            an open file, an array, a dict of arrays, or a pandas or xarray object.
+        path: a table in text, .xlsx, .npy, .npz or netCDF, up to 1 GB and perhaps compressed; or an
+            open file, an array, a dict of arrays, or a pandas or xarray object.
         columns: the observed columns, by name or by position from 0. By default all but the time,
             the inputs and the sd.
-        time: the column of times, or a list such as year, month and day. By default the time
-            index or coordinate, if there is one. With False, the rows are steps 1, 2, 3, ...
+        time: the column of times, or a list such as year, month and day. By default the time index
+            or coordinate, if there is one. With False, the rows are steps 1, 2, 3, ...
         missing: a number or a word that marks a missing value, a list of them, or a dict of either
             by column. Blanks, NaN, NA and the like need no mention.
         dt: the time that one model step covers: a number, or a duration such as "6h" or "1 month".
@@ -96,6 +96,15 @@ def read_observations(
         exact_times: keep times that fit no grid, as the model times `at = time - start`.
         unit: with `exact_times` and dates, the model's unit of time, such as "1 day".
         strip_flags: ignore a mark after a number, as in "6.5*", and words after the last column.
+
+    Returns:
+        `Observations` in float64, with the table's times and names.
+
+    Example:
+        >>> table = {"date": ["2024-05-01", "2024-05-02", "2024-05-04"], "flow": [3.1, -999, 4.6]}
+        >>> record = pf.read_observations(table, time="date", missing=-999)
+        >>> record.steps.tolist(), record.names
+        ([1, 2, 4], ('flow',))
     """
     settings = TableSettings(
         time,

@@ -44,15 +44,18 @@ def fit(
     progress: bool | None = None,
     discount: float = 1.0,
 ) -> Tensor:
-    """Fit the model's parameters in place, and return the log-likelihood `(epochs,)` as it rose.
+    """Fit every `nn.Parameter` of a model to observations, in place, by gradients through a filter.
 
     Args:
-        observations: a record, a list of records of any lengths, or a `DataLoader` of records,
-            with a step for each minibatch. All share the parameters, but for those of
-            `by_experiment`.
+        model: its parameters may be physical constants, variances, the prior, or a network's
+            weights. Hold one fixed with `requires_grad_(False)`.
+        observations: a record, a list of records of any lengths, or a `DataLoader` of records, with
+            a step for each minibatch. All share the parameters, but for those of `by_experiment`.
+        method: one whose likelihood has gradients: a Kalman filter, an ensemble Kalman filter,
+            `SIR`, `GuidedProposal`, `OptimalProposal` or `ImplicitFilter`.
         epochs: the most passes over the record. L-BFGS stops sooner once it has converged.
-        truncate: cut the gradient after every so many observations. On a single record, also take
-            a step there.
+        truncate: cut the gradient after every so many observations. On a single record, also take a
+            step there.
         optimizer: "lbfgs", "adam", or "auto" for L-BFGS where the gradient is exact and has no
             noise: with `KalmanFilter`, and without `truncate` or a `DataLoader`.
         learning_rate: the peak of Adam's, relative to each parameter's size if that exceeds one.
@@ -60,10 +63,21 @@ def fit(
             keeps a network from learning the noise of a short record.
         validation: other observations, in any of those forms. The parameters that explain them best
             are kept.
+        seed: of the filter's random numbers. Epoch n draws from `seed + n`.
         logger: a Lightning logger, or a folder for TensorBoard.
         progress: whether to show a progress bar. By default there is one in a terminal.
         discount: for particle filters, the share of its gradient that a weight hands on at each
             observation. On a long record 0.97 gives far less noise than 1, for a little bias.
+
+    Returns:
+        The log-likelihood `(epochs,)` as it rose.
+
+    Example:
+        >>> model, error = pf.problems.nile(), pf.Covariance.learned(1000.0)
+        >>> model.observation = pf.GaussianObservation(error)
+        >>> history = pf.learn.fit(model, pf.problems.nile_observations()[:10], pf.KalmanFilter())
+        >>> error.variance.item() > 1000
+        True
     """
     check_integer("epochs", epochs)
     module = MaximumLikelihood(
@@ -89,9 +103,17 @@ def fit(
 
 
 class MaximumLikelihood(lightning.LightningModule):
-    """`fit` as a Lightning module: `trainer.fit(module)` updates the model in place.
+    """The Lightning module behind `fit`: `trainer.fit(module)` updates the model in place.
 
     It logs "fit/log_likelihood", "fit/validation_log_likelihood" and each parameter of one number.
+
+    Args:
+        model, observations, method, truncate, optimizer, learning_rate, weight_penalty, validation,
+            seed, discount: as for `fit`.
+
+    Example:
+        >>> record = pf.problems.el_nino_observations()[:12]
+        >>> module = pf.learn.MaximumLikelihood(pf.problems.el_nino(), record, pf.KalmanFilter())
     """
 
     def __init__(

@@ -29,12 +29,25 @@ def truncated_log_likelihoods(
     seed: int | None = None,
     discount: float = 1.0,
 ) -> Iterator[Tensor]:
-    """The log-likelihood `(*batch)` of each stretch of `truncate` observations, with gradients.
+    """Run a filter over a long record in stretches, with gradients within each.
 
     The filter goes on from one stretch to the next, so the values add up to those of `assimilate`.
     The graph is cut between them: memory stays flat, the parameters may be updated in between, and
     the gradient lacks what a parameter does through the state at the start of a stretch.
-    `discount` is as in `fit`.
+
+    Args:
+        model, method, discount: as for `fit`.
+        observations: one record.
+        truncate: the number of observations in a stretch.
+        seed: as for `assimilate`.
+
+    Yields:
+        The log-likelihood `(*batch)` of each stretch.
+
+    Example:
+        >>> model, record = pf.problems.el_nino(), pf.problems.el_nino_observations()[:12]
+        >>> for value in pf.learn.truncated_log_likelihoods(model, record, pf.EnKF(30), 6, seed=0):
+        ...     (-value).backward()
     """
     check_type("observations", observations, Observations, "an Observations")
     run = _prepared(model, method, truncate, discount, differentiable=True)
@@ -53,18 +66,26 @@ def log_likelihoods(
     seed: int | None = None,
     discount: float = 1.0,
 ) -> Tensor:
-    """The log-likelihood `(len(records),)` of each record, with gradients unless they are off.
+    """Compute the log-likelihood of each record of a minibatch, for a loop of your own.
 
     The records may differ in length, steps and inputs. Each starts from the prior, and those whose
     steps agree run as one batch. The experiments within a record are summed.
 
     Args:
+        model, method: as for `fit`.
         records: a minibatch, as from `DataLoader(dataset, batch_size=8, collate_fn=list)`.
         truncate: cut the gradient after every so many observations.
+        seed: as for `assimilate`.
         discount: as in `fit`.
 
+    Returns:
+        `(len(records),)`, with gradients unless they are switched off.
+
     Example:
-        loss = -pf.learn.log_likelihoods(model, records, pf.EnKF(50)).mean()
+        >>> model, record = pf.problems.el_nino(), pf.problems.el_nino_observations()
+        >>> records = [record[:6], record[:9]]
+        >>> loss = -pf.learn.log_likelihoods(model, records, pf.KalmanFilter()).mean()
+        >>> loss.backward()
     """
     records = as_records("records", records)
     run = _prepared(model, method, truncate, discount, torch.is_grad_enabled())

@@ -97,7 +97,13 @@ class Network(FlatFunction, abc.ABC):
 
     @torch.no_grad()
     def standardize(self, samples: Tensor, inputs: Tensor | None = None) -> None:
-        """Set the features' means and scales. Outputs as many as the state's take its scales."""
+        """Take the network's units from typical states. `train` does this; before `fit`, you do.
+
+        Args:
+            samples: states `(..., d)`. Their means and scales are set for the features, and their
+                scales for outputs as many as the state's.
+            inputs: `(..., u)`, for a network that takes them.
+        """
         rows = self.features(samples, inputs).reshape(-1, len(self.centre))
         spread = rows.std(0, correction=0)
         self.centre.copy_(rows.mean(0))
@@ -109,7 +115,11 @@ class Network(FlatFunction, abc.ABC):
 class Dense(Network):
     """A fully connected network from `(..., dim)` to `(..., outputs)`, for small states.
 
+    It is smooth, starts as the zero function, and takes the units of its arguments and outputs from
+    the data when `train` first sees them.
+
     Args:
+        dim: the size of the state.
         outputs: the size of the output; `dim` by default.
         hidden: the sizes of the hidden layers.
         inputs: how many of the record's inputs it takes as further features. It is then called as
@@ -118,6 +128,9 @@ class Dense(Network):
             with which one hidden layer gives any quadratic law, such as advection.
         residual: add the state to the output, which suits a network that is the whole step.
         seed: sets the initial weights.
+
+    Example:
+        >>> step = pf.Stepper(pf.learn.Dense(3, hidden=[32, 32], residual=True), dim=3)
     """
 
     def __init__(
@@ -166,6 +179,10 @@ class PeriodicConv(Network):
         hidden: the channels of the hidden layers.
         fields: the number of variables at each point.
         inputs, activation, residual, seed: as in `Dense`. Every point sees the same inputs.
+
+    Example:
+        >>> pf.learn.PeriodicConv(reach=2, hidden=[8])(torch.zeros(5, 40)).shape
+        torch.Size([5, 40])
     """
 
     def __init__(
@@ -231,14 +248,20 @@ class PeriodicConv(Network):
 
 
 class Corrected(FlatFunction):
-    """physics(x) + network(x), as a step, a drift or an observation operator.
+    """The sum physics(x) + network(x), as a step, a drift or an observation operator.
 
     The physics gets the time and the inputs, if its wrapper has `with_time` or `with_inputs`. Under
     `shape=`, both get fields of that shape.
 
     Args:
-        with_inputs: call `network(x, u)` rather than `network(x)`. A ready network with `inputs`
-            is called so anyway.
+        physics: a function or module of the state: what is known.
+        network: a module whose output has the same shape: what is to be learned.
+        with_inputs: call `network(x, u)` rather than `network(x)`. A ready network with `inputs` is
+            called so anyway.
+
+    Example:
+        >>> drift = pf.learn.Corrected(torch.neg, pf.learn.Dense(2, hidden=[16]))
+        >>> dynamics = pf.SDE(drift, dim=2, dt=0.1)
     """
 
     with_inputs = False

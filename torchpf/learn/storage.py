@@ -31,7 +31,17 @@ COVARIANCES = (DiagonalCovariance, FactorCovariance, LearnedCovariance, LogVaria
 
 
 def save(surrogate: nn.Module, path: PathLike) -> None:
-    """Write a network, a dynamics or a whole model to one file, atomically."""
+    """Write a network, a dynamics or a whole model to one file, atomically.
+
+    The file holds weights and noise, and never code.
+
+    Args:
+        surrogate: what to save.
+        path: the file, for `load` to read.
+
+    Example:
+        >>> pf.learn.save(pf.Stepper(pf.learn.Dense(3), dim=3, noise_cov=0.1), "surrogate.pt")
+    """
     check_type("surrogate", surrogate, nn.Module, "a network, a dynamics or a model")
     noise = {}
     for name, part in _additive_parts(surrogate).items():
@@ -49,8 +59,16 @@ def load(path: PathLike, into: nn.Module | None = None) -> Any:
     """Read what `save` wrote. No code from the file is run.
 
     Args:
+        path: the file.
         into: a surrogate built as the saved one was, which gets its weights and noise in place, and
             is returned. A ready network needs none, nor does a `Stepper` or `SDE` of one.
+
+    Returns:
+        The network, dynamics or model.
+
+    Example:
+        >>> pf.learn.save(pf.learn.Dense(3, hidden=[8]), "network.pt")
+        >>> network = pf.learn.load("network.pt")
     """
     if into is not None:
         check_type("into", into, nn.Module, "a network, a dynamics or a model")

@@ -51,7 +51,7 @@ def train(
     logger: Any = None,
     progress: bool | None = None,
 ) -> Surrogate:
-    """Train the parameters in place, and return the surrogate with noise to match its errors.
+    """Train a network on states, in place, and give it noise that matches its errors.
 
     Args:
         surrogate: a `Dynamics` that holds a network, or a model with such dynamics.
@@ -61,15 +61,29 @@ def train(
             Row n drives the data from step n to n + 1. By default they are those of a `Twin`.
         stride: how many steps of the data one step of the surrogate covers. That step takes the
             mean of their inputs.
-        rollout: how many states of the data each forecast covers.
+        rollout: how many states of the data each forecast covers, so that the network meets its own
+            errors.
+        epochs, batch_size: the passes over the data, and the forecasts in a step of Adam.
         learning_rate: Adam's peak rate, between a warm-up and a cosine decay to zero.
-        validation: the share of the data that is held out, to choose the best epoch and the noise.
-        covariance: the form of the noise: "full", "diagonal", "auto" for a full matrix where the
-            data suffice, or None to keep the noise as it is. Only additive noise is replaced.
-        horizon: after how many states the spread is to equal the error; `rollout` by default.
-            The interval between observations is a good choice.
+        validation: the share of the data that is held out, to choose the best epoch and the noise:
+            the last trajectories or, of too few, the end of each.
+        covariance: the form of the noise: "full", "diagonal", "auto" for a full matrix from 20
+            held-out errors a component, or None to keep the noise as it is. Only additive noise is
+            replaced.
+        horizon: after how many states the spread is to equal the error; `rollout` by default. The
+            interval between observations is a good choice.
+        seed: of the order of the minibatches.
         logger: a Lightning logger, or a folder for TensorBoard.
         progress: whether to show a progress bar. By default there is one in a terminal.
+
+    Returns:
+        A copy that shares the weights, and has the new noise. Use it: without noise, a filter takes
+        the network for exact.
+
+    Example:
+        >>> runs = pf.simulate(pf.problems.nile(), range(1, 21), batch=10, seed=0)
+        >>> step = pf.Stepper(pf.learn.Dense(1, hidden=[8], residual=True).double(), dim=1)
+        >>> learned = pf.learn.train(step, runs, epochs=2)
     """
     check_integer("epochs", epochs)
     training = RolloutTraining(
@@ -90,9 +104,17 @@ def train(
 
 
 class RolloutTraining(lightning.LightningModule):
-    """`train` as a Lightning module: call `trainer.fit(module)`, then `module.surrogate()`.
+    """The Lightning module behind `train`: call `trainer.fit(module)`, then `module.surrogate()`.
 
     It logs "rollout/train_loss" and "rollout/validation_loss", which start near 1.
+
+    Args:
+        surrogate, data, inputs, stride, rollout, batch_size, learning_rate, validation, covariance,
+            horizon, seed: as for `train`.
+
+    Example:
+        >>> runs = pf.simulate(pf.problems.nile(), range(1, 21), batch=10, seed=0)
+        >>> module = pf.learn.RolloutTraining(pf.Stepper(pf.learn.Dense(1).double(), dim=1), runs)
     """
 
     units: Tensor
@@ -163,7 +185,7 @@ class RolloutTraining(lightning.LightningModule):
         self.register_buffer("units", units, persistent=False)
 
     def surrogate(self) -> Any:
-        """The surrogate at its best epoch, with the noise that its held-out errors call for."""
+        """Return the surrogate at its best epoch, with noise from its held-out errors."""
         additive = additive_part(self.dynamics)
         if additive is None or self.covariance is None:
             return self.model or self.dynamics

@@ -27,14 +27,23 @@ from torchpf.support.modules import common_format, evaluating, shallow_copy
 def homogenize(
     model: StateSpaceModel, closure: Callable[..., Any] | None = None
 ) -> StateSpaceModel:
-    """The model of a `SlowFast` system's slow variables. One of its steps is one macro step.
+    """Average the fast variables out of a model with `SlowFast` dynamics.
 
     Without a closure, the drift and the sensors are averaged over bursts of the fast variables. The
     state begins with the slow variables; the fast replicas and the averages follow them.
 
     Args:
+        model: the model of both time scales.
         closure: a function or module from `(..., slow_dim)` to the same, which replaces the fast
             variables. The result is an `SDE` with the drift slow_drift(x, 0) + closure(x).
+
+    Returns:
+        A model of the slow variables, for any method. One of its steps is one macro step.
+
+    Example:
+        >>> closed = pf.homogenize(pf.problems.two_scale_lorenz96(), closure=lambda x: -0.3 * x)
+        >>> closed.dynamics.state_dim
+        36
     """
     check_type("model", model, StateSpaceModel, "a StateSpaceModel")
     system = model.dynamics

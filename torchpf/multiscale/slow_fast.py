@@ -27,17 +27,28 @@ class SlowFast(SDE):
 
     Args:
         slow_drift, fast_drift: functions or modules of x `(..., slow_dim)` and z `(..., fast_dim)`.
+        slow_dim, fast_dim: the sizes of x and z.
+        dt: the length of a micro step.
+        epsilon: the ratio of the fast time scale to the slow one.
         slow_noise_cov, fast_noise_cov: per unit time; the fast one is divided by `epsilon`.
         macro_steps: the micro steps that one macro step covers.
-        skip, window: a burst discards `skip` micro steps, then averages over `window` more.
+        skip, window: a burst discards `skip` micro steps, then averages over `window` more. z
+            carries over from one burst to the next.
         replicas: independent copies of z that are averaged together.
         assumed_noise_cov: the slow noise per unit time in macro steps; `slow_noise_cov` by default.
             More than that allows for the errors of averaging and of a small ensemble.
         scheme: "rk4" or "euler", for both kinds of step.
         with_time: call the drifts as `drift(x, z, t)`. Time stands still during a burst.
+        locations: of x and then z, for localised methods.
+        random: as for `Dynamics`. `HHPF` and averaging refuse drifts that draw random numbers.
         with_inputs: give both drifts the inputs as a last argument. A macro step takes their mean.
         bounds: as for `Dynamics`, for x and then z.
-        random: as for `Dynamics`. `HHPF` and averaging refuse drifts that draw random numbers.
+
+    Example:
+        >>> dynamics = pf.SlowFast(
+        ...     lambda x, z: z - x**3, lambda x, z: x - z, 1, 1, dt=0.001, epsilon=0.002,
+        ...     slow_noise_cov=0.5, macro_steps=50, window=8,
+        ... )
     """
 
     particles_adjacent = True  # compiled, it vectorises over particles, as the bursts do

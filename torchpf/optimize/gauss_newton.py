@@ -15,12 +15,16 @@ from torchpf.optimize.minimizer import Cost, Minimizer, Minimum
 
 @dataclasses.dataclass(frozen=True)
 class GaussNewton(Minimizer):
-    """Newton steps on the linearised model, with a step length for each problem.
+    """A minimiser that takes Newton steps on the linearised model.
 
     Pick it for Gaussian observations: it takes a few iterations, and one on a linear model.
 
     Args:
         tolerance: stop once a further step would lower the cost by less than this.
+        max_iterations: stop after so many steps in any case.
+
+    Example:
+        >>> method = pf.ImplicitFilter(20, minimizer=pf.GaussNewton(tolerance=0.01))
     """
 
     tolerance: float = 1e-6

@@ -17,12 +17,18 @@ from torchpf.optimize.minimizer import Cost, Minimizer, Minimum
 
 @dataclasses.dataclass(frozen=True)
 class GradientDescent(Minimizer):
-    """Crude and cheap: it needs gradients alone. Sampling stays exact wherever it stops.
+    """A crude and cheap minimiser that needs gradients alone.
 
-    Pick it, with `RandomMap(scaled=False)`, where no curvature fits in memory.
+    Pick it, with `RandomMap(scaled=False)`, where no curvature fits in memory. Sampling stays exact
+    wherever it stops.
 
     Args:
         tolerance: stop once a step changes the cost by less than this share of it.
+        max_iterations: stop after so many steps in any case.
+
+    Example:
+        >>> rays = pf.RandomMap(scaled=False)
+        >>> method = pf.ImplicitFilter(100, map=rays, minimizer=pf.GradientDescent())
     """
 
     tolerance: float = 0.1

@@ -27,10 +27,14 @@ class _AllConverged(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class LBFGS(Minimizer):
-    """Limited-memory BFGS with autograd gradients. It suits any smooth cost, of any size.
+    """A minimiser for any smooth cost, of any size: limited-memory BFGS with autograd gradients.
 
     Args:
         tolerance: stop once a further step would lower the cost by less than this.
+        max_iterations: stop after so many steps in any case.
+
+    Example:
+        >>> method = pf.StrongVar4D(minimizer=pf.LBFGS(max_iterations=500))
     """
 
     tolerance: float = 1e-6

@@ -33,13 +33,18 @@ ERROR_VARIANCE = 0.01  # assumed: the record cannot tell an error this small fro
 
 
 def el_nino(correction: nn.Module | None = None) -> StateSpaceModel:
-    """El Nino as a seasonal oscillator with hidden heat.
+    """Return a model of El Nino: a seasonal oscillator with a hidden store of heat.
 
-    Its constants and noise are parameters, at their maximum-likelihood values.
+    A step is a month. Its constants and noise are parameters, at their maximum-likelihood values
+    for `el_nino_observations` up to 1995.
 
     Args:
         correction: a network from (T, h, cosine, sine) `(..., 4)` to `(..., 2)`, which is added to
             the step. The model takes its dtype and device.
+
+    Example:
+        >>> record = pf.problems.el_nino_observations()[:24]
+        >>> result = pf.assimilate(pf.problems.el_nino(), record, pf.KalmanFilter())
     """
     like = torch.zeros((), dtype=torch.float64, device="cpu")
     if correction is not None:
@@ -56,7 +61,14 @@ def el_nino(correction: nn.Module | None = None) -> StateSpaceModel:
 
 
 def el_nino_observations() -> Observations:
-    """The real record: 732 monthly means, in degrees Celsius. The first 552 reach to 1995."""
+    """Return the sea surface temperature off Peru, from 1950 to 2010 (NOAA).
+
+    There are 732 monthly means, in degrees Celsius. The first 552 reach to 1995.
+
+    Example:
+        >>> len(pf.problems.el_nino_observations())
+        732
+    """
     values = _temperatures().ravel()
     months = np.datetime64(f"{FIRST_YEAR}-01") + np.arange(len(values))
     return Observations(values, times=months.astype("datetime64[D]"), names=["temperature"])

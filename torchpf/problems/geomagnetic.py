@@ -30,7 +30,9 @@ class _FieldSensors(Operator):
 def geomagnetic(
     sensors: int = 200, *, order: int = 300, dt: float = 0.002, modes: int = 5
 ) -> StateSpaceModel:
-    """The field b is observed, with an error of 0.001, and the flow u is not. Run it to t = 0.2.
+    """Return the model of the Earth's core of Morzfeld & Chorin (2012).
+
+    The field b is observed, with an error of 0.001, and the flow u is not. Run it to t = 0.2.
 
     The prior's covariance is the one that a step adds: that of the noise after the implicit
     diffusion. The paper's equations 57 and 58 give it before.
@@ -38,7 +40,12 @@ def geomagnetic(
     Args:
         sensors: the number of evenly spaced interior points at which b is measured.
         order: of the collocation. The state is u, then b, at the `order - 1` interior nodes.
+        dt: the length of a step.
         modes: each field is forced in this many sines and as many cosines.
+
+    Example:
+        >>> model = pf.problems.geomagnetic(sensors=20, order=50)
+        >>> twin = pf.simulate(model, range(10, 101, 10), seed=0)
     """
     check_integer("sensors", sensors)
     dynamics = Geomagnetic(order, dt, modes)

@@ -24,15 +24,21 @@ def heat(
     sensors: int = 5,
     dt: float = 0.01,
 ) -> StateSpaceModel:
-    """The state is the amplitudes of `modes` sines, of which the first `forced` have noise.
+    """Return the stochastic heat equation of Morzfeld & Chorin (2012), with noise in a few modes.
 
     The modes are orthonormal, so the noise in mode k has the size e^-k of the paper's equation 31,
     without the 1 / sqrt(2) of its equation 33. Diffusion is exact, where the paper suggests Euler.
 
     Args:
+        modes: the number of sines whose amplitudes are the state.
+        forced: how many of them have noise.
         reaction: the source term, applied to u point by point; by default 12 u (1 - u^2). If it is
             linear, `KalmanFilter` is exact.
         sensors: the number of evenly spaced points at which u is measured, with an error of 0.01.
+        dt: the length of a step.
+
+    Example:
+        >>> twin = pf.simulate(pf.problems.heat(), range(5, 31, 5), seed=0)
     """
     check_integer("sensors", sensors)
     dynamics = Heat(modes, forced, dt, reaction)

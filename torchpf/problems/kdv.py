@@ -35,13 +35,17 @@ class Solitons(Prior):
 
 
 def kdv(spread: float = 0.5) -> StateSpaceModel:
-    """A KdV soliton of unknown height. Observe at steps 1000 and 2000.
+    """Return a KdV soliton of unknown height (van Leeuwen 2003). Observe at steps 1000 and 2000.
 
     There are 100 points on a ring of length 50, and no model noise. Three sensors, 1.5 apart and
     with errors of 0.05, travel with the soliton of speed 1.
 
     Args:
         spread: the standard deviation of the speed. With 0 the model gives the paper's truth.
+
+    Example:
+        >>> pf.problems.kdv().dynamics.state_dim
+        100
     """
     check_number("spread", spread, low=0)
     dynamics = KortewegDeVries(POINTS, LENGTH, DT)

@@ -14,7 +14,7 @@ ATKINS_START = [4.3735, 6.9590, 15.4321]
 
 
 def lorenz63_weak(*, known_starts: int | None = None) -> StateSpaceModel:
-    """Lorenz-63 with model noise, as in Atkins, Morzfeld & Chorin (2013).
+    """Return Lorenz-63 with model noise, as in Atkins, Morzfeld & Chorin (2013).
 
     Steps are 0.001 long, and all three variables are observed with variance 2. The paper observes
     every 400 or 800 steps, up to step 4000. It gives no law for the first state, so the default is
@@ -40,7 +40,13 @@ def lorenz63_weak(*, known_starts: int | None = None) -> StateSpaceModel:
 
 
 def lorenz63_strong() -> StateSpaceModel:
-    """Without model noise (Atkins, Morzfeld & Chorin 2013). Observe at steps 20, 40, 60 and 80."""
+    """Return Lorenz-63 without model noise, as in Atkins, Morzfeld & Chorin (2013).
+
+    Steps are 0.01 long. The first and the third variable are observed with variance 2.
+
+    Example:
+        >>> twin = pf.simulate(pf.problems.lorenz63_strong(), [20, 40, 60, 80], seed=0)
+    """
     return StateSpaceModel(
         prior=Gaussian(ATKINS_START, 0.5),
         dynamics=SDE(lorenz63_drift, dim=3, dt=0.01),
@@ -49,7 +55,13 @@ def lorenz63_strong() -> StateSpaceModel:
 
 
 def lorenz63_sakov() -> StateSpaceModel:
-    """The ensemble filters' benchmark, without model noise. Observe every 25 steps."""
+    """Return Lorenz-63 without model noise, as in the benchmark of the ensemble filters.
+
+    Steps are 0.01 long, and all three variables are observed with variance 2, every 25 steps.
+
+    Example:
+        >>> twin = pf.simulate(pf.problems.lorenz63_sakov(), [25, 50], seed=0)
+    """
     return StateSpaceModel(
         prior=Gaussian([1.509, -1.531, 25.46], 2.0),
         dynamics=SDE(lorenz63_drift, dim=3, dt=0.01),

@@ -10,7 +10,16 @@ from torchpf.support.checks import check_integer
 
 
 def lorenz96(dim: int = 40) -> StateSpaceModel:
-    """Forcing 8, no model noise, every variable observed with variance 1. Observe every step."""
+    """Return Lorenz-96 with the forcing 8 and no model noise, as in the community's benchmark.
+
+    Steps are 0.05 long, and every variable is observed with variance 1 at every step.
+
+    Args:
+        dim: the number of variables on the ring.
+
+    Example:
+        >>> twin = pf.simulate(pf.problems.lorenz96(), range(1, 11), seed=0)
+    """
     check_integer("dim", dim, minimum=4)
     ring = Locations(range(dim), period=dim)
     return StateSpaceModel(

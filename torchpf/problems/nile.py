@@ -13,7 +13,14 @@ from torchpf.statespace.steppers import Stepper
 
 
 def nile() -> StateSpaceModel:
-    """The local-level model, with its maximum-likelihood variances. Step 0 is the year 1870."""
+    """Return a random walk with noisy readings, whose variances fit `nile_observations` best.
+
+    A step is a year, and step 0 is 1870. The model is linear, so `KalmanFilter` is exact.
+
+    Example:
+        >>> record = pf.problems.nile_observations()
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.KalmanFilter())
+    """
     return StateSpaceModel(
         prior=Gaussian([1000.0], 1e6),
         dynamics=Stepper(nn.Identity(), dim=1, noise_cov=1469.1),
@@ -22,7 +29,12 @@ def nile() -> StateSpaceModel:
 
 
 def nile_observations() -> Observations:
-    """The real record: 100 yearly volumes, in units of 10^8 cubic metres."""
+    """Return the Nile's 100 yearly volumes at Aswan from 1871, in 10^8 cubic metres (Cobb 1978).
+
+    Example:
+        >>> pf.problems.nile_observations().values[0].item()
+        1120.0
+    """
     with (resources.files("torchpf.problems") / "data" / "nile.csv").open() as file:
         years, volumes = np.loadtxt(file, delimiter=",", skiprows=1, unpack=True)
     return Observations(volumes, times=years.astype(int), names=["volume"])

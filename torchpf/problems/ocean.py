@@ -48,7 +48,7 @@ def ocean(
     steps_per_day: int = 6,
     spin_up: int = 60,
 ) -> StateSpaceModel:
-    """A layered quasi-geostrophic ocean under satellite tracks. Observe daily, every 6 steps.
+    """Return a layered quasi-geostrophic ocean under satellite tracks. Observe it daily.
 
     The state is the streamfunction in m^2/s, and the top layer is observed. Float32 is accurate
     enough. `model.dynamics.fields(states)` gives maps `(..., layers, ny, nx)`.
@@ -59,6 +59,11 @@ def ocean(
         errors: "cauchy" or "gaussian", with a scale of 5000 m^2/s.
         steps_per_day: 6 is stable down to a spacing of 10 km; a finer grid needs more.
         spin_up: the days that the model runs, when this is called, to make the prior's mean.
+
+    Example:
+        >>> model = pf.problems.ocean(nx=41, ny=24, layers=2, spin_up=1).float()
+        >>> model.dynamics.fields(pf.simulate(model, [6], seed=0).truth).shape
+        torch.Size([1, 2, 24, 41])
     """
     check_integer("nx", nx, minimum=8)
     check_integer("ny", ny, minimum=8)

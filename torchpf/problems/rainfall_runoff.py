@@ -34,7 +34,7 @@ def rainfall_runoff(
     area: float | None = None,
     flow_unit: str = "mm/day",
 ) -> StateSpaceModel:
-    """A river basin with a snow store, driven by daily weather and observed by a gauge.
+    """Return a river basin with a snow store, driven by daily weather and observed by a gauge.
 
     The state is the snow, the soil's water, a quick and a slow reservoir, and the day's flow, all
     in mm over the basin and never negative. The record needs four inputs, in this order: the day's
@@ -61,6 +61,10 @@ def rainfall_runoff(
             deviations of this share of the predicted flow, and of this many mm a day.
         area: of the basin, in square kilometres. It is needed for a `flow_unit` of volume.
         flow_unit: of the observed values: "mm/day", "m3/s" or "ft3/s". The state stays in mm.
+
+    Example:
+        >>> weather = [[12.0, 18.0, 9.0, 50_000.0], [0.0, 21.0, 11.0, 50_000.0]]
+        >>> twin = pf.simulate(pf.problems.rainfall_runoff(), [1, 2], inputs=weather, seed=0)
     """
     check_number("relative_error", relative_error, low=0)
     check_positive("least_error", least_error)

@@ -20,7 +20,11 @@ def _returns(log_variance: Tensor) -> Distribution:
 
 
 def stochastic_volatility() -> StateSpaceModel:
-    """Returns whose log-variance is a stationary first-order autoregression."""
+    """Return a model of daily returns, whose log-variance is a stationary autoregression.
+
+    Example:
+        >>> twin = pf.simulate(pf.problems.stochastic_volatility(), range(1, 101), seed=0)
+    """
     return StateSpaceModel(
         prior=Gaussian([LEVEL], SHOCK**2 / (1 - PERSISTENCE**2)),
         dynamics=Stepper(_revert, dim=1, noise_cov=SHOCK**2),

@@ -28,15 +28,20 @@ def two_scale_lorenz96(
     replicas: int = 1,
     noise_inflation: float = 4.0,
 ) -> StateSpaceModel:
-    """Lorenz-96 with 36 slow variables, then 360 fast ones.
+    """Return Lorenz-96 with slow variables, and then fast ones (Lingala et al. 2012).
 
     Observe every 128 steps, up to step 40,960.
 
     Args:
         observed: "all" the slow variables, or the "odd" ones (the first, the third, ...).
+        slow_dim, fast_per_slow: the number of slow variables, and of fast ones for each of them.
         skip, window, replicas: the averaging of `SlowFast`; the defaults are the paper's.
         noise_inflation: the slow noise that the homogenized forms assume, over the true one. A
             particle filter needs more than 1; the paper's equations, read literally, have 16.
+
+    Example:
+        >>> pf.problems.two_scale_lorenz96().dynamics.state_dim
+        396
     """
     check_choice("observed", observed, ("all", "odd"))
     check_integer("slow_dim", slow_dim, minimum=4)

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Forecast:
-    """The law of the state at T later steps.
+    """The law of the state at T later steps, as `forecast` returns it.
 
     Attributes:
         mean, variance: `(*batch, T, d)`.
@@ -30,6 +30,15 @@ class Forecast:
         times: T labels, such as dates, for tables and plots.
         at: `(T,)`, the model times of a forecast that fits no grid, in float64 on the CPU.
         grid: the model's, if it has one.
+        steps: `(T,)`, counted from step 0.
+        levels: the Q probabilities of the quantiles.
+        seed: the seed that repeats the forecast.
+
+    Example:
+        >>> model = pf.problems.nile()
+        >>> result = pf.assimilate(model, pf.problems.nile_observations()[:9], pf.SIR(500), seed=0)
+        >>> pf.forecast(model, result, [10, 11], seed=0).quantiles.shape
+        torch.Size([3, 2, 1])
     """
 
     steps: Tensor
@@ -55,11 +64,11 @@ class Forecast:
         return f"Forecast(shape={tuple(self.mean.shape)}, {span}, quantiles at {levels})"
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Every tensor as a variable with named axes, as in `Result.to_xarray`."""
+        """Return every tensor as a variable with named axes, as `Result.to_xarray` does."""
         return datasets.to_dataset(vars(self))
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """A table indexed by time, or by step if there are no times, and by experiment in a batch.
+        """Return a table by time, or by step if there are no times, and by experiment in a batch.
 
         Each component has the columns NAME_mean, NAME_sd, and one such as NAME_q0.05 for each of
         the `levels`.

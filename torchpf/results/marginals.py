@@ -21,6 +21,11 @@ class Particles:
     Args:
         particles: `(..., M, d)`.
         log_weights: `(..., M)`, not necessarily normalised. By default all are equal.
+
+    Example:
+        >>> ensemble = pf.scores.Particles(torch.tensor([[1.0], [2.0], [6.0]]))
+        >>> pf.scores.quantiles(ensemble, 0.5)
+        tensor([2.])
     """
 
     def __init__(self, particles: Any, log_weights: Any = None) -> None:

@@ -22,22 +22,27 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(repr=False, eq=False, kw_only=True)
 class Result:
-    """Estimates at the T observation times. What a method cannot give is None.
+    """Estimates at the T observation times, as `assimilate` returns them.
+
+    What a method cannot give is None.
 
     Attributes:
         mean, variance: `(*batch, T, d)`, taken before resampling.
         ess: `(*batch, T)`, the effective sample size, in samples.
         log_likelihood: `(*batch)`, of all the observations.
-        log_likelihood_terms: `(*batch, T)`, which add up to it.
+        log_likelihood_terms: `(*batch, T)`, which add up to it. A smoother puts each window's whole
+            term last.
         particles, log_weights: the last ensemble `(*batch, M, d)`, and its normalised log-weights.
         covariance_factor: `(*batch, d, q)`, the last covariance of a method without particles.
         failed: `(*batch)`, the experiments that broke down. Their estimates are NaN from then on.
         diagnostics: tensors `(*batch, T)` by name, such as "iterations" and "converged".
         error: `(*batch, T)`, the RMS error of the mean over components, if a truth was given.
-        path_mean: `(*batch, last step + 1, d)`, with `keep=("path",)`.
+        path_mean: `(*batch, last step + 1, d)`, the mean at every step, with `keep=("path",)`.
+            Between two observations it is given the later one too.
         smoothed_mean, smoothed_variance: `(*batch, T, d)`, from `LocalImplicitFilter`: given the
             next `lag` observations too, or as many as there are.
-        paths: `(*batch, K, T, d)`, equally likely whole paths, from `ParticleSmoother`.
+        paths: `(*batch, K, T, d)`, equally likely whole paths, from `ParticleSmoother` and
+            `infer.smooth`.
         particle_history, log_weight_history: `(*batch, T, M, d)` and `(*batch, T, M)`, with
             `keep=("particles",)`.
         steps, times, names: those of the observations, so `names` are of the k observed components.
@@ -47,15 +52,22 @@ class Result:
         observed: `(*batch, T, k)`, the values of the record.
         predicted: `(*batch, T, k)`, the observation operator, or the mean of the observation's law,
             at `mean`. The estimate has already seen the value that it is compared with.
-        predicted_variance: `(*batch, T, k)`, of the predicted values, without observation error.
+        predicted_variance: `(*batch, T, k)`, of the predicted values, without observation error. It
+            is there if the sensors read components directly, or with `keep=("particles",)`.
         departures, rejected: `(*batch, T, k)`, from a method with `screen`: each value minus its
             forecast, in standard deviations, and whether it was left out for that.
         grid: the model's, if it has one.
         period: `(k,)`, of the observed components that are angles, and infinite for the others.
         bounds: `(2, d)`, the lowest and highest value of each component, infinite if it has none.
         seed: the seed that repeats the run.
-        seconds: the CPU time that `assimilate` took, without logging and checkpoints. On a GPU,
-            the real time.
+        seconds: the CPU time that `assimilate` took, without logging and checkpoints. On a GPU, the
+            real time.
+
+    Example:
+        >>> record = pf.problems.nile_observations()
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.SIR(500), seed=0)
+        >>> result.mean.shape, result.ess.shape
+        (torch.Size([100, 1]), torch.Size([100]))
     """
 
     mean: Tensor
@@ -105,7 +117,7 @@ class Result:
             write_archive(path, "result", vars(self) | packed)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """Every tensor as a variable with named axes, on the observations' times.
+        """Return every tensor as a variable with named axes, on the observations' times.
 
         With a `grid`, each field is on its own axes: its mean as NAME, its variance as
         NAME_variance, its last ensemble as NAME_particles, and so on.
@@ -113,7 +125,7 @@ class Result:
         return datasets.to_dataset(vars(self))
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """A table indexed by time, or by step if there are no times, and by experiment in a batch.
+        """Return a table by time, or by step if there are no times, and by experiment in a batch.
 
         Each component of the state has the columns NAME_mean, NAME_sd, NAME_smoothed_mean and
         NAME_smoothed_sd, and each observed one NAME_observed, NAME_predicted and NAME_predicted_sd.
@@ -121,14 +133,16 @@ class Result:
         result lacks has no column.
 
         Example:
-            result.to_dataframe().to_csv("estimates.csv")
+            >>> record = pf.problems.nile_observations()
+            >>> result = pf.assimilate(pf.problems.nile(), record, pf.SIR(500), seed=0)
+            >>> result.to_dataframe().to_csv("estimates.csv")
         """
         from torchpf.results.dataframes import result_table
 
         return result_table(self)
 
     def rejections(self) -> "pandas.DataFrame":
-        """The values that `screen` left out, each with its time, name, value and departure."""
+        """Return a table of the values that `screen` left out: time, name, value and departure."""
         from torchpf.results.dataframes import rejection_table
 
         return rejection_table(self)
@@ -152,17 +166,19 @@ class Result:
                 name or position. By default all do, or a few if there are over six. For maps,
                 `components` names fields.
             experiment: which one of a batch to show. By default it is the first.
-            level: the probability within a band. The state's band is between weighted quantiles
-                if the particles were kept, and otherwise Gaussian, cut at the `bounds`.
+            level: the probability within a band. The state's band is between weighted quantiles if
+                the particles were kept, and otherwise Gaussian, cut at the `bounds`.
             truth: true states to draw too: `(*batch, T, d)`, or `(T, d)` for this experiment.
-            select: where to cut the maps, such as `{"time": "2024-05-01", "depth": 50}`. By
-                default they show the last time and the first level.
+            select: where to cut the maps, such as `{"time": "2024-05-01", "depth": 50}`. By default
+                they show the last time and the first level.
 
         Returns:
             A matplotlib figure, whose `axes` are the panels. It does not belong to pyplot.
 
         Example:
-            result.plot(["store"], level=0.5).savefig("store.png")
+            >>> record = pf.problems.nile_observations()
+            >>> result = pf.assimilate(pf.problems.nile(), record, pf.SIR(500), seed=0)
+            >>> result.plot(level=0.5).savefig("nile.png")
         """
         from torchpf.results.plotting.figures import plot_result
 
@@ -170,7 +186,20 @@ class Result:
 
 
 def load(path: PathLike) -> Result:
-    """The result that `Result.save` wrote, on the CPU. Loading runs no code from the file."""
+    """Read a result that `Result.save` wrote. Loading runs no code from the file.
+
+    Args:
+        path: a file of either kind, from this release or an earlier one.
+
+    Returns:
+        The `Result`, on the CPU. A field that the file lacks is None.
+
+    Example:
+        >>> record = pf.problems.nile_observations()
+        >>> pf.assimilate(pf.problems.nile(), record, pf.SIR(100), seed=0).save("nile.pt")
+        >>> pf.load("nile.pt").seed
+        0
+    """
     if datasets.recognises(path):
         fields = datasets.read(path)
     else:

@@ -35,17 +35,40 @@ class SpreadAndError(NamedTuple):
 
 
 def quantiles(result: Result | Particles, levels: Any) -> Tensor:
-    """`(Q, *batch, T, d)` for a list of Q `levels`; `(*batch, T, d)` for one number.
+    """Compute quantiles of each component.
 
     Of an ensemble, a quantile is the least particle at which the summed weight reaches the level.
+
+    Args:
+        result: as for `coverage`.
+        levels: a list of Q probabilities, or one.
+
+    Returns:
+        `(Q, *batch, T, d)`, or `(*batch, T, d)` for one level.
+
+    Example:
+        >>> record = pf.problems.nile_observations()
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.SIR(500), keep=("particles",))
+        >>> low, median, high = pf.scores.quantiles(result, [0.05, 0.5, 0.95])
     """
     return quantiles_of(_law(result), levels)
 
 
 def histogram(result: Result | Particles, edges: Any) -> Tensor:
-    """The probability `(*batch, T, d, bins)` between each two of the increasing `edges`.
+    """Compute the probability of each component between each two edges.
 
-    A bin includes its left edge, and the last one its right edge too.
+    Args:
+        result: as for `coverage`.
+        edges: increasing, and the outer ones may be infinite. A bin includes its left edge, and the
+            last one its right edge too.
+
+    Returns:
+        `(*batch, T, d, bins)`.
+
+    Example:
+        >>> ensemble = pf.scores.Particles(torch.tensor([[0.2], [0.4], [0.6], [1.5]]))
+        >>> pf.scores.histogram(ensemble, [0.0, 1.0, 2.0])
+        tensor([[0.7500, 0.2500]])
     """
     law = _law(result)
     edges = _edges(edges, law.mean)
@@ -53,11 +76,20 @@ def histogram(result: Result | Particles, edges: Any) -> Tensor:
 
 
 def entropy(result: Result | Particles, edges: Any = None) -> Tensor:
-    """The differential entropy `(*batch, T, d)` of each component, in nats.
+    """Compute the differential entropy of each component.
 
-    With `edges` it is that of the histogram, and NaN where they miss over 0.1% of the probability.
-    Without, an ensemble gets bins that suit its spread and ESS. To compare two laws that are far
-    from Gaussian, give both the same edges.
+    Args:
+        result: as for `coverage`.
+        edges: of a histogram to take it from. To compare two laws that are far from Gaussian, give
+            both the same. By default an ensemble gets bins that suit its spread and ESS.
+
+    Returns:
+        `(*batch, T, d)`, in nats. It is NaN where the edges miss over 0.1% of the probability.
+
+    Example:
+        >>> ensemble = pf.scores.Particles(torch.tensor([[0.5], [1.5]]))
+        >>> pf.scores.entropy(ensemble, [0.0, 1.0, 2.0])
+        tensor([0.6931])
     """
     if edges is None:
         return _law(result).entropy()
@@ -67,9 +99,19 @@ def entropy(result: Result | Particles, edges: Any = None) -> Tensor:
 
 
 def crps(result: Result | Particles, truth: Any) -> Tensor:
-    """The continuous ranked probability score `(*batch, T, d)`, in the units of the state.
+    """Compute the continuous ranked probability score, which rewards sharp and honest estimates.
 
-    Lower is better. For a result with a mean alone, it is the absolute error.
+    Args:
+        result, truth: as for `coverage`.
+
+    Returns:
+        `(*batch, T, d)`, in the units of the state. Lower is better. For a result with a mean
+        alone, it is the absolute error.
+
+    Example:
+        >>> ensemble = pf.scores.Particles(torch.tensor([[0.0], [2.0]]))
+        >>> pf.scores.crps(ensemble, torch.tensor([1.0]))
+        tensor([0.5000])
     """
     if isinstance(result, Result) and result.variance is None:
         return (result.mean - _truth(truth, result)).abs()
@@ -77,11 +119,23 @@ def crps(result: Result | Particles, truth: Any) -> Tensor:
 
 
 def rank_histogram(result: Result | Particles, truth: Any, bins: int = 10) -> Tensor:
-    """The share `(bins,)` of all true values that fall in each equally probable part of the law.
+    """Count how many true values fall in each equally probable part of the estimated law.
 
     It is flat if the law is calibrated, U-shaped if it is too narrow, domed if it is too wide, and
     sloped if it is biased. With M equal weights and `bins=M + 1` it is the classical rank
     histogram. Ties are shared out evenly.
+
+    Args:
+        result, truth: as for `coverage`.
+        bins: the number of parts.
+
+    Returns:
+        The shares `(bins,)`, over all times, components and experiments.
+
+    Example:
+        >>> ensemble = pf.scores.Particles(torch.tensor([[0.0], [2.0]]))
+        >>> pf.scores.rank_histogram(ensemble, torch.tensor([1.0]), bins=3).argmax().item()
+        1
     """
     check_integer("bins", bins)
     law = _law(result)
@@ -94,7 +148,23 @@ def rank_histogram(result: Result | Particles, truth: Any, bins: int = 10) -> Te
 
 
 def coverage(result: Result | Particles, truth: Any, level: float = 0.9) -> Tensor:
-    """The share `(*batch, T)` of components inside the central interval of probability `level`."""
+    """Measure how often the truth lies inside the estimate's central interval.
+
+    Args:
+        result: a `Result`, or `Particles`. A result is scored as a Gaussian with its mean and
+            variance, unless it was run with `keep=("particles",)`.
+        truth: the true states, in the shape of the mean. NaN marks an unknown value.
+        level: the probability within the interval.
+
+    Returns:
+        The share `(*batch, T)` of the components inside. It should average `level`.
+
+    Example:
+        >>> twin = pf.simulate(pf.problems.nile(), range(1, 11), batch=1000, seed=0)
+        >>> result = pf.assimilate(pf.problems.nile(), twin.observations, pf.KalmanFilter())
+        >>> round(pf.scores.coverage(result, twin.truth).mean().item(), 1)
+        0.9
+    """
     check_number("level", level, 0, 1)
     low, high = quantiles(result, [(1 - level) / 2, (1 + level) / 2])
     points = _truth(truth, result)
@@ -103,9 +173,20 @@ def coverage(result: Result | Particles, truth: Any, level: float = 0.9) -> Tens
 
 
 def spread_and_error(result: Result | Particles, truth: Any) -> SpreadAndError:
-    """The RMS over components of the standard deviation and of the error, each `(*batch, T)`.
+    """Compute the error that an estimate expects, and the one that it makes.
 
     For a calibrated estimate their mean squares agree.
+
+    Args:
+        result, truth: as for `coverage`.
+
+    Returns:
+        The RMS over components of the standard deviation and of the error, each `(*batch, T)`.
+
+    Example:
+        >>> twin = pf.simulate(pf.problems.nile(), range(1, 11), batch=100, seed=0)
+        >>> result = pf.assimilate(pf.problems.nile(), twin.observations, pf.KalmanFilter())
+        >>> spread, error = pf.scores.spread_and_error(result, twin.truth)
     """
     variance = _variance(result)
     points = _truth(truth, result)

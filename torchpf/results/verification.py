@@ -24,10 +24,11 @@ MOST_LINES = 24  # of the table in a repr
 
 @dataclasses.dataclass(repr=False, eq=False, kw_only=True)
 class Verification:
-    """Forecasts of the observations at L leads, and their scores.
+    """Forecasts of the observations at L leads, and their scores, as `verify` returns them.
 
     Attributes:
-        result: the method's own, from the values that it was given.
+        result: the method's own, from the values that it was given. Its `seconds` leave out the
+            forecasts.
         leads, level: as given to `verify`.
         start: the number of the first row that is scored.
         observed, withheld: `(*batch, T, k)`, all the values, and a mask of any that were withheld.
@@ -37,7 +38,17 @@ class Verification:
         crps_terms, rank: the same shape, and NaN where a value is not scored. A rank runs from 0 to
             1, and is uniform if the forecasts are calibrated.
         count, rmse, crps, coverage: `(L, *batch, k)`, over each sensor's scored values.
-        persistence_rmse, persistence_crps, skill: the same for the baseline `persistence`.
+        persistence: `(L, *batch, T, k)`, the baseline: the sensor's last value that the method had
+            when it forecast.
+        skill: the same shape: 1 - CRPS / that of persistence. Above 0 the method is better.
+        persistence_rmse, persistence_crps: `(L, *batch, k)`, over the scored values that have a
+            baseline. Its CRPS is its mean absolute error.
+
+    Example:
+        >>> record = pf.problems.nile_observations()[:20]
+        >>> checked = pf.verify(pf.problems.nile(), record, pf.SIR(500), leads=[1, 5], seed=0)
+        >>> checked.crps.shape
+        torch.Size([2, 1])
     """
 
     result: Result
@@ -100,7 +111,10 @@ class Verification:
         return self.summary("skill")
 
     def summary(self, name: str, axes: tuple[int, ...] = (-2,)) -> Tensor:
-        """A summary over these axes of `(L, *batch, T, k)`. So `(-2, -1)` pools the sensors."""
+        """Return the score `name`, such as "crps", pooled over `axes` of `(L, *batch, T, k)`.
+
+        The default pools the times, and `(-2, -1)` the sensors too.
+        """
         if name not in SUMMARIES:
             raise ValueError(f"name must be one of {', '.join(SUMMARIES)}, got {name!r}")
         scored = ~self.crps_terms.isnan()
@@ -125,9 +139,10 @@ class Verification:
         return average(errors) if name == "persistence_crps" else average(errors.square()).sqrt()
 
     def rank_histogram(self, bins: int = 10, sensors: Choice = None) -> Tensor:
-        """The share `(L, bins)` of the ranks in each bin, over the batch and the chosen sensors.
+        """Return the share of the ranks in each of so many `bins`, as `(L, bins)`.
 
-        It is flat for calibrated forecasts, a U if they are too narrow, and a dome if too wide.
+        It pools the batch, and all or the chosen `sensors`. It is flat for calibrated forecasts, a
+        U if they are too narrow, and a dome if too wide.
         """
         check_integer("bins", bins)
         ranks = self.rank
@@ -142,7 +157,7 @@ class Verification:
         return self.count.flatten(0, -2).any(0).nonzero()[:, 0].tolist()
 
     def to_dataframe(self) -> "pandas.DataFrame":
-        """The summaries by lead, by experiment in a batch, and by sensor, if it has any scores."""
+        """Return the summaries by lead, by experiment in a batch, and by scored sensor."""
         import pandas as pd
 
         batch, sensors, names = (
@@ -157,9 +172,11 @@ class Verification:
         return pd.DataFrame({name: each.numpy(force=True) for name, each in columns.items()}, index)
 
     def plot(self, sensors: Choice = None) -> "Figure":
-        """For each sensor, RMSE and CRPS against the lead beside persistence, coverage, and ranks.
+        """Return a figure of the scores against the lead, beside persistence, and of the ranks.
 
-        A batch is pooled. By default each scored sensor gets a row, or a few of over six do.
+        Args:
+            sensors: which get a row, by name or position. By default each scored one does, or a few
+                of over six. A batch is pooled.
         """
         from torchpf.results.plotting.verification_figures import plot_scores
 
@@ -172,7 +189,13 @@ class Verification:
         lead: int | None = None,
         experiment: int | tuple[int, ...] | None = None,
     ) -> "Figure":
-        """The forecasts and their intervals against time, by default at the first of the leads."""
+        """Return a figure of the forecasts and their intervals against time.
+
+        Args:
+            sensors: as for `plot`.
+            lead: by default the first of the leads.
+            experiment: which one of a batch. By default it is the first.
+        """
         from torchpf.results.plotting.verification_figures import plot_forecasts
 
         return plot_forecasts(self, sensors, lead, experiment)

@@ -56,7 +56,9 @@ def analyse(
         A result with one time, whose `particles` are the new members `(M, d)`.
 
     Example:
-        result = pf.analyse(members, values, observation, pf.LETKF(40, half_width=300), grid=grid)
+        >>> members, observation = torch.randn(20, 4), pf.GaussianObservation(0.1, indices=[0, 2])
+        >>> pf.analyse(members, [0.9, -0.4], observation, pf.ETKF(20)).particles.shape
+        torch.Size([20, 4])
     """
     if isinstance(locations, Grid):
         grid, locations = locations, None

@@ -41,12 +41,16 @@ def assimilate(
     """Estimate the state at each observation. A batch too large for memory is run in parts.
 
     Args:
-        seed: the same seed gives the same result. By default one is drawn, and kept in the result.
+        model: a `StateSpaceModel`. The run takes its dtype and device.
+        observations: the record. Each experiment of its batch is estimated on its own.
+        method: such as `SIR(1000)` or `LETKF(20, half_width=5)`.
+        seed: the same seed gives the same result, and torch's global generator is left alone. By
+            default one is drawn, and kept in the result.
         truth: the true states `(*batch, T, d)` of a twin experiment, to record the error.
         keep: "path" for the mean at every step, "particles" for every ensemble.
         logger: a Lightning logger, or a list of them, to get curves while the run goes on.
-        checkpoint: a file to save the run in as it goes. The same call then goes on from there,
-            to the result that it would have had without the interruption.
+        checkpoint: a file to save the run in as it goes. The same call then goes on from there, to
+            the result that it would have had without the interruption.
         compile: whether to use `torch.compile`. "auto" does so for large jobs only.
         progress: whether to show a progress bar. By default long runs get one, in a terminal.
         on_failure: "raise", or "mask" to mark a broken experiment in `.failed` and go on.
@@ -54,6 +58,17 @@ def assimilate(
         shard: True, or a process group, to spread one ensemble over the ranks of
             `torch.distributed`, which all make this call. Each gets the estimates of the whole
             ensemble, and its own particles. Only the first logs and shows progress.
+
+    Returns:
+        A `Result`. If it should not be trusted, an `AssimilationWarning` says why.
+
+    Raises:
+        AssimilationError: if every weight vanishes, or the estimate is not finite.
+
+    Example:
+        >>> model, record = pf.problems.nile(), pf.problems.nile_observations()
+        >>> result = pf.assimilate(model, record, pf.SIR(1000), seed=0)
+        >>> low, high = pf.scores.quantiles(result, [0.05, 0.95])
     """
     check_type("observations", observations, Observations, "an Observations")
     run = prepare_run(

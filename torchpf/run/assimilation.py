@@ -35,10 +35,20 @@ from torchpf.support.checks import as_floats, check_integer
 
 
 class Assimilation:
-    """`assimilate`, one observation at a time, for data that arrives as it is measured.
+    """Assimilates one observation at a time, for data that arrives as it is measured.
 
-    With the same seed, the two give the same result. The arguments are those of `assimilate`;
-    the batch is that of the first values.
+    With the same seed, it gives the same result as `assimilate`. The batch is that of the first
+    values.
+
+    Args:
+        model, method, seed, keep, compile, on_failure, differentiable, shard: as for `assimilate`.
+
+    Example:
+        >>> online = pf.Assimilation(pf.problems.nile(), pf.SIR(500), seed=0)
+        >>> for step, flow in enumerate([1120.0, 1160.0, 963.0], start=1):
+        ...     online.update([flow], step)
+        >>> online.result().mean.shape
+        torch.Size([3, 1])
     """
 
     def __init__(
@@ -77,9 +87,11 @@ class Assimilation:
         sd: Any = None,
         at: float | None = None,
     ) -> None:
-        """Take in the values `(*batch, k)` observed at `step`, which must exceed the last one.
+        """Run the model to a new observation, and take it in.
 
         Args:
+            values: `(*batch, k)`, with NaN for what is missing.
+            step: at which they were observed. It must exceed the last one.
             inputs: the n rows since the last step, `(*batch, n, u)` or `(n, u)`. At step 0, and
                 with `at`, n is 1.
             sd: each value's own standard deviation, in the shape of `values`.
@@ -130,7 +142,7 @@ class Assimilation:
             )
 
     def result(self) -> Result:
-        """The estimates so far. A smoother's unfinished window is analysed, and stays open."""
+        """Return the estimates so far. A smoother's open window is analysed, and stays open."""
         if self._engine is None or not self._engine.count:
             raise ValueError("there is no result yet: call update(values, step) first")
         seen = self._whole_record()
@@ -168,14 +180,14 @@ class Assimilation:
         return Predicted._make(None if each is None else each.clone() for each in whole)
 
     def state_dict(self) -> dict[str, Any]:
-        """All that the run needs to go on, as plain values and tensors without gradients."""
+        """Return all that the run needs to go on, as plain values and tensors without gradients."""
         if self._engine is None:
             return state_header(self._run, self.seed)
         seen = self._whole_record()
         return self._engine.state_dict() | {"seen": None if seen is None else seen._asdict()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from a `state_dict` of the same model and method, with its seed."""
+        """Go on from the `state_dict` of a run of the same model and method, with its seed."""
         if "state" in state_dict:
             with self._running():
                 self._engine = Engine.resumed(self._run, state_dict)

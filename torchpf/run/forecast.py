@@ -46,20 +46,32 @@ def forecast(
     inputs: Any = None,
     at: Any = None,
 ) -> Forecast:
-    """Run the model on from the last observation of `result`.
+    """Run the model on from the last observation of a result.
+
+    Counters start from zero at the last observation, and after each step that is reported.
 
     Args:
+        model: the model of the result, or another with the same state.
+        result: from any method. Its last ensemble is carried forward with its weights.
         steps: the increasing steps to report, counted from step 0 like those of the observations.
         levels: of the quantiles.
         particles: for a result without particles, how many to draw from its last mean and
             covariance. Where it has no covariance either, all start at the mean.
+        seed, compile: as for `assimilate`.
+        keep: "particles" for the ensemble at every reported step.
         inputs: the rows from step 0, `(*batch, N, u)` or `(N, u)`, of which those that lie ahead
             are used. `(*batch, K, N, u)` is an ensemble of K equally likely series. Each then
             drives as many of the M particles, which are copied up to a common multiple of M and K.
-        at: instead of `steps`, later model times that need fit no grid. `inputs` then has a row
-            for each.
+        at: instead of `steps`, later model times that need fit no grid. `inputs` then has a row for
+            each.
 
-    Counters start from zero at the last observation, and after each step that is reported.
+    Returns:
+        A `Forecast` of the state, without observation error.
+
+    Example:
+        >>> model = pf.problems.nile()
+        >>> result = pf.assimilate(model, pf.problems.nile_observations(), pf.SIR(500), seed=0)
+        >>> low, median, high = pf.forecast(model, result, range(101, 111), seed=0).quantiles
     """
     check_type("model", model, StateSpaceModel, "a StateSpaceModel")
     check_type("result", result, Result, "the Result of assimilate")
@@ -168,19 +180,35 @@ def _later_labels(result: Result, legs: list[Reading]) -> np.ndarray | None:
     clock = (result.steps if result.at is None else result.at).double().numpy()
     ahead = np.array([leg.step if on_grid else leg.time for leg in legs], float)
     shares = (np.concatenate([clock, ahead]) - clock[0]) / (clock[-1] - clock[0])
-    if labels.dtype.kind == "M":
-        # Whole microseconds; months and years differ in length, and fail the test below.
-        labels = labels.astype("datetime64[us]")
-        offsets = (labels - labels[0]).astype(np.int64)
-    else:
-        offsets = labels - labels[0]
+    if labels.dtype.kind != "M":
+        return _along_line(labels, shares)
+    dates = labels.astype("datetime64[us]")
+    if (later := _along_months(dates, shares)) is not None:
+        return later
+    offsets = _along_line((dates - dates[0]).astype(np.int64), shares)
+    return None if offsets is None else dates[0] + offsets.round().astype("timedelta64[us]")
+
+
+def _along_line(numbers: np.ndarray, shares: np.ndarray) -> np.ndarray | None:
+    """The values at the further `shares` of the way from the first number to the last."""
+    offsets, count = numbers - numbers[0], len(numbers)
     line = shares * offsets[-1]
-    if offsets[-1] == 0 or not np.allclose(line[: len(clock)], offsets, 0, 1e-9 * abs(offsets[-1])):
+    if offsets[-1] == 0 or not np.allclose(line[:count], offsets, 0, 1e-9 * abs(offsets[-1])):
         return None
-    later = line[len(clock) :]
-    if labels.dtype.kind == "M":
-        return labels[0] + later.round().astype("timedelta64[us]")
-    return labels[0] + later
+    return numbers[0] + line[count:]
+
+
+def _along_months(dates: np.ndarray, shares: np.ndarray) -> np.ndarray | None:
+    """The same in calendar months, for dates at one distance from a month's start or end."""
+    months = dates.astype("datetime64[M]")
+    later = _along_line(months.astype(np.int64), shares)
+    if later is None or not np.allclose(later, later.round(), 0, 1e-6):
+        return None
+    for edge in 0, 1:
+        distances = dates - (months + edge)
+        if (distances == distances[0]).all() and abs(distances[0]) < np.timedelta64(28, "D"):
+            return (later.round().astype(np.int64) + edge).astype("datetime64[M]") + distances[0]
+    return None
 
 
 def _like_the_record(inputs: Any, result: Result, legs: list[Reading]) -> Tensor:

@@ -28,11 +28,18 @@ from torchpf.support.modules import common_format, evaluating
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Twin:
-    """A simulated truth with its observations.
+    """A simulated truth with its observations, as `simulate` returns it.
 
     Attributes:
         truth: `(*batch, T, d)`, the state at each observation.
         path: `(*batch, last step + 1, d)`, the state at every step, with `keep=("path",)`.
+        observations: the record, for `assimilate`.
+        seed: the seed that repeats the simulation.
+
+    Example:
+        >>> twin = pf.simulate(pf.problems.nile(), range(1, 11), batch=4, seed=0)
+        >>> twin.truth.shape
+        torch.Size([4, 10, 1])
     """
 
     observations: Observations
@@ -54,13 +61,25 @@ def simulate(
     sd: Any = None,
     at: Any = None,
 ) -> Twin:
-    """Draw a truth for each experiment of `batch`, and observe it at the increasing `steps`.
+    """Draw a truth from a model, and observe it: a twin experiment.
 
     Args:
+        model: a `StateSpaceModel`.
+        steps: the increasing steps at which to observe.
         batch: the number of experiments, or their shape. By default there is one, without an axis.
-        keep: "path" for the state at every step.
         seed, compile: as for `assimilate`, which draws other numbers from the same seed.
+        keep: "path" for the state at every step.
         inputs, sd, at: as for `Observations`, which the twin's record keeps.
+
+    Returns:
+        A `Twin`.
+
+    Example:
+        >>> model = pf.problems.nile()
+        >>> twin = pf.simulate(model, range(1, 21), batch=100, seed=0)
+        >>> result = pf.assimilate(model, twin.observations, pf.KalmanFilter(), truth=twin.truth)
+        >>> result.error.shape
+        torch.Size([100, 20])
     """
     check_type("model", model, StateSpaceModel, "a StateSpaceModel")
     batch = tuple(batch) if isinstance(batch, Sequence) else (batch,)

@@ -33,15 +33,18 @@ from torchpf.support.modules import Part, shallow_copy
 
 
 class Dynamics(Part, abc.ABC):
-    """The base class: call `super().__init__(state_dim, noise_dim)` and write `forward`.
+    """One step of a model, as a function of the state and of standard normal noise.
+
+    `Stepper` and `SDE` cover noise that is added to the state. For anything else, write a subclass:
+    call `super().__init__(state_dim, noise_dim)`, and write `forward`.
 
     Args:
         state_dim: the size d of the state.
         noise_dim: the number p of standard normals in each step; 0 for a perfect model.
         dt: the time that one step covers.
         locations: where the d components lie, for localised methods.
-        random: whether the step draws from the global generator of torch, NumPy or Python, which
-            is then seeded for each step and put back afterwards. By default, building a
+        random: whether the step draws from the global generator of torch, NumPy or Python, which is
+            then seeded for each step and put back afterwards. By default, building a
             `StateSpaceModel` tries the step, and sets the attribute to True if it draws.
         with_inputs: call `forward(state, noise, step, inputs)`, with the record's inputs `(..., u)`
             for each state. In the place of True, the number u has the record checked against it.
@@ -49,6 +52,15 @@ class Dynamics(Part, abc.ABC):
             prior, a step or an analysis, is put back on it.
         reset: the components that count since the last observation, and so start from zero in the
             step after each.
+
+    Example:
+        >>> class Growth(pf.Dynamics):
+        ...     def __init__(self):
+        ...         super().__init__(state_dim=1, noise_dim=1)
+        ...
+        ...     def forward(self, state, noise, step):
+        ...         return state * torch.exp(0.05 + 0.1 * noise)
+        >>> model = pf.StateSpaceModel(pf.Gaussian(9.0, 1.0), Growth(), pf.GaussianObservation(1.0))
     """
 
     locations: Locations | None
@@ -100,7 +112,13 @@ class Dynamics(Part, abc.ABC):
 
     @abc.abstractmethod
     def forward(self, state: Tensor, noise: Tensor, step: Tensor) -> Tensor:
-        """x_(n+1) from x_n `(..., d)` and noise `(..., p)`. `step` is n, an integer tensor."""
+        """Return the state one step later.
+
+        Args:
+            state: x_n, `(..., d)`.
+            noise: standard normals `(..., p)`.
+            step: n, as an integer tensor.
+        """
 
     def advance(self, state: Tensor, noise: Tensor, when: When) -> Tensor:
         """One step as methods take it: `forward` on copies, checked, and within the bounds."""

@@ -37,17 +37,25 @@ PARTS = ("prior", "dynamics", "observation")
 class StateSpaceModel(Part):
     """The one description of a problem that every method runs on.
 
+    Each of the three parts is an attribute, and may be replaced between runs.
+
     Args:
         prior: the law of x_0: a `Gaussian`, a `torch.distributions` object or samples `(N, d)`. If
-            it depends on parameters, give a function that returns such an object or one state.
-            With a `grid`, the samples may be an xarray ensemble.
+            it depends on parameters, give a function that returns such an object or one state. With
+            a `grid`, the samples may be an xarray ensemble.
         dynamics: a `Stepper`, an `SDE` or a subclass of `Dynamics`.
         observation: an observation model, such as `GaussianObservation`.
         names: of the d components of the state, for results, tables and plots.
         grid: how the components are laid out as fields. It gives the dynamics its `locations`,
             unless that has some, and the results their axes and maps.
 
-    Each of the three parts is an attribute, and may be replaced between runs.
+    Example:
+        >>> model = pf.StateSpaceModel(
+        ...     prior=pf.Gaussian(mean=0.0, cov=1.0),
+        ...     dynamics=pf.Stepper(lambda level: 0.9 * level, dim=1, noise_cov=0.1),
+        ...     observation=pf.GaussianObservation(cov=0.04),
+        ...     names=["level"],
+        ... )
     """
 
     prior: Prior

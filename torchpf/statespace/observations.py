@@ -20,15 +20,16 @@ from torchpf.support.checks import as_floats, check_integer, check_type
 
 
 class Observations:
-    """A record of observations.
+    """A record of observations, with the inputs and errors that belong to it.
+
+    All arguments but `every` are attributes too, as is the `batch`. A slice, such as `record[:10]`,
+    is a stretch of the record at the same steps.
 
     Args:
         values: `(*batch, T, k)`, or `(T,)` for one series. NaN marks a missing component. A pandas
             table also gives the `times` and `names`.
         every: observation i falls at step `(i + 1) * every`.
         steps: the T increasing steps instead. They may start at 0 and be uneven.
-        at: instead of either, T increasing model times that need fit no grid. An `SDE` crosses
-            each interval in equal steps of at most its `dt`.
         times: T labels (numbers, dates or text) that results and plots carry along.
         names, input_names: of the k components, and of the u inputs.
         inputs: what drives the model: `(*batch, N, u)`, or `(N, u)` for all experiments, with N at
@@ -36,6 +37,13 @@ class Observations:
             sees it too; one at step 0 sees row 0. With `at`, row i leads to observation i.
         sd: each value's own standard deviation or scale, in the shape of `values`. It takes the
             place of the observation model's.
+        at: instead of either, T increasing model times that need fit no grid. An `SDE` crosses each
+            interval in equal steps of at most its `dt`.
+
+    Example:
+        >>> record = pf.Observations([1.2, float("nan"), 0.9], every=10)
+        >>> record.steps.tolist(), record.values.shape
+        ([10, 20, 30], torch.Size([3, 1]))
     """
 
     inputs: Tensor | None = None
@@ -95,7 +103,7 @@ class Observations:
 
     @staticmethod
     def stack(records: Iterable["Observations"]) -> "Observations":
-        """Records of the same times and components, as a batch along a new first axis."""
+        """Return `records` of the same times and components as a batch, on a new first axis."""
         records = list(records)
         if not records:
             raise ValueError("records is empty")
@@ -113,7 +121,7 @@ class Observations:
         return first.replace(**changes)
 
     def replace(self, **changes: Any) -> "Observations":
-        """A copy with some arguments changed, as in `record.replace(values=smoothed)`."""
+        """Return a copy with `changes` to its arguments, as in `record.replace(sd=None)`."""
         names = "values", "times", "names", "inputs", "sd", "input_names"
         arguments = {name: getattr(self, name) for name in names}
         if not changes.keys() & {"every", "steps", "at"}:

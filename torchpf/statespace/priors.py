@@ -44,11 +44,15 @@ class Prior(Part, abc.ABC):
 
 
 class Gaussian(Prior):
-    """x_0 ~ N(mean, cov).
+    """A Gaussian prior for the first state, x_0 ~ N(mean, cov), or for a parameter.
 
     Args:
         mean: `(d,)`, or `(*batch, d)` for one in each experiment. A scalar stands for all d.
-        cov: a scalar, a vector of variances, a matrix (singular allowed) or a `Covariance`.
+        cov: a variance, a vector of variances, a matrix (singular allowed) or a `Covariance`. It
+            never holds standard deviations. With 0 the state is known.
+
+    Example:
+        >>> prior = pf.Gaussian(mean=[1.0, 0.0], cov=[0.25, 4.0])
     """
 
     mean: Tensor

@@ -22,16 +22,25 @@ from torchpf.support.modules import common_format
 
 
 class Stepper(AdditiveDynamics):
-    """x' = fn(x) + noise, for any function or module `fn` from `(..., dim)` to `(..., dim)`.
+    """Dynamics from a function that takes one step: x' = fn(x) + noise.
 
     Args:
+        fn: any function or module from states `(..., dim)` to the next ones `(..., dim)`.
+        dim: the size d of the state.
+        noise_cov: the covariance of the Gaussian noise that is added after each step: a variance, a
+            vector of them, a matrix or a `Covariance`.
+        dt: the time that one step covers.
         with_time: call `fn(x, t)`, where t = step * dt.
+        locations, random, bounds, reset: as for `Dynamics`.
         with_inputs: call `fn(x, u)`, or `fn(x, t, u)`, with the inputs `(..., u)` of each state.
         all_at_once: give `fn` the whole ensemble in one call, as when it spreads the work itself.
             By default a large ensemble comes in chunks that fit the processor's cache.
         shape: `fn` takes and returns `(N, *shape)`, as a convolutional network does, and its inputs
             are `(N, u)`. Everywhere else the state stays a vector. `dim` may then be left out.
-        locations, random, bounds, reset: as for `Dynamics`.
+
+    Example:
+        >>> decay = pf.Stepper(lambda x: 0.9 * x, dim=3, noise_cov=0.1)
+        >>> store = pf.Stepper(lambda x, rain: 0.8 * x + rain, 1, with_inputs=1, bounds=(0, None))
     """
 
     def __init__(
@@ -64,16 +73,29 @@ class Stepper(AdditiveDynamics):
 
 
 class SDE(AdditiveDynamics):
-    """dx = drift(x) dt + noise: an Euler or RK4 step of the drift, then the noise (Ito).
+    """Dynamics from a differential equation with noise: dx = drift(x) dt + noise.
+
+    Each step integrates the drift, and then adds the noise, in the sense of Ito.
 
     Args:
+        drift: a function or module that gives the rate of change `(..., dim)` of states
+            `(..., dim)`.
+        dim: the size d of the state.
+        dt: the length of a step, in the drift's unit of time.
         noise_cov: the covariance of the noise per unit time.
-        diffusion: instead, a function of the state: a factor `(..., dim, p)` of that covariance,
-            or the standard deviations `(..., dim)` of independent components.
+        scheme: "rk4" for Runge-Kutta steps of the fourth order, or "euler".
+        diffusion: instead, a function of the state: a factor `(..., dim, p)` of that covariance, or
+            the standard deviations `(..., dim)` of independent components.
         with_time: call `drift(x, t)` and `diffusion(x, t)`, where t = step * dt.
+        locations, random, bounds, reset: as for `Dynamics`. The stages keep to the bounds too.
         with_inputs: give both the inputs as a last argument, the same in every stage of a step.
         shape: as for `Stepper`, of both functions. A factor is then `(N, *shape, p)`.
-        locations, random, bounds, reset: as for `Dynamics`. The stages keep to the bounds too.
+
+    Example:
+        >>> def pendulum(state):
+        ...     angle, speed = state.unbind(-1)
+        ...     return torch.stack([speed, -angle.sin()], -1)
+        >>> dynamics = pf.SDE(pendulum, dim=2, dt=0.1, noise_cov=[0.0, 0.05])
     """
 
     def __init__(

@@ -5,11 +5,31 @@ import warnings
 
 
 class AssimilationError(RuntimeError):
-    """A run broke down: every weight vanished, or the estimate is no longer finite."""
+    """A run broke down: every weight vanished, or the estimate is no longer finite.
+
+    The message names the observation at fault and the cause. With `on_failure="mask"`, a run marks
+    the experiment in `Result.failed` and goes on instead.
+
+    Example:
+        >>> model = pf.problems.nile()
+        >>> model.observation = pf.DistributionObservation(torch.distributions.Poisson)
+        >>> try:
+        ...     pf.assimilate(model, pf.Observations([-1.0]), pf.SIR(100), seed=0)
+        ... except pf.AssimilationError:
+        ...     print("no state gives a negative count")
+        no state gives a negative count
+    """
 
 
 class AssimilationWarning(UserWarning):
-    """A run finished, but its result should not be trusted without a look."""
+    """A run finished, but its result should not be trusted without a look.
+
+    The message says what happened, where, and what to try. A filter makes it an error.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", pf.AssimilationWarning)
+    """
 
 
 def warn_caller(message: str, category: type[Warning] = AssimilationWarning) -> None:

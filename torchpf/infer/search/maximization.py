@@ -60,13 +60,13 @@ def maximize(
     It warns if no second start comes near the best, or if the likelihood is too noisy.
 
     Args:
-        record, method: as for `sample`.
+        model, record, method: as for `sample`.
         priors: as for `sample`, but they give only the ranges, the starts and the units of a step.
         starts: how many to draw from the priors, or their values `(starts, *shape)` by key.
         passes: over the record, without derivatives.
         step_size: how far the parameters may wander in the first pass, in spreads of their priors.
-        gradient_steps: of Fisher scoring, from the better half of the starts, at least two, and
-            any within 5 of the best. By default, 50 if the model has gradients, or else none.
+        gradient_steps: of Fisher scoring, from the better half of the starts, at least two, and any
+            within 5 of the best. By default, 50 if the model has gradients, or else none.
         discount: as in `learn.fit`.
         replicates: the runs behind each reported likelihood.
         profile: the numbers to give an interval for, such as "beta" or "gain[0]". Each takes a
@@ -74,9 +74,14 @@ def maximize(
         level: the confidence of those intervals.
         seed, logger, checkpoint, compile, progress: as for `assimilate`.
 
+    Returns:
+        A `Maximum`.
+
     Example:
-        best = pf.infer.maximize(model, record, priors, pf.SIR(2000), profile=["beta"], seed=0)
-        best.parameters["beta"], best.intervals["beta"], best.log_likelihood
+        >>> model, record = pf.problems.nile(), pf.problems.nile_observations()[:5]
+        >>> priors = {"noise_cov.variance": torch.distributions.LogNormal(7.0, 1.0)}
+        >>> best = pf.infer.maximize(model, record, priors, pf.SIR(100), passes=3, gradient_steps=0)
+        >>> variance = best.parameters["noise_cov.variance"]
     """
     check_integer("passes", passes, minimum=0)
     check_integer("gradient_steps", gradient_steps or 0, minimum=0)

@@ -53,17 +53,21 @@ def read_stations(
         path: any table that `read_observations` takes, or a CF netCDF file or xarray object of
             points, stations, profiles or trajectories.
         grid: the model's.
-        value: the column of values, or a list with one for each kind. By default it is "value",
-            or else those that are named as the grid's fields.
+        value: the column of values, or a list with one for each kind. By default it is "value", or
+            else those that are named as the grid's fields.
         time: as for `read_observations`. By default, the column that holds dates or is named so.
-        place: the columns by "latitude", "longitude" and "vertical", or by the axes of a flat
-            grid, where their names do not show it.
-        sd: the errors' standard deviations: a column's name, a number, or a dict of either by
-            kind. By default it is a column "sd" or "error". False leaves them to the model.
+        place: the columns by "latitude", "longitude" and "vertical", or by the axes of a flat grid,
+            where their names do not show it. The vertical must have the grid's name, or its unit
+            and direction.
+        sd: the errors' standard deviations: a column's name, a number, or a dict of either by kind.
+            By default it is a column "sd" or "error", or CF's standard_error. False leaves them to
+            the model.
         kind: the column that says what each value is. By default it is "kind" or "variable".
         kinds: the field that a kind observes, if it has another name; None to leave it out.
-        station: the column of names. By default it is "station", "station_id" or "site".
+        station: the column of names. By default it is "station", "station_id", "site", or CF's
+            identifier.
         where: the rows to read, as the accepted entries by column, such as `{"quality": [1, 2]}`.
+            Without it, a CF file with quality flags gets a warning.
         missing, dt, start, tolerance, exact_times, unit: as for `read_observations`.
         window: `(after, until)`, to take the rows between two times as one observation at step 0,
             for `analyse`. Either end may be None.
@@ -71,9 +75,14 @@ def read_stations(
             the "last" or the "mean".
         layout: `time_format`, `separator`, `header` and the like, as for `read_observations`.
 
+    Returns:
+        `Stations`, with the record as `.observations` and the operator as `.sensors`.
+
     Example:
-        stations = pf.read_stations("gauges.csv", grid, dt="1 day")
-        observation = pf.GaussianObservation(0.25, stations.sensors)
+        >>> grid = pf.Grid({"lat": range(40, 50), "lon": range(10)}, ["temp"])
+        >>> table = {"date": ["2024-05-01"], "lat": [44.5], "lon": [3.2], "temp": [15.8]}
+        >>> stations = pf.read_stations(table, grid, dt="1 day")
+        >>> observation = pf.GaussianObservation(0.25, stations.sensors)
     """
     import pandas as pd
 

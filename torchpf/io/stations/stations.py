@@ -31,14 +31,22 @@ USED, OFF_GRID, UNPLACED = "used", "off the grid", "no place"
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Stations:
-    """What `read_stations` returns.
+    """A record from stations, with the operator that reads a grid at their places.
+
+    `read_stations` returns it.
 
     Attributes:
-        observations: the record. Stations that stay in place have a named column each. Moving
-            ones fill the first columns at each time.
+        observations: the record. Stations that stay in place have a named column each. Moving ones
+            fill the first columns at each time.
         sensors: the `operator` of an observation model, which interpolates the grid's fields.
         table: a row for each value: its line in the source, time, station, kind, place, value and
             sd; its `status`; and its `observation` and `column` in the record, or -1.
+
+    Example:
+        >>> grid = pf.Grid({"lat": range(40, 50), "lon": range(10)}, ["temp"])
+        >>> table = {"date": ["2024-05-01"], "lat": [44.5], "lon": [3.2], "temp": [15.8]}
+        >>> pf.read_stations(table, grid, dt="1 day").table["status"].tolist()
+        ['used']
     """
 
     observations: Observations
@@ -54,11 +62,15 @@ class Stations:
     def compare(
         self, result: Result | Forecast, experiment: int | tuple[int, ...] | None = None
     ) -> "pd.DataFrame":
-        """The used rows at the times of `result`, which may be of other stations, with its values.
+        """Return the used rows at the times of `result`, with its estimates at their places.
 
         It adds `predicted` and `predicted_sd`, without the error of the observation. That deviation
         is the particles' if they were kept. Otherwise it is interpolated from the cells' own, and
         so a little too large. A screened result of this record adds `departure` and `rejected`.
+
+        Args:
+            result: of a run on this grid. It may have assimilated other stations.
+            experiment: which one of a batch. By default it is the first.
         """
         import pandas as pd
 

@@ -27,9 +27,11 @@ class Guidance(NamedTuple):
 
 
 class ProposalNetwork(nn.Module):
-    """From states `(N, dim)`, values `(N, k)` and the steps left to a shift and a scale `(N, p)`.
+    """A network that steers `GuidedProposal`, once `train_proposal` has trained it.
 
-    Untrained, it leaves the noise as it is. `train_proposal` builds one to suit a model.
+    It forecasts the coming observation, and shifts and scales the noise by the innovation.
+    Untrained, it leaves the noise as it is. `train_proposal` builds one to suit a model, unless it
+    is given another.
 
     Args:
         dim: the size d of the state.
@@ -39,6 +41,9 @@ class ProposalNetwork(nn.Module):
         hidden: the sizes of the hidden layers.
         inputs: how many of the record's inputs it takes, under `GuidedProposal(with_inputs=True)`.
         seed: sets the initial weights.
+
+    Example:
+        >>> proposal = pf.learn.ProposalNetwork(dim=3, noise_dim=3, observed=2, horizon=10)
     """
 
     centre: Tensor  # (d + u,)

@@ -53,9 +53,10 @@ def train_proposal(
     logger: Any = None,
     progress: bool | None = None,
 ) -> nn.Module:
-    """Train a proposal for `GuidedProposal` on twins of the model, and return it.
+    """Train a proposal for `GuidedProposal` on twins of the model.
 
     Args:
+        model: the one that will be filtered.
         observations: a record like those to be filtered. The twins take its steps, inputs, errors
             and gaps, but its values are not used.
         proposal: a module, which is trained in place, but for what it shares with the model. By
@@ -63,13 +64,18 @@ def train_proposal(
         with_inputs: as in `GuidedProposal`, which must then be given the same.
         epochs: each is 256 steps of Adam on up to 130,000 newly simulated steps of the model.
         learning_rate: Adam's peak rate, between a warm-up and a cosine decay to zero.
+        seed: of the twins and of a new network's weights.
         logger: a Lightning logger, or a folder for TensorBoard. It gets "proposal/gain", the mean
             log-ratio of the proposal's density of a step's noise to the model's.
         progress: whether to show a progress bar. By default there is one in a terminal.
 
+    Returns:
+        The trained proposal.
+
     Example:
-        proposal = pf.learn.train_proposal(model, record)
-        pf.learn.save(proposal, "proposal.pt")
+        >>> model, record = pf.problems.nile(), pf.problems.nile_observations()[:5]
+        >>> proposal = pf.learn.train_proposal(model, record, epochs=1)
+        >>> result = pf.assimilate(model, record, pf.GuidedProposal(200, proposal), seed=0)
     """
     check_type("model", model, StateSpaceModel, "a StateSpaceModel")
     check_type("observations", observations, Observations, "an Observations")

@@ -26,7 +26,7 @@ from torchpf.statespace.space.neighbourhoods import Neighbourhoods
 
 @dataclasses.dataclass(frozen=True)
 class EnKF(EnsembleKalman):
-    """Each member takes a Kalman step towards its own noisy copy of the observation.
+    """The ensemble Kalman filter: each member moves towards its own noisy copy of the values.
 
     Pick it for a large model whose forecasts are roughly Gaussian; it needs no derivatives. On a
     nonlinear model it does not converge to the posterior. `ETKF` needs fewer members.
@@ -35,6 +35,10 @@ class EnKF(EnsembleKalman):
         particles: the ensemble size.
         inflation, relaxation, screen: as in `ETKF`.
         half_width: if given, analyse each point alone, as `LETKF` does.
+
+    Example:
+        >>> record = pf.problems.nile_observations()
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.EnKF(100), seed=0)
     """
 
     particles: int

@@ -88,11 +88,12 @@ class _Rotations:
 
 @dataclasses.dataclass(frozen=True)
 class ETKF(SquareRootFilter):
-    """Recombines the members so that their mean and covariance are the Kalman filter's.
+    """The ensemble transform Kalman filter.
 
-    It adds no sampling noise, so it needs fewer members than `EnKF`, but still more than the model
-    has unstable directions; otherwise pick `LETKF`. On a nonlinear model it does not converge to
-    the posterior.
+    It recombines the members so that their mean and covariance are the Kalman filter's. That adds
+    no sampling noise, so it needs fewer members than `EnKF`, but still more than the model has
+    unstable directions; otherwise pick `LETKF`. On a nonlinear model it does not converge to the
+    posterior.
 
     Args:
         particles: the ensemble size.
@@ -105,6 +106,11 @@ class ETKF(SquareRootFilter):
             share of the way back to the forecast's, so unobserved regions are left alone.
         screen: leave out a value that is over so many standard deviations from the forecast, its
             own error's included. `Result.rejections` lists them.
+
+    Example:
+        >>> model = pf.problems.lorenz96()
+        >>> twin = pf.simulate(model, range(1, 11), seed=0)
+        >>> result = pf.assimilate(model, twin.observations, pf.ETKF(24, "adaptive"), seed=0)
     """
 
     particles: int

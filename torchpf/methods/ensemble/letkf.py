@@ -15,7 +15,7 @@ from torchpf.statespace.space.half_widths import HalfWidth, as_half_width
 
 @dataclasses.dataclass(frozen=True)
 class LETKF(SquareRootFilter):
-    """An `ETKF` for each point of the state, on the observations near it.
+    """The local ensemble transform Kalman filter: an `ETKF` at each point, on the values near it.
 
     Pick it for a spatial model with far more variables than members: its time and memory are
     linear in the size of the domain. The dynamics must have `locations`. Its log-likelihood treats
@@ -29,6 +29,12 @@ class LETKF(SquareRootFilter):
             `(k, D)` for both. A vector of length D always means axes.
         inflation, rotate, relaxation, screen: as in `ETKF`. Adaptive inflation has a factor for
             each point.
+
+    Example:
+        >>> model = pf.problems.lorenz96(dim=100)
+        >>> twin = pf.simulate(model, range(1, 6), seed=0)
+        >>> method = pf.LETKF(20, half_width=7, inflation="adaptive")
+        >>> result = pf.assimilate(model, twin.observations, method, seed=0)
     """
 
     particles: int

@@ -58,8 +58,10 @@ class GuidedProposal(ParticleFilter):
             is then more than `1 / free_share` times what `SIR` would give that particle.
 
     Example:
-        proposal = pf.learn.train_proposal(model, record)
-        result = pf.assimilate(model, record, pf.GuidedProposal(100, proposal))
+        >>> def pull(state, values, steps_left):
+        ...     return (values - state) / 400, 1.0
+        >>> record = pf.problems.nile_observations()[:10]
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.GuidedProposal(500, pull), seed=0)
     """
 
     particles: int

@@ -72,12 +72,18 @@ class Correction(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class KalmanFilter(Filter):
-    """Exact for a linear model with Gaussian errors; the extended Kalman filter otherwise.
+    """The Kalman filter: exact for a linear model with Gaussian errors, and extended otherwise.
 
     Pick it for a small, nearly linear model, or as the truth to test another method against.
 
     Args:
         screen: as in `ETKF`.
+
+    Example:
+        >>> record = pf.problems.nile_observations()
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.KalmanFilter())
+        >>> round(result.log_likelihood.item(), 2)
+        -640.38
     """
 
     screen: float | None = dataclasses.field(default=None, kw_only=True)

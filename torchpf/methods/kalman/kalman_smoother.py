@@ -30,10 +30,17 @@ from torchpf.statespace.data.readings import Reading
 
 @dataclasses.dataclass(frozen=True)
 class KalmanSmoother(Smoother):
-    """Exact for a linear model with Gaussian errors; the extended smoother otherwise.
+    """The Kalman smoother: exact for a linear model with Gaussian errors, and extended otherwise.
+
+    Pick it to fill gaps, or for the best estimate of the past: each state is given the later
+    observations of its window too.
 
     Args:
         window: the number of observations taken at once. By default, the whole record.
+
+    Example:
+        >>> record = pf.problems.nile_observations()[:10]
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.KalmanSmoother())
     """
 
     window: int | None = None

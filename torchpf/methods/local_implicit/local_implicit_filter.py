@@ -84,16 +84,22 @@ class LocalImplicitFilter(EnsembleMethod):
 
     Args:
         particles: the ensemble size.
-        half_width: of the taper, as in `LETKF`. With None the analysis is global.
+        half_width: of the taper, as in `LETKF`. Try twice the best of an `LETKF`, since the taper
+            must also span what travels during the window. With None the analysis is global.
         lag: over how many observations the window reaches back. The result's `smoothed_mean` and
-            `smoothed_variance` are given so many later ones.
+            `smoothed_variance` are given so many later ones. A longer lag needs more members and a
+            wider taper.
         inflation: "adaptive", or a number that multiplies the anomalies after each analysis.
-        iterations: of the minimisation. Each costs about one cycle of `LETKF` for each interval
-            in the window. A linear Gaussian model takes only one.
+        iterations: of the minimisation. Each costs about one cycle of `LETKF` for each interval in
+            the window. A linear Gaussian model takes only one, and a likelihood far sharper than
+            the forecast may take up to three times as many.
         screen: as in `ETKF`.
 
     Example:
-        method = pf.LocalImplicitFilter(20, half_width=11)
+        >>> model = pf.problems.lorenz96()
+        >>> twin = pf.simulate(model, [8, 16], seed=0)
+        >>> method = pf.LocalImplicitFilter(20, half_width=11)
+        >>> result = pf.assimilate(model, twin.observations, method, seed=0)
     """
 
     particles: int

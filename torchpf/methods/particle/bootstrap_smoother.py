@@ -35,7 +35,12 @@ class BootstrapSmoother(EnsembleMethod, Smoother):
     Pick it as a check on short windows: every further observation thins its weights.
 
     Args:
+        particles: the number of paths.
         window: the number of observations between resamplings. By default, the whole record.
+
+    Example:
+        >>> record = pf.problems.nile_observations()[:3]
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.BootstrapSmoother(5000), seed=0)
     """
 
     particles: int

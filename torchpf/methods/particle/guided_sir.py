@@ -39,10 +39,14 @@ SCHEDULES = {
 
 @dataclasses.dataclass(frozen=True)
 class GuidedSIR(ParticleFilter):
-    """`SIR` that drops unpromising particles between observations. It converges to the posterior.
+    """A particle filter that drops unpromising particles on the way to each observation.
 
     Pick it when observations lie many steps apart, the model has noise, and derivatives are not to
-    be had. Like `SIR` it only selects, so it collapses under many independent observations.
+    be had. It converges to the posterior. Like `SIR` it only selects, so it collapses under many
+    independent observations.
+
+    The diagnostic "guide_ess" is the least ESS of an interval's stages. Look at it beside `.ess`,
+    which counts the copies made at a stage as different particles.
 
     Args:
         particles: the ensemble size.
@@ -50,16 +54,18 @@ class GuidedSIR(ParticleFilter):
             rounded down to whole steps, and of several at one step the first counts.
         inflations: for each stage, the log-likelihood is divided by this. For Gaussian errors that
             multiplies their variance.
-        guide: "forecast" scores where a particle would end without further noise; by default at
-            0, 1/3 and 2/3 with 3, 2 and 1.5, for three times the cost of `SIR`. "present" scores
-            where it is now, as in the paper, which suits flows that change little in an interval;
-            by default at 1/3 and 2/3 with 100 and 10, at almost no cost.
+        guide: "forecast" scores where a particle would end without further noise; by default at 0,
+            1/3 and 2/3 with 3, 2 and 1.5, for three times the cost of `SIR`. "present" scores where
+            it is now, as in the paper, which suits flows that change little in an interval; by
+            default at 1/3 and 2/3 with 100 and 10, at almost no cost.
         resample_below, resampler: as in `SIR`, at every stage.
         free_share: the share of the weight that ignores the guide, which bounds what a poor guide
             can cost. The paper has none.
 
-    The diagnostic "guide_ess" is the least ESS of an interval's stages. Look at it beside `.ess`,
-    which counts the copies made at a stage as different particles.
+    Example:
+        >>> model = pf.problems.lorenz63_weak()
+        >>> twin = pf.simulate(model, [60, 120], seed=0)
+        >>> result = pf.assimilate(model, twin.observations, pf.GuidedSIR(100), seed=0)
     """
 
     particles: int

@@ -47,7 +47,7 @@ class Workspace(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class HHPF(ParticleFilter):
-    """A particle filter for the slow variables of a `SlowFast` model, which sets the averaging.
+    """The homogenized hybrid particle filter, for the slow variables of a `SlowFast` model.
 
     Pick it when resolving the fast variables costs too much. Steps count micro steps, and results
     cover the slow variables. It converges to the posterior of the homogenized model, which nears
@@ -55,13 +55,21 @@ class HHPF(ParticleFilter):
 
     Args:
         particles, resample_below, resampler: as in `SIR`.
-        proposal: "optimal" draws the slow noise given the observation; "control" shifts its mean
-            likewise but keeps its spread; "direct" ignores the observation, and works with any
-            observation model.
-        lookahead: how many macro steps before each observation are steered towards it.
+        proposal: "optimal" draws the slow noise given the observation. It needs Gaussian errors and
+            a differentiable operator. "control" shifts the noise's mean likewise, but keeps its
+            spread. "direct" ignores the observation, and works with any observation model; a
+            `DistributionObservation` then sees the last fast state of the burst.
+        lookahead: how many macro steps before each observation are steered towards it. More than
+            one needs autograd through the slow drift.
         kernel: h, to widen each particle into a Gaussian with h^2 times the ensemble's covariance.
             That lets observed variables correct unobserved ones. It pulls the posterior towards a
             Gaussian, and at 1 it is an ensemble Kalman filter.
+
+    Example:
+        >>> model = pf.problems.two_scale_lorenz96(skip=0, window=4)
+        >>> twin = pf.simulate(model, [128], seed=0)
+        >>> pf.assimilate(model, twin.observations, pf.HHPF(50, kernel=0.9), seed=0).mean.shape
+        torch.Size([1, 36])
     """
 
     particles: int

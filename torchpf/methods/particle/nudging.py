@@ -52,7 +52,7 @@ PERTURBATION = 1e-3  # of the proposal's spread, after the equal-weights move
 
 @dataclasses.dataclass(frozen=True)
 class NudgingFilter(ParticleFilter):
-    """Late in each interval the model noise gets a pull towards the observation.
+    """A particle filter that pulls the model noise towards the coming observation.
 
     It needs additive model noise and Gaussian observation errors, but no adjoint of the model. The
     weights pay for the pull, so without `equal_weights` it converges to the posterior. Under a
@@ -61,12 +61,18 @@ class NudgingFilter(ParticleFilter):
     Args:
         particles, resample_below, resampler: as in `SIR`.
         strength: the pull is this times Q H^T R^-1 (y - H x) at the end of the interval, Q being
-            one step's noise covariance. It is damped so that it never overshoots.
+            one step's noise covariance. It is damped so that it never overshoots. 1 keeps the
+            weights even; an ensemble that is too small for its model needs much more.
         onset: the share of the interval after which the pull rises linearly from zero.
         equal_weights: in the last step, move the best particles to where their weights are equal
             and drop the rest. The ensemble then cannot collapse, but it is biased at any size, and
             there is no log-likelihood. Otherwise the last step is the optimal proposal.
         retained: the share of the particles that the equal-weights step keeps.
+
+    Example:
+        >>> model = pf.problems.lorenz63_weak()
+        >>> twin = pf.simulate(model, [50, 100], seed=0)
+        >>> result = pf.assimilate(model, twin.observations, pf.NudgingFilter(100), seed=0)
     """
 
     particles: int

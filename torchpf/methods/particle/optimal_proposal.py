@@ -61,6 +61,10 @@ class OptimalProposal(ParticleFilter):
         adapted: resample by how well each parent explains the observation before the last noise is
             drawn, so that a good parent has many different children. It needs a linear operator.
             The weights then end equal, and the diagnostic "parent_ess" shows a collapse.
+
+    Example:
+        >>> record = pf.problems.nile_observations()[:10]
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.OptimalProposal(500), seed=0)
     """
 
     particles: int

@@ -28,10 +28,11 @@ from torchpf.support.checks import check_number
 
 @dataclasses.dataclass(frozen=True)
 class SIR(ParticleFilter):
-    """The plain particle filter. It needs nothing of the model, and converges to the posterior.
+    """Sequential importance resampling: the plain, or bootstrap, particle filter.
 
-    Pick it when the model is cheap and the observations are few or vague. Its particles ignore the
-    coming observation, so sharp or numerous ones leave all the weight on a few.
+    It needs nothing of the model, and converges to the posterior. Pick it when the model is cheap
+    and the observations are few or vague. Its particles ignore the coming observation, so sharp or
+    numerous ones leave all the weight on a few.
 
     Args:
         particles: the ensemble size.
@@ -39,6 +40,10 @@ class SIR(ParticleFilter):
         resampler: "systematic", "stratified", "multinomial" or "residual".
         jitter: c, to add noise of covariance (c M^(-1/(d+4)))^2 times the ensemble's to the copies
             after resampling. A model without noise needs it. It widens the posterior slightly.
+
+    Example:
+        >>> record = pf.problems.nile_observations()
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.SIR(1000), seed=0)
     """
 
     particles: int

@@ -60,8 +60,9 @@ class ParticleSmoother(Smoother):
         paths: how many whole paths the result keeps, at most one for each particle.
 
     Example:
-        result = pf.assimilate(model, record, pf.ParticleSmoother(pf.SIR(1000)))
-        result.paths  # (100, T, d)
+        >>> record, method = pf.problems.nile_observations()[:10], pf.ParticleSmoother(pf.SIR(1000))
+        >>> pf.assimilate(pf.problems.nile(), record, method, seed=0).paths.shape
+        torch.Size([100, 10, 1])
     """
 
     filter: ParticleFilter

@@ -75,17 +75,23 @@ class ImplicitFilter(ParticleFilter):
         adapted: give the samples to the parents that explain the observation, not to all alike.
         variables: minimise over the "path" or the "noise". "auto" goes by the model's structure.
         starts: first guesses for each parent, to find several modes. By default 1 for a linear
-            operator with Gaussian errors. Otherwise 4, of which with `explore` most parents try
-            the last three only if these help a few others.
-        explore: unless the window is known to be linear and Gaussian, make a tenth of the samples
-            free runs of the model, and seek further modes where pilot runs hint at one. Without
-            it, a mode that the starts miss is lost without a sign.
+            operator with Gaussian errors. Otherwise 4, of which with `explore` most parents try the
+            last three only if these help a few others.
         restarts: fresh guesses of the paths when the minimum of every parent is implausibly high.
         multigrid: first minimise a path of an `SDE` with steps up to this many times longer.
         resample_below, resampler: as for `SIR`. With `boost`, it resamples every time.
+        explore: unless the window is known to be linear and Gaussian, make a tenth of the samples
+            free runs of the model, and seek further modes where pilot runs hint at one. Without it,
+            a mode that the starts miss is lost without a sign.
         carry_covariance: make each parent a Gaussian, which hands on the covariance around its own
             minimum. One parent then keeps the spread, and a few cover as many modes. The `boost`
             samples, an even number from 8 up, correct its moments. This is an approximation.
+
+    Example:
+        >>> model, method = pf.problems.lorenz63_weak(), pf.ImplicitFilter(10, boost=50)
+        >>> twin = pf.simulate(model, [50, 100], seed=0)
+        >>> pf.assimilate(model, twin.observations, method, seed=0).particles.shape
+        torch.Size([500, 3])
     """
 
     particles: int

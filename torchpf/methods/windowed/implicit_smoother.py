@@ -51,11 +51,16 @@ class ImplicitSmoother(EnsembleMethod, Smoother):
     and a covariance, which is an approximation.
 
     Args:
+        particles: the number of paths.
         map, minimizer, variables, explore: as for `ImplicitFilter`.
         window: the number of observations taken at once. By default, the whole record.
         starts: first guesses for the minimiser: the prior's mean, a fit to the observations alone,
             then draws from the prior. Each distinct minimum is sampled in proportion to its mass.
         inflation: multiplies the spread that a window hands to the next.
+
+    Example:
+        >>> record = pf.problems.nile_observations()[:10]
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.ImplicitSmoother(200), seed=0)
     """
 
     particles: int

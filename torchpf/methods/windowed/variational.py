@@ -173,7 +173,7 @@ class Variational(Method):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Var3D(Variational, Filter):
-    """Forecast to each observation, then find the most probable state there.
+    """3D-Var: it forecasts to each observation, and then finds the most probable state there.
 
     Pick it, with a `background_cov`, as the cheapest method for a large model: it never
     differentiates the dynamics. Without one it is the iterated extended Kalman filter.
@@ -181,6 +181,10 @@ class Var3D(Variational, Filter):
     Args:
         background_cov: a fixed covariance for the forecast at every observation.
         minimizer, inflation, explore: as for `StrongVar4D`.
+
+    Example:
+        >>> record = pf.problems.nile_observations()[:10]
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.Var3D(background_cov=5500.0))
     """
 
     def start(self, context: Context) -> Belief:
@@ -239,17 +243,24 @@ class Var4D(Variational, Smoother):
 
 @dataclasses.dataclass(frozen=True)
 class StrongVar4D(Var4D):
-    """The first state of each window that best fits its observations, with the model as perfect.
+    """Strong-constraint 4D-Var, which takes the model for perfect.
 
-    Pick it for a large model whose own error is small; any model noise is left out.
+    It finds the first state of each window that best fits the window's observations. Pick it for a
+    large model whose own error is small; any model noise is left out.
 
     Args:
         window: the number of observations taken at once. By default, the whole record.
-        background_cov: a fixed covariance for the first state of every window. By default the
-            first window uses the prior, and each hands its Laplace covariance to the next.
+        background_cov: a fixed covariance for the first state of every window. By default the first
+            window uses the prior, and each hands its Laplace covariance to the next.
         minimizer: `LBFGS()`, `GaussNewton()` or `GradientDescent()`.
         inflation: multiplies the spread that is handed on. It has no effect on `background_cov`.
         explore: seek further minima where pilot runs of the model hint at one, and take the lowest.
+
+    Example:
+        >>> model = pf.problems.lorenz63_strong()
+        >>> twin = pf.simulate(model, [20], seed=0)
+        >>> result = pf.assimilate(model, twin.observations, pf.StrongVar4D(), keep=("path",))
+        >>> first_state = result.path_mean[0]
     """
 
     def _variables(self) -> str:
@@ -258,11 +269,18 @@ class StrongVar4D(Var4D):
 
 @dataclasses.dataclass(frozen=True)
 class WeakVar4D(Var4D):
-    """The most probable path through each window, model noise included.
+    """Weak-constraint 4D-Var: the most probable path through each window, model noise included.
+
+    Pick it for a single best path. It needs the derivatives of the model, and is exact on linear
+    Gaussian ones.
 
     Args:
         window, background_cov, minimizer, inflation, explore: as for `StrongVar4D`.
         variables: as for `ImplicitFilter`.
+
+    Example:
+        >>> record = pf.problems.nile_observations()[:10]
+        >>> result = pf.assimilate(pf.problems.nile(), record, pf.WeakVar4D())
     """
 
     variables: str = dataclasses.field(default="auto", kw_only=True)

@@ -18,12 +18,21 @@ from torchpf.support.modules import Part, is_plain, shallow_copy
 
 
 class Covariance(Part, abc.ABC):
-    """A covariance C = G G^T. Subclass it and write `color` for noise made by a transform.
+    """A covariance C = G G^T, held by the way in which it turns standard normals into noise.
 
-    Attributes:
+    Wherever a covariance is wanted, a variance, a vector of variances or a matrix serves too. Use
+    `from_factor` for a low rank, and `learned` for one to be fitted. For noise that is made by a
+    transform, write a subclass with its own `color`.
+
+    Args:
         dim: the size d of the vectors.
         rank: the number p of standard normals that `color` takes.
         condition: the condition number of the correlation matrix; infinite if it has no inverse.
+
+    Example:
+        >>> together = pf.Covariance.from_factor([[1.0], [2.0]])  # one normal moves both components
+        >>> together.dim, together.rank
+        (2, 1)
     """
 
     def __init__(self, dim: int, rank: int, condition: float = math.inf) -> None:
@@ -32,20 +41,19 @@ class Covariance(Part, abc.ABC):
 
     @staticmethod
     def from_factor(factor: Any) -> "Covariance":
-        """The covariance G G^T of a factor G `(d, p)`."""
+        """Return the covariance G G^T of a `factor` G `(d, p)`. It is never made dense."""
         return FactorCovariance(factor)
 
     @staticmethod
     def learned(start: Any) -> "Covariance":
-        """A covariance to be learned, which stays positive definite under any optimiser.
+        """Return a covariance to be learned, which stays positive definite under any optimiser.
 
         `start` is a variance, a vector of them or a matrix. Its parameters are logarithms, in the
         dtype of `start` if that is a tensor, and else in float64. The present value is its
         `.variance` or, for a matrix, its `.matrix`.
 
         Example:
-            noise = pf.Covariance.learned(0.1)
-            dynamics = pf.Stepper(network, dim=3, noise_cov=noise)
+            >>> dynamics = pf.Stepper(torch.tanh, dim=3, noise_cov=pf.Covariance.learned(0.1))
         """
         numbers = as_floats("start", start).detach()
         if (fixed := _from_numbers("start", numbers, None)).condition == math.inf:
@@ -56,7 +64,7 @@ class Covariance(Part, abc.ABC):
 
     @abc.abstractmethod
     def color(self, noise: Tensor) -> Tensor:
-        """G times standard normals: `(..., p)` to `(..., d)`."""
+        """Return G times the standard normals `noise`: from `(..., p)` to `(..., d)`."""
 
     def factor(self, like: Tensor) -> Tensor:
         """G as a matrix `(d, p)`, in the dtype and on the device of `like`."""

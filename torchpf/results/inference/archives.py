@@ -13,7 +13,20 @@ KINDS: dict[str, Any] = {"posterior": Posterior, "maximum": Maximum}
 
 
 def load(path: PathLike) -> Any:
-    """The `Posterior` or `Maximum` that `save` wrote, on the CPU. It runs no code from the file."""
+    """Read what `Posterior.save` or `Maximum.save` wrote. Loading runs no code from the file.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The `Posterior` or the `Maximum`, on the CPU.
+
+    Example:
+        >>> model, record = pf.problems.nile(), pf.problems.nile_observations()[:5]
+        >>> priors = {"noise_cov.variance": torch.distributions.LogNormal(7.0, 1.0)}
+        >>> pf.infer.sample(model, record, priors, pf.SIR(100), draws=9, warmup=9).save("draws.pt")
+        >>> posterior = pf.infer.load("draws.pt")
+    """
     if datasets.recognises(path):
         kind, fields = "posterior", chain_datasets.read(path)
     else:

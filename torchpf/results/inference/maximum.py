@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Maximum:
-    """The most likely parameters that any of S starts has found.
+    """The most likely parameters that any of S starts has found, as `maximize` returns them.
 
     Attributes:
         parameters: `(*shape)` by key, of the best start.
@@ -31,6 +31,13 @@ class Maximum:
         profiles: `(N, 3)` for each of those: a value, its log-likelihood and its standard error.
         seed: the seed that repeats the run.
         seconds: the CPU time that it took.
+        level: the confidence of those intervals.
+
+    Example:
+        >>> model, record = pf.problems.nile(), pf.problems.nile_observations()[:5]
+        >>> priors = {"noise_cov.variance": torch.distributions.LogNormal(7.0, 1.0)}
+        >>> best = pf.infer.maximize(model, record, priors, pf.SIR(100), passes=3, gradient_steps=0)
+        >>> best.save("maximum.pt")
     """
 
     parameters: dict[str, Tensor]
@@ -50,7 +57,7 @@ class Maximum:
         return f"Maximum({', '.join(self.parameters)}; log-likelihood {value})"
 
     def summary(self) -> "pandas.DataFrame":
-        """A row for each number: its estimate, and low and high if any was profiled."""
+        """Return a row for each number: its estimate, and low and high if any was profiled."""
         import pandas
 
         rows = {
@@ -61,13 +68,13 @@ class Maximum:
         return (table if self.intervals else table[["estimate"]]).rename_axis("parameter")
 
     def plot(self) -> "Figure":
-        """Draw how the likelihood of each start rose, and each profile with its interval."""
+        """Return a figure of how the likelihood of each start rose, and of each profile."""
         from torchpf.results.plotting.inference_figures import plot_maximum
 
         return plot_maximum(self)
 
     def save(self, path: PathLike) -> None:
-        """Write one file, of PyTorch's kind, for `infer.load`."""
+        """Write one file of PyTorch's kind at `path`, for `infer.load`."""
         if Path(path).suffix.lower() in SUFFIXES:
             raise ValueError(f"a maximum is not saved as netCDF: end {path} in .pt")
         write_archive(path, "maximum", vars(self))

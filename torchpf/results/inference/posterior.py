@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Posterior:
-    """Draws of the parameters from C chains, N of each, after the warm-up.
+    """Draws of the parameters from C chains, N of each, as `sample` returns them.
 
     Attributes:
         samples: `(C, N, *shape)` by key.
@@ -32,6 +32,13 @@ class Posterior:
         likelihood_sd: the log-likelihood's standard deviation between runs, where the chains ended.
         seed: the seed that repeats the run.
         seconds: the CPU time that it took.
+
+    Example:
+        >>> model, record = pf.problems.nile(), pf.problems.nile_observations()[:5]
+        >>> priors = {"noise_cov.variance": torch.distributions.LogNormal(7.0, 1.0)}
+        >>> posterior = pf.infer.sample(model, record, priors, pf.SIR(100), draws=10, warmup=10)
+        >>> posterior.samples["noise_cov.variance"].shape
+        torch.Size([8, 10])
     """
 
     samples: dict[str, Tensor]
@@ -69,7 +76,7 @@ class Posterior:
         return {key: figures(draws) for key, draws in self.samples.items()}
 
     def summary(self, level: float = 0.9) -> "pandas.DataFrame":
-        """A row for each number: mean, sd, median, an interval, r_hat and effective_draws.
+        """Return a row for each number: mean, sd, median, an interval, r_hat and effective_draws.
 
         Args:
             level: the probability between the columns low and high.
@@ -87,17 +94,18 @@ class Posterior:
         return pandas.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("parameter")
 
     def plot(self, parameters: Choice = None, *, level: float = 0.9) -> "Figure":
-        """Draw each number's chains, and beside them its histogram with an interval.
+        """Return a figure of each number's chains, and beside them its histogram with an interval.
 
         Args:
             parameters: which to show, by name or position. By default, the first eight.
+            level: the probability within that interval.
         """
         from torchpf.results.plotting.inference_figures import plot_posterior
 
         return plot_posterior(self, parameters, level)
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The samples on the axes chain and draw, as ArviZ takes them."""
+        """Return the samples on the axes chain and draw, as ArviZ takes them."""
         return chain_datasets.samples_dataset(self.samples)
 
     def save(self, path: PathLike) -> None:

@@ -44,12 +44,13 @@ def verify(
     """Score a method's forecasts of the observations, which needs no truth.
 
     The model runs on from the prior and from each analysis, with the record's inputs and with noise
-    of its own, and the observation's error is added. The arguments from `seed` on are those of
-    `assimilate`, and the same seed gives the same `Result` as there.
+    of its own, and the observation's error is added.
 
     Args:
-        leads: how many rows of the record ahead, in increasing order. Lead 0 is the analysis
-            itself, and needs `withhold`. It is the only lead of a smoother.
+        model, observations, method: as for `assimilate`.
+        leads: how many rows of the record ahead, in increasing order. Rows without values count
+            too. Lead 0 is the analysis itself, and needs `withhold`. It is the only lead of a
+            smoother.
         withhold: values that the method does not get. Only these are then scored. Sensors by name
             or position; a boolean mask of times `(T,)`, or of values `(T, k)` or `(*batch, T, k)`;
             or True for all, which scores the model without assimilation.
@@ -58,10 +59,17 @@ def verify(
         level: the probability within the central interval.
         draws: the least number of values drawn for each forecast. A method without particles is
             sampled so often. A smaller ensemble draws several errors for each member.
+        seed, compile, truth, keep, logger, checkpoint, progress, on_failure: as for `assimilate`.
+            The same seed gives the same `Result` as there. A checkpoint also holds the scores so
+            far.
+
+    Returns:
+        A `Verification`.
 
     Example:
-        verification = pf.verify(model, record, pf.SIR(1000), leads=[1, 3, 7], start="2001-10-01")
-        print(verification.to_dataframe())
+        >>> model, record = pf.problems.nile(), pf.problems.nile_observations()[:30]
+        >>> checked = pf.verify(model, record, pf.SIR(500), leads=[1, 3], start="1881", seed=0)
+        >>> table = checked.to_dataframe()
     """
     check_type("observations", observations, Observations, "an Observations")
     targets = choose_targets(observations, leads, withhold, start, level, draws)

@@ -45,16 +45,18 @@ class External(AdditiveDynamics):
             worker with it, and there can be no `timeout`.
         parameters: numbers or arrays by name, which `fn` gets as keywords. `with_parameters`,
             `by_experiment` and `infer` know them by these names.
-        with_inputs: call `fn(member, step, inputs)`, with that member's inputs `(u,)`.
+        dt, locations, bounds, reset: as for `Dynamics`.
         random: whether the model draws random numbers. By default, two trial runs find that out.
             Either way, each run has a seed of its own.
-        dt, locations, bounds, reset: as for `Dynamics`.
+        with_inputs: call `fn(member, step, inputs)`, with that member's inputs `(u,)`.
 
     Example:
-        with concurrent.futures.ThreadPoolExecutor(4) as pool:
-            dynamics = pf.External(advance, dim=40, executor=pool, timeout=60)
-            model = pf.StateSpaceModel(prior, dynamics, observation)
-            result = pf.assimilate(model, record, pf.ETKF(20))
+        >>> from concurrent.futures import ThreadPoolExecutor
+        >>> prior, observation = pf.Gaussian(0.0, 1.0), pf.GaussianObservation(0.5)
+        >>> with ThreadPoolExecutor(2) as pool:
+        ...     decay = pf.External(lambda x, step: 0.9 * x, 2, 0.1, pool, isolate=False)
+        ...     model = pf.StateSpaceModel(prior, decay, observation)
+        ...     result = pf.assimilate(model, pf.Observations([[0.3, -0.2]]), pf.ETKF(5), seed=0)
     """
 
     fn: Callable[..., Any] | Program
@@ -101,6 +103,8 @@ class External(AdditiveDynamics):
     ) -> Self:
         """Return the dynamics of a function in a shared library, which updates `state` in place.
 
+        In C, it is declared as::
+
             void advance(double *state, const int *dim, const double *extras, const int *count,
                          const int *step, const int *seed, int *status);
 
@@ -112,9 +116,6 @@ class External(AdditiveDynamics):
             symbol: the function's name in it.
             files: are copied into each run's folder, such as a namelist.
             dim, noise_cov, executor, options: as for `External`.
-
-        Example:
-            dynamics = pf.External.from_library("libmodel.so", "advance", dim=40, executor=pool)
         """
         return cls(as_library(path, symbol, files), dim, noise_cov, executor, **options)
 
@@ -137,11 +138,11 @@ class External(AdditiveDynamics):
         Args:
             command: the program and its arguments, as a list. No shell reads them. "{step}" and
                 "{seed}" are replaced by the run's numbers.
-            files: are copied into each run's folder, such as a namelist.
             dim, noise_cov, executor, options: as for `External`.
+            files: are copied into each run's folder, such as a namelist.
 
         Example:
-            dynamics = pf.External.from_executable(["./model", "{step}"], dim=40, executor=pool)
+            >>> persistence = pf.External.from_executable(["cp", "state.in", "state.out"], dim=40)
         """
         return cls(as_executable(command, files), dim, noise_cov, executor, **options)
 

@@ -48,15 +48,21 @@ from torchpf.support.memory import check_fits
 
 
 class DistributionObservation(ObservationModel):
-    """y ~ fn(x), where `fn` maps states `(..., d)` to a distribution over `(..., k)`.
-
-    Single components may be missing if they are independent or jointly normal. With
-    `with_time=True` it is called as `fn(x, t)`, where t = step * dt. With `with_inputs=True` the
-    record's inputs `(..., u)` follow as a last argument. For a localised method, `locations` say
-    where the k values are measured.
+    """Observations with any law of `torch.distributions`, such as counts: y ~ fn(x).
 
     A state that gives the law an invalid parameter, by its `arg_constraints`, has zero likelihood.
     A missing value is no observation, so its parameters are not checked.
+
+    Single components may be missing if they are independent or jointly normal.
+
+    Args:
+        fn: maps states `(..., d)` to a distribution over `(..., k)`.
+        with_time: call `fn(x, t)`, where t = step * dt.
+        with_inputs: give `fn` the record's inputs `(..., u)` as a last argument.
+        locations: where the k values are measured, for localised methods.
+
+    Example:
+        >>> counts = pf.DistributionObservation(lambda x: torch.distributions.Poisson(x.exp()))
     """
 
     dt = 1.0  # set by the model, from its dynamics

@@ -24,7 +24,7 @@ from torchpf.support.checks import as_floats, check_positive
 
 
 class GaussianObservation(AdditiveObservation):
-    """y = h(x) + N(0, cov).
+    """Observations with Gaussian errors: y = h(x) + N(0, cov).
 
     Args:
         cov: a scalar, a vector of variances, or a positive definite matrix. Or a function from the
@@ -38,6 +38,11 @@ class GaussianObservation(AdditiveObservation):
         with_inputs: call `operator(x, u)`, or `operator(x, t, u)`, with the record's inputs.
         period: for angles, such as 360: one number, or one or None for each value. A residual is
             then taken the short way round.
+
+    Example:
+        >>> first_and_third = pf.GaussianObservation(0.2**2, indices=[0, 2])
+        >>> total = pf.GaussianObservation(0.2**2, operator=lambda x: x.sum(-1, keepdim=True))
+        >>> ten_percent = pf.GaussianObservation(lambda y: 0.01 + (0.1 * y) ** 2)
     """
 
     def __init__(
@@ -149,9 +154,15 @@ def has_squared_misfit(observation: ObservationModel) -> bool:
 
 
 class StudentTObservation(AdditiveObservation):
-    """y = h(x) + scale * t, with independent Student-t errors that are robust to outliers.
+    """Observations with independent Student-t errors, which forgive outliers: y = h(x) + scale * t.
 
-    `scale` is a scalar or `(k,)`. The other arguments are those of `GaussianObservation`.
+    Args:
+        df: the degrees of freedom. Fewer give heavier tails, and 4 is a common choice.
+        scale: a scalar or `(k,)`. It is like a standard deviation, not a variance.
+        operator, indices, with_time, locations, with_inputs, period: as for `GaussianObservation`.
+
+    Example:
+        >>> observation = pf.StudentTObservation(df=4, scale=0.2, indices=[0])
     """
 
     scale: Tensor
@@ -222,7 +233,18 @@ class StudentTObservation(AdditiveObservation):
 
 
 class CauchyObservation(StudentTObservation):
-    """y = h(x) + Cauchy errors, whose density is proportional to 1 / (1 + (error / scale)^2)."""
+    """y = h(x) + Cauchy errors, whose density is proportional to 1 / (1 + (error / scale)^2).
+
+    Its tails are so heavy that a wild value hardly moves the estimate. It is a
+    `StudentTObservation` with one degree of freedom.
+
+    Args:
+        scale: half the width of the density at half its height: a scalar or `(k,)`.
+        operator, indices, with_time, locations, with_inputs, period: as for `GaussianObservation`.
+
+    Example:
+        >>> observation = pf.CauchyObservation(0.5, indices=[0, 2])
+    """
 
     def __init__(
         self,

@@ -15,7 +15,7 @@ from torchpf.support.names import element_names
 
 
 def with_parameters(model: StateSpaceModel, priors: Mapping[str, Any]) -> StateSpaceModel:
-    """A model whose state ends with some of `model`'s parameters, which stay constant in time.
+    """Append some of a model's parameters to its state, so that any method estimates them.
 
     Each particle runs the model with its own values, wherever the dynamics or the observation
     model reads the tensors, so the model's code needs no change. A few trial calls check this, and
@@ -26,6 +26,15 @@ def with_parameters(model: StateSpaceModel, priors: Mapping[str, Any]) -> StateS
         priors: the prior of each parameter or buffer, in the order of appending. A key is a name
             from `model.state_dict()`, or the end of one. It must belong to the dynamics or to the
             observation model. A matrix is appended row by row. The keys join the model's `names`.
+
+    Returns:
+        The extended model. The parameters stay constant in time.
+
+    Example:
+        >>> flow = pf.problems.nile()
+        >>> priors = {"observation.cov.variance": torch.distributions.LogNormal(9.5, 1.0)}
+        >>> pf.with_parameters(flow, priors).dynamics.state_dim
+        2
     """
     check_type("model", model, StateSpaceModel, "a StateSpaceModel")
     check_type("priors", priors, Mapping, 'a dictionary such as {"forcing": Gaussian(8, 1)}')

@@ -16,7 +16,7 @@ from torchpf.support.errors import warn_caller
 
 
 def by_experiment(model: StateSpaceModel, values: Mapping[str, Any]) -> StateSpaceModel:
-    """A model in which each experiment of a batch has its own values of some parameters.
+    """Give each experiment of a batch its own values of some parameters.
 
     As in `with_parameters`, the model's code needs no change, and `model` is left as it is. But
     the state stays the same size, and nothing is estimated by the filter.
@@ -24,8 +24,16 @@ def by_experiment(model: StateSpaceModel, values: Mapping[str, Any]) -> StateSpa
     Args:
         model: the model of one experiment.
         values: for each parameter or buffer, named as for `with_parameters`, its values
-            `(*batch, *shape)`. `learn.fit` fits those that are an `nn.Parameter`, in place.
-            It also fits the model's other parameters, for the whole batch, unless they are frozen.
+            `(*batch, *shape)`. `learn.fit` fits those that are an `nn.Parameter`, in place. It also
+            fits the model's other parameters, for the whole batch, unless they are frozen.
+
+    Returns:
+        The model of the whole batch.
+
+    Example:
+        >>> model = pf.by_experiment(pf.problems.nile(), {"observation.cov.variance": [1e3, 1e4]})
+        >>> pf.simulate(model, [1, 2, 3], batch=2, seed=0).truth.shape
+        torch.Size([2, 3, 1])
     """
     check_type("model", model, StateSpaceModel, "a StateSpaceModel")
     check_type("values", values, Mapping, 'a dictionary such as {"rate": [0.1, 0.3]}')
@@ -38,7 +46,7 @@ def by_experiment(model: StateSpaceModel, values: Mapping[str, Any]) -> StateSpa
     if len(set(batches.values())) > 1:
         raise ValueError(f"values must all be for one batch, but are for {batches}")
     table = ParameterTable(values, next(iter(batches.values())))
-    table.spreads = tuple(place for place, each in enumerate(estimated) if _is_spread(each))
+    table.spreads = tuple(place for place, each in enumerate(estimated) if is_spread(each))
     for place in table.spreads:
         if not (table.tensors()[place] > 0).all():
             raise ValueError(f"values[{list(values)[place]!r}] must be positive")
@@ -70,7 +78,7 @@ def _batch(key: str, value: Any, tensor: Estimated) -> tuple[int, ...]:
     return tuple(numbers.shape[:axes])
 
 
-def _is_spread(tensor: Estimated) -> bool:
+def is_spread(tensor: Estimated) -> bool:
     return len(tensor.shape) < 2 and any(
         isinstance(holder, kind) and name == attribute
         for holder, name in tensor.holders

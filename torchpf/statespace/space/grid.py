@@ -45,7 +45,11 @@ class Grid:
         fields: each one's `axes`, `shape`, `mask` and `components` of the state, by its name.
 
     Example:
-        grid = pf.Grid({"lat": range(30, 50), "lon": range(-100, -80)}, ["temperature"])
+        >>> grid = pf.Grid({"lat": range(30, 50), "lon": range(-100, -90)}, ["temperature"])
+        >>> grid.size
+        200
+        >>> grid.unpack(torch.zeros(5, 200))["temperature"].shape
+        torch.Size([5, 20, 10])
     """
 
     def __init__(
@@ -102,9 +106,10 @@ class Grid:
         vertical: str | None = None,
         period: Mapping[str, float] | None = None,
     ) -> "Grid":
-        """The grid of an xarray Dataset or DataArray, without its axes of time and of members.
+        """Return the grid of an xarray object, without its axes of time and of members.
 
         Args:
+            data: a Dataset or a DataArray.
             fields: the variables that make up the state. By default, all that can be.
             mask: by default, the cells that have a value at the first time, in the first member.
             member: the axis of an ensemble, unless it is named member, realization or the like.
@@ -118,7 +123,7 @@ class Grid:
         return f"Grid({fields}, sizes={self.sizes}, {self.size} components)"
 
     def pack(self, fields: Any) -> Any:
-        """States `(..., d)` from fields `(..., *shape)`.
+        """Return states `(..., d)` from fields `(..., *shape)`.
 
         Args:
             fields: an xarray object, whose axes and coordinates are matched by name; or a dict of
@@ -149,7 +154,7 @@ class Grid:
         return np.concatenate(pieces, -1)
 
     def unpack(self, states: Any, fill: float = np.nan) -> dict[str, Any]:
-        """Fields `(..., *shape)` by name, from a tensor or an array `(..., d)`.
+        """Return the fields `(..., *shape)` by name, from `states`, a tensor or array `(..., d)`.
 
         Masked cells hold `fill`. A step may use it and `pack`: both keep gradients, and compile.
         """
@@ -170,7 +175,7 @@ class Grid:
         return fields
 
     def to_xarray(self, states: Any, leading: str | Sequence[str] = ()) -> Any:
-        """An xarray Dataset of the fields in states `(..., d)`, whose `leading` axes are named."""
+        """Return a Dataset of the fields in `states` `(..., d)`, with named `leading` axes."""
         values = as_floats("states", states).numpy(force=True)
         names = [leading] if isinstance(leading, str) else list(leading)
         if len(names) != values.ndim - 1:

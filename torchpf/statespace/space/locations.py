@@ -19,6 +19,10 @@ class Locations(Part):
         points: `(n,)` on a line, or `(n, D)`.
         period: the length of a periodic domain: one number, or one for each of the D axes with
             `None` for an axis that is not periodic.
+
+    Example:
+        >>> ring = pf.Locations(range(40), period=40)
+        >>> dynamics = pf.Stepper(torch.tanh, dim=40, noise_cov=0.1, locations=ring)
     """
 
     points: Tensor  # (n, D)
@@ -43,7 +47,7 @@ class Locations(Part):
 
     @staticmethod
     def on_sphere(latitude: Any, longitude: Any, vertical: Any = None) -> "Locations":
-        """Points on the Earth, whose distances are in kilometres along great circles.
+        """Return points on the Earth, whose distances are in kilometres along great circles.
 
         Args:
             latitude, longitude: in degrees, `(n,)` each. Longitudes may count from -180 or from 0.
@@ -51,7 +55,7 @@ class Locations(Part):
                 column. They count only if `half_width` is a pair: kilometres, then their own unit.
 
         Example:
-            pf.Locations.on_sphere([51.5, 48.9], [-0.1, 2.4])
+            >>> london_and_paris = pf.Locations.on_sphere([51.5, 48.9], [-0.1, 2.4])
         """
         north, east = _vector("latitude", latitude), _vector("longitude", longitude)
         heights = None if vertical is None else _vector("vertical", vertical)

@@ -107,10 +107,16 @@ class MovingSensors(SensorTables):
     Args:
         grid: where the state's components lie: the `locations` of the dynamics. The field's must be
             nodes of a rectangular grid, which may be uneven or periodic, and may have holes.
-        positions: for each step, the sensors' coordinates `(count, D)`, or `(count,)` on a line.
-            A sensor with a NaN coordinate keeps its slot and reads NaN.
+        positions: for each step, the sensors' coordinates `(count, D)`, or `(count,)` on a line. A
+            sensor with a NaN coordinate keeps its slot and reads NaN.
         indices: the components that make up the observed field, if the state holds several.
         repeat: the number of steps after which the positions come round again.
+
+    Example:
+        >>> sensors = pf.MovingSensors(pf.Locations(range(10)), {1: [2.5], 3: [3.1, 7.0]})
+        >>> observation = pf.GaussianObservation(0.1, sensors)
+        >>> sensors.observations({1: [0.8], 3: [0.9, -0.5]}).values.shape
+        torch.Size([2, 2])
     """
 
     def __init__(
@@ -153,7 +159,7 @@ class MovingSensors(SensorTables):
         self._counts = dict(zip(steps.tolist(), map(len, places), strict=True))
 
     def observations(self, values: Mapping[int, Any]) -> Observations:
-        """A record from each step's readings `(*batch, count)`, in the order of its positions."""
+        """Return a record from `values`: for each step, `(*batch, count)` in the sensors' order."""
         check_type("values", values, Mapping, "a dict from steps to readings")
         listed = sorted(values)
         steps, rows = as_steps(listed), list[Tensor]()

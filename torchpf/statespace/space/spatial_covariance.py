@@ -37,13 +37,14 @@ class SpatialCovariance(Covariance):
         sd: the standard deviation: a number, a dict of numbers by field, `(d,)`, or fields as
             `Grid.pack` takes them. An `nn.Parameter` can be learned.
         length: of the correlation, in kilometres on the sphere: a number, or a dict by field.
-        kernel: of r = distance / length. From rough to smooth: "exponential", exp(-r);
-            "matern32"; "matern52"; "gaussian", exp(-r^2 / 2).
+        kernel: of r = distance / length. From rough to smooth: "exponential", exp(-r); "matern32";
+            "matern52"; "gaussian", exp(-r^2 / 2).
         across: the length along each axis that is not horizontal, by its name and in its own unit.
             With 0 the levels are independent.
 
     Example:
-        noise = pf.SpatialCovariance(grid, sd=0.5, length=300, across={"depth": 50})
+        >>> grid = pf.Grid({"lat": range(40, 50), "lon": range(10)}, ["temperature"])
+        >>> prior = pf.Gaussian(15.0, pf.SpatialCovariance(grid, sd=2.0, length=300))
     """
 
     sd: Tensor

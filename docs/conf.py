@@ -1,0 +1,85 @@
+"""Builds the site from the Markdown pages, which hold no syntax of Sphinx. Run scripts/docs."""
+
+import functools
+import inspect
+import re
+from pathlib import Path
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx import addnodes
+
+import torchpf
+
+project, release = "torchpf", torchpf.__version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 4
+default_role = "literal"  # docstrings mark code as Markdown does
+autodoc_typehints, autodoc_member_order, autodoc_preserve_defaults = "none", "bysource", True
+napoleon_use_param = napoleon_use_rtype = False
+napoleon_custom_sections = [("Attributes", "params_style")]
+toc_object_entries_show_parents = "hide"
+html_theme, html_title, html_math_renderer = "furo", f"torchpf {release}", "mathml"
+html_static_path, html_css_files = ["style"], ["site.css"]
+html_show_copyright = html_show_sourcelink = html_copy_source = False
+
+TITLED_FENCE = re.compile(r'^```(\w+) title="([^"]+)"$', re.MULTILINE)
+REFERENCE_ENTRY = re.compile(r"^- (`.*)$", re.MULTILINE)
+
+
+def named(name):
+    return functools.reduce(getattr, name.split("."), torchpf)
+
+
+def contents(index):
+    """The sidebar follows the index: a group for each heading, with the pages in its table."""
+    for caption, section in re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", index, re.MULTILINE):
+        if pages := re.findall(r"^\| \[.*?\]\((.*?)\.md\) \|", section, re.MULTILINE):
+            yield "\n".join(["```{toctree}", ":hidden:", f":caption: {caption}", *pages, "```"])
+
+
+def docstring_of(entry):
+    name, *members = re.findall(r"`([\w.]+)`", entry[1])
+    kind = "autoclass" if inspect.isclass(named(name)) else "autofunction"
+    lines = [f".. {kind}:: torchpf.{name}"]
+    if members:
+        lines += [f"   :members: {', '.join(members)}", "   :inherited-members: Module"]
+    return "\n".join(["```{eval-rst}", *lines, "```\n"])
+
+
+def expand(app, page, source):
+    text = TITLED_FENCE.sub(r"```{code-block} \1\n:caption: \2\n", source[0])
+    text = re.sub(r"^(```(?:\{code-block\} )?)csv$", r"\1text", text, flags=re.MULTILINE)
+    if page == "index":
+        text = "\n\n".join([text, *contents(text)])
+    elif page.startswith("reference/"):
+        text = REFERENCE_ENTRY.sub(docstring_of, text)
+    source[0] = text
+
+
+def link_names(app, tree):
+    """Code that names a public object, such as `pf.SIR(100)`, links to its reference."""
+    for code in list(tree.findall(nodes.literal)):
+        found = re.fullmatch(r"(?:pf\.)?([A-Za-z]\w*(?:\.\w+)*)(\(.*\))?", code.astext())
+        if not found or isinstance(
+            code.parent, nodes.reference | addnodes.pending_xref | nodes.title
+        ):
+            continue
+        target = {"refdomain": "py", "reftype": "obj", "reftarget": f"torchpf.{found[1]}"}
+        code.replace_self(addnodes.pending_xref("", code.deepcopy(), **target))
+
+
+def write_formula(display, writer, node):
+    """As MathML, so that the site needs no script and no network."""
+    markup = convert(node.astext(), display=display)
+    if unknown := re.findall(r"\\[a-zA-Z]+", markup):
+        raise ValueError(f"{Path(node.source).name}: unknown {unknown[0]} in {node.astext()}")
+    writer.body.append(markup if display == "inline" else f'<div class="formula">{markup}</div>')
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.connect("source-read", expand)
+    app.connect("doctree-read", link_names)
+    inline, block = ((functools.partial(write_formula, x), None) for x in ("inline", "block"))
+    app.add_html_math_renderer("mathml", inline, block)
