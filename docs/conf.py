@@ -14,8 +14,9 @@ import torchpf
 project, release = "torchpf", torchpf.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 4
+smartquotes = False  # quotes mark strings
 default_role = "literal"  # docstrings mark code as Markdown does
-autodoc_typehints, autodoc_member_order, autodoc_preserve_defaults = "none", "bysource", True
+autodoc_typehints, autodoc_preserve_defaults = "none", True
 napoleon_use_param = napoleon_use_rtype = False
 napoleon_custom_sections = [("Attributes", "params_style")]
 toc_object_entries_show_parents = "hide"
@@ -25,6 +26,8 @@ html_show_copyright = html_show_sourcelink = html_copy_source = False
 
 TITLED_FENCE = re.compile(r'^```(\w+) title="([^"]+)"$', re.MULTILINE)
 REFERENCE_ENTRY = re.compile(r"^- (`.*)$", re.MULTILINE)
+# On these pages, a bare name is first looked for in a module.
+MODULES = {"inference": "infer", "learning": "learn", "proposals": "learn", "scores": "scores"}
 
 
 def named(name):
@@ -42,8 +45,9 @@ def docstring_of(entry):
     name, *members = re.findall(r"`([\w.]+)`", entry[1])
     kind = "autoclass" if inspect.isclass(named(name)) else "autofunction"
     lines = [f".. {kind}:: torchpf.{name}"]
-    if members:
-        lines += [f"   :members: {', '.join(members)}", "   :inherited-members: Module"]
+    for member in members:
+        kind = "automethod" if callable(named(f"{name}.{member}")) else "autoproperty"
+        lines += ["", f"   .. {kind}:: {member}"]
     return "\n".join(["```{eval-rst}", *lines, "```\n"])
 
 
@@ -59,19 +63,23 @@ def expand(app, page, source):
 
 def link_names(app, tree):
     """Code that names a public object, such as `pf.SIR(100)`, links to its reference."""
+    module = MODULES.get(app.env.docname.rpartition("/")[2])
     for code in list(tree.findall(nodes.literal)):
         found = re.fullmatch(r"(?:pf\.)?([A-Za-z]\w*(?:\.\w+)*)(\(.*\))?", code.astext())
         if not found or isinstance(
             code.parent, nodes.reference | addnodes.pending_xref | nodes.title
         ):
             continue
-        target = {"refdomain": "py", "reftype": "obj", "reftarget": f"torchpf.{found[1]}"}
+        own = module and found[0][:3] != "pf." and found[1] in named(module).__all__
+        name = f"{module}.{found[1]}" if own else found[1]
+        target = {"refdomain": "py", "reftype": "obj", "reftarget": f"torchpf.{name}"}
         code.replace_self(addnodes.pending_xref("", code.deepcopy(), **target))
 
 
 def write_formula(display, writer, node):
     """As MathML, so that the site needs no script and no network."""
     markup = convert(node.astext(), display=display)
+    markup = markup.replace("<mi>log</mi>", '<mo lspace="0.17em" rspace="0.17em">log</mo>')
     if unknown := re.findall(r"\\[a-zA-Z]+", markup):
         raise ValueError(f"{Path(node.source).name}: unknown {unknown[0]} in {node.astext()}")
     writer.body.append(markup if display == "inline" else f'<div class="formula">{markup}</div>')

@@ -11,6 +11,7 @@ import torchpf as pf
 
 FIELDS = "u", "b"
 CARRIED = pf.ImplicitFilter(1, 16, carry_covariance=True)
+LINES = {"as printed": "--", "the paper's settings": "--", "SIR": ":", "EnKF": ":"}
 COLUMNS = [f"{field}{score}" for field in FIELDS for score in ("", " spread", " coverage")]
 
 
@@ -97,7 +98,7 @@ def draw_histograms(study, args):
             label = f"{point.label} ({point.method.particles})"
             values = np.sort(score(point, field))
             counts = range(len(values) + 1)
-            line = "--" if point.label in ("as printed", "the paper's settings") else "-"
+            line = LINES.get(point.label, "-")
             panel.step([values[0], *values], counts, line, where="post", label=label)
             panel.set(xscale=scale, xlabel=title, ylabel="twins at or below")
     for panel, sensors in zip(axes[0], (200, 20), strict=True):

@@ -7,7 +7,7 @@ import reporting
 
 import torchpf as pf
 
-NAMES = "flow u", "field b"
+NAMES, TICKS = ("flow u", "field b"), (-1, -0.5, 0, 0.5, 1)
 
 
 def draw_noise(model, nodes, steps, args):
@@ -42,7 +42,7 @@ def draw_prior(model, nodes, args):
     ):
         axes.plot(nodes, field.T, "C1", linewidth=0.7)[0].set_label("ten draws")
         axes.plot(nodes, mean, "k", linewidth=1, label="mean")
-        axes.set(title=f"The {name} at t = 0", xlabel="x")
+        axes.set(title=f"The {name} at t = 0", xlabel="x", xticks=TICKS)
     panels[1].legend()
     reporting.save(figure, args, "geomagnetic-prior")
 
@@ -64,7 +64,7 @@ def draw_twin(model, nodes, steps, args):
         for upper, lower, field, true in zip(above, below, mean, truth, strict=True):
             upper.plot(nodes, field, linewidth=1, label=label)
             lower.plot(nodes, field - true, linewidth=1)
-            lower.set(title="Its error", xlabel="x")
+            lower.set(title="Its error", xlabel="x", xticks=TICKS)
         errors = 100 * (mean - truth).norm(dim=-1) / truth.norm(dim=-1)
         rows.append({"filter": label, "u: error": errors[0], "b: error": errors[1]})
     above[1].legend()

@@ -64,8 +64,7 @@ def sample(
     It warns if the chains disagree or mix poorly, or if the likelihood is too noisy.
 
     Args:
-        model: its parameters are tensors: buffers or `nn.Parameter`s of its modules, or
-            covariances.
+        model: its parameters are tensors: those of its modules, or its covariances.
         record: the `Observations`. The experiments of a batch share the parameters.
         priors: a torch distribution for each parameter, whose support is its range. A key is a name
             from `model.state_dict()`, or the end of one. A law of one number serves every element.
