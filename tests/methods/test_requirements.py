@@ -1,6 +1,7 @@
 """What a method declares is true, so the methods that a refusal names do work."""
 
 import inspect
+import re
 
 import catalog
 import pytest
@@ -65,3 +66,25 @@ def test_the_methods_named_as_differentiable_give_gradients():
     for name in named_in(error) - {"HHPF"}:  # which needs another model
         result = pf.assimilate(model, RECORD, built(name), seed=0, differentiable=True)
         assert torch.autograd.grad(result.log_likelihood, layer.bias)[0].abs() > 0, name
+
+
+def test_a_refusal_names_only_public_methods():
+    model = pf.problems.nile()
+    model.observation = pf.CauchyObservation(100.0)
+    with pytest.raises(ValueError, match="SIR") as refusal:
+        pf.assimilate(model, pf.problems.nile_observations(), pf.ETKF(10))
+    model.dynamics = pf.Stepper(lambda x: x.numpy(), 1, 1.0)
+    with pytest.raises(ValueError, match="SIR") as other:
+        pf.assimilate(model, pf.problems.nile_observations(), pf.ImplicitFilter(10))
+    assert not re.search("BareSIR|OnePass|SquareRootFilter", f"{refusal.value} {other.value}")
+
+
+@pytest.mark.parametrize(
+    "method", [pf.KalmanFilter(), pf.Var3D(), pf.StrongVar4D(background_cov=1.0)]
+)
+@pytest.mark.filterwarnings("ignore::torchpf.AssimilationWarning")
+def test_a_fitted_prior_does_not_depend_on_the_seed(method):
+    prior = torch.distributions.LogNormal(torch.zeros(1, dtype=torch.float64), 1.0)
+    model = pf.StateSpaceModel(prior, pf.Stepper(torch.clone, 1, 0.1), pf.GaussianObservation(1.0))
+    first, second = (pf.assimilate(model, pf.Observations([0.3]), method, seed=n) for n in (0, 1))
+    assert first.mean.equal(second.mean)

@@ -68,7 +68,8 @@ def sample(
         record: the `Observations`. The experiments of a batch share the parameters.
         priors: a torch distribution for each parameter, whose support is its range. A key is a name
             from `model.state_dict()`, or the end of one. A law of one number serves every element.
-        method: any that gives a likelihood. With a particle filter the posterior is exact.
+        method: any that gives a likelihood. With a particle filter that is exact, so is the
+            posterior.
         chains, draws: how many chains, and how many draws of each to keep.
         warmup: the iterations before those. By default half as many, and at least 100.
         start: first values `(*shape)` or `(chains, *shape)` of some parameters, such as those from

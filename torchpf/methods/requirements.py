@@ -3,7 +3,7 @@
 A refusal names the methods that would do. That list is worked out from their own declarations.
 """
 
-import inspect
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -82,10 +82,11 @@ def _sensors_are_located(observation: ObservationModel) -> bool:
 
 
 def _methods_that(qualifies: Callable[[Capabilities], bool], but: Method) -> str:
+    package = sys.modules["torchpf"]  # which exports the public ones, and imports this module
     names = {
         kind.__name__
         for kind in _subclasses(Method)
-        if kind.__module__.startswith("torchpf.") and not inspect.isabstract(kind)
+        if getattr(package, kind.__name__, None) is kind
         if kind is not type(but) and qualifies(kind.default_capabilities)
     }
     return ", ".join(sorted(names))

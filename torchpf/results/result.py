@@ -38,7 +38,7 @@ class Result:
         diagnostics: tensors `(*batch, T)` by name, such as "iterations" and "converged".
         error: `(*batch, T)`, the RMS error of the mean over components, if a truth was given.
         path_mean: `(*batch, last step + 1, d)`, the mean at every step, with `keep=("path",)`.
-            Between two observations it is given the later one too.
+            Between two observations it is given the later one too, except from `Var3D`.
         smoothed_mean, smoothed_variance: `(*batch, T, d)`, from `LocalImplicitFilter`: given the
             next `lag` observations too, or as many as there are.
         paths: `(*batch, K, T, d)`, equally likely whole paths, from `ParticleSmoother` and

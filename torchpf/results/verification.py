@@ -40,7 +40,7 @@ class Verification:
         count, rmse, crps, coverage: `(L, *batch, k)`, over each sensor's scored values.
         persistence: `(L, *batch, T, k)`, the baseline: the sensor's last value that the method had
             when it forecast.
-        skill: the same shape: 1 - CRPS / that of persistence. Above 0 the method is better.
+        skill: `(L, *batch, k)`: 1 - CRPS / that of persistence. Above 0 the method is better.
         persistence_rmse, persistence_crps: `(L, *batch, k)`, over the scored values that have a
             baseline. Its CRPS is its mean absolute error.
 

@@ -24,7 +24,7 @@ class AssimilationError(RuntimeError):
 class AssimilationWarning(UserWarning):
     """A run finished, but its result should not be trusted without a look.
 
-    The message says what happened, where, and what to try. A filter makes it an error.
+    The message says what happened, where, and what to try. The example makes it an error.
 
     Example:
         >>> import warnings

@@ -38,6 +38,7 @@ from torchpf.statespace.data.moments import When
 from torchpf.statespace.data.readings import Reading
 from torchpf.statespace.dynamics import unbounded
 from torchpf.statespace.observation.likelihoods import GaussianObservation
+from torchpf.statespace.priors import Gaussian
 from torchpf.support.memory import check_fits
 
 
@@ -130,8 +131,14 @@ def shifted_mean(belief: Belief, shift: Tensor) -> Tensor:
     return belief.mean + (belief.factor @ shift)[..., 0]
 
 
+def gaussian_prior(context: Context) -> Gaussian:
+    """Any fit takes the same draws in every run, so estimates do not depend on the seed."""
+    stream = RandomStream("fitted prior", context.like.dtype, context.like.device)
+    return context.model.prior.as_gaussian(stream)
+
+
 def prior_belief(context: Context, remedy: str = "Use LETKF.") -> Belief:
-    prior = context.model.prior.as_gaussian(context.stream.child("prior"))
+    prior = gaussian_prior(context)
     dim, noise_dim = prior.dim, context.model.dynamics.noise_dim
     columns = max(prior.cov.rank, dim if noise_dim else 0) + noise_dim
     numbers = 8 * math.prod(context.batch) * dim * columns

@@ -55,7 +55,7 @@ class ParticleSmoother(Smoother):
     follows the particles' ancestors, of which a long record leaves few unless there is a `lag`.
 
     Args:
-        filter: a particle filter, such as `SIR(1000)`.
+        filter: a particle filter, such as `SIR(1000)`, but not one that carries covariances.
         lag: condition each state on only so many later observations, by following ancestors.
         paths: how many whole paths the result keeps, at most one for each particle.
 

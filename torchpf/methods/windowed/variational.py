@@ -33,7 +33,7 @@ from torchpf.methods.base import (
 )
 from torchpf.methods.context import Analysis, Context
 from torchpf.methods.kalman.gaussianity import prior_nonlinearity
-from torchpf.methods.kalman.kalman_filter import Belief, predict, prior_belief
+from torchpf.methods.kalman.kalman_filter import Belief, gaussian_prior, predict, prior_belief
 from torchpf.methods.kalman.linearization import KalmanWorkspace, forecast_nonlinearity
 from torchpf.methods.windowed.sampler import (
     belief_start,
@@ -103,7 +103,7 @@ class Variational(Method):
     def start(self, context: Context) -> Belief:
         if self.background_cov is None:
             return empty_belief(context)
-        mean = context.model.prior.as_gaussian(context.stream.child("prior")).centre(context.batch)
+        mean = gaussian_prior(context).centre(context.batch)
         return Belief(mean, mean.new_zeros(*mean.shape, 0))
 
     def _start(self, context: Context[Workspace], belief: Belief, reading: Reading) -> Start:
