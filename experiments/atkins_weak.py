@@ -8,16 +8,16 @@ import torchpf as pf
 
 # The paper's mean and sd of the error (Table 2) and its ESS in percent (Table 3), by r.
 PAPER = {
-    ("implicit", 10): {400: (0.042, 0.012, 95.0), 800: (0.074, 0.070, 84.8)},
-    ("implicit", 20): {400: (0.040, 0.013, 94.5), 800: (0.074, 0.080, 84.1)},
-    ("SIR", 10): {400: (0.15, 0.16, 50.4), 800: (0.18, 0.17, 37.9)},
-    ("SIR", 20): {400: (0.092, 0.10, 49.2), 800: (0.14, 0.15, 34.7)},
-    ("SIR", 100): {400: (0.048, 0.050, 49.0), 800: (0.077, 0.082, 32.6)},
-    ("SIR", 250): {400: (0.039, 0.0098, 48.3), 800: (0.066, 0.055, 34.3)},
-    ("SIR", 500): {400: (0.038, 0.0089, 48.4), 800: (0.063, 0.054, 34.0)},
-    ("SIR", 1000): {400: (0.038, 0.013, 48.5), 800: (0.065, 0.056, 33.0)},
-    ("SIR", 5000): {400: (0.037, 0.0087, 48.6), 800: (0.064, 0.056, 33.0)},
-    ("4D-Var from a fixed start", 0): {400: (0.086, 0.063, None), 800: (0.13, 0.15, None)},
+    ("implicit", 10): {400: ("0.042, 0.012", 95.0), 800: ("0.074, 0.070", 84.8)},
+    ("implicit", 20): {400: ("0.040, 0.013", 94.5), 800: ("0.074, 0.080", 84.1)},
+    ("SIR", 10): {400: ("0.15, 0.16", 50.4), 800: ("0.18, 0.17", 37.9)},
+    ("SIR", 20): {400: ("0.092, 0.10", 49.2), 800: ("0.14, 0.15", 34.7)},
+    ("SIR", 100): {400: ("0.048, 0.050", 49.0), 800: ("0.077, 0.082", 32.6)},
+    ("SIR", 250): {400: ("0.039, 0.0098", 48.3), 800: ("0.066, 0.055", 34.3)},
+    ("SIR", 500): {400: ("0.038, 0.0089", 48.4), 800: ("0.063, 0.054", 34.0)},
+    ("SIR", 1000): {400: ("0.038, 0.013", 48.5), 800: ("0.065, 0.056", 33.0)},
+    ("SIR", 5000): {400: ("0.037, 0.0087", 48.6), 800: ("0.064, 0.056", 33.0)},
+    ("4D-Var from a fixed start", 0): {400: ("0.086, 0.063", None), 800: ("0.13, 0.15", None)},
 }
 STRIDE = 20  # between the steps at which forecasts are scored
 
@@ -71,9 +71,9 @@ def paper_tables(points, every):
 
     for point in points:
         name, result = reporting.call(point.method), point.result
-        mean, deviation, ess = PAPER.get(kind(point), {}).get(every, [None] * 3)
+        published, ess = PAPER.get(kind(point), {}).get(every, [None] * 2)
         add_errors(name, point, path_error(point))
-        errors[name]["Table 2: mean, sd"] = mean and f"{mean}, {deviation}"
+        errors[name]["Table 2: mean, sd"] = published
         if kind(point) == ("EnKF", 100):
             add_errors(f"{name}, forecasts", point, forecast_error(point))
         if result.ess is not None and kind(point)[1] in (10, 1000):

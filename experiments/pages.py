@@ -23,7 +23,9 @@ def main():
     names = run(ROOT / "docs" / "tutorial.md", args.out)
     reporting.table(args, "tutorial-parameters", names["best"].summary().reset_index())
     scores = names["checked"].to_dataframe().reset_index()
-    reporting.table(args, "tutorial-scores", scores, ["lead", "rmse", "crps", "coverage", "skill"])
+    reporting.table(
+        args, "tutorial-scores", scores, ["lead", "rmse", "persistence_rmse", "coverage"]
+    )
 
 
 if __name__ == "__main__":

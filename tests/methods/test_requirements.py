@@ -1,7 +1,6 @@
 """What a method declares is true, so the methods that a refusal names do work."""
 
 import inspect
-import re
 
 import catalog
 import pytest
@@ -69,14 +68,10 @@ def test_the_methods_named_as_differentiable_give_gradients():
 
 
 def test_a_refusal_names_only_public_methods():
-    model = pf.problems.nile()
-    model.observation = pf.CauchyObservation(100.0)
-    with pytest.raises(ValueError, match="SIR") as refusal:
-        pf.assimilate(model, pf.problems.nile_observations(), pf.ETKF(10))
-    model.dynamics = pf.Stepper(lambda x: x.numpy(), 1, 1.0)
-    with pytest.raises(ValueError, match="SIR") as other:
-        pf.assimilate(model, pf.problems.nile_observations(), pf.ImplicitFilter(10))
-    assert not re.search("BareSIR|OnePass|SquareRootFilter", f"{refusal.value} {other.value}")
+    with pytest.raises(ValueError, match="HHPF needs SlowFast") as error:
+        pf.assimilate(pf.problems.nile(), RECORD, built("HHPF"))
+    named = str(error.value).rpartition(": ")[2].split(", ")
+    assert "SIR" in named and set(named) <= set(KINDS)
 
 
 @pytest.mark.parametrize(

@@ -145,6 +145,8 @@ def _run(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     at, steps = point.observations.at, point.observations.steps
     span = f"over {int(steps[-1])} steps" if at is None else f"up to model time {float(at[-1]):g}"
     record = f"{count} observations {span}"
+    if (length := point.observations.step_length()) is not None:
+        record += f" (one step is {length})"
     title = f"{point.name} on {point.settings['problem']}: {record}{twins}"
     print(tables.printable(f"{title}, seed {point.config['seed']}"))
     on_cpu = point.config.get("device", "cpu") == "cpu"

@@ -144,6 +144,8 @@ def more_particles(method: Method, deviation: float) -> str:
     if not math.isfinite(deviation):
         return "Try many more particles"
     count = getattr(getattr(method, "filter", method), "particles", 1) * deviation**2
+    if count > 1e5:  # the rule holds only near a deviation of 1
+        return "Try a method that suits the model better, such as a steered or a Kalman filter"
     return f"Try {int(float(f'{count:.2g}'))} particles"
 
 

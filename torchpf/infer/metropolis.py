@@ -67,10 +67,12 @@ def sample(
         model: its parameters are tensors: those of its modules, or its covariances.
         record: the `Observations`. The experiments of a batch share the parameters.
         priors: a torch distribution for each parameter, whose support is its range. A key is a name
-            from `model.state_dict()`, or the end of one. A law of one number serves every element.
+            from `model.state_dict()`, or the end of one. A law of one number is the prior of each
+            element of a tensor, and the elements still differ.
         method: any that gives a likelihood. With a particle filter that is exact, so is the
             posterior.
-        chains, draws: how many chains, and how many draws of each to keep.
+        chains, draws: how many chains, and how many draws of each to keep. On a small model, 32
+            chains take hardly longer than 8.
         warmup: the iterations before those. By default half as many, and at least 100.
         start: first values `(*shape)` or `(chains, *shape)` of some parameters, such as those from
             `maximize`. By default each chain starts at the best of a few draws from the priors.
@@ -262,6 +264,7 @@ def _warn_of_poor_chains(posterior: Posterior, method: Method) -> None:
         troubles.append(f"a chain accepted only {least:.1%} of its moves")
     if troubles:
         warn_caller(
-            f"the draws may not describe the posterior: {'; '.join(troubles)}. Try more draws and "
-            "warmup, or start= from maximize. If the chains still differ, look for several modes"
+            f"the draws may not describe the posterior: {'; '.join(troubles)}. Try more chains, "
+            "which cost little, more draws and warmup, or a start near the maximum. If the chains "
+            "still differ, look for several modes"
         )

@@ -117,13 +117,16 @@ def forecast(
     compile: bool | str = "auto",
     inputs: Any = None,
     at: Any = None,
+    inputs_ahead: Any = None,
+    observe: bool = False,
 ) -> Forecast:
     """Forecast the states after the record, over the posterior of the parameters.
 
     Args:
         model, record, posterior, seed, compile: as for `smooth`.
         method: any filter.
-        steps, levels, inputs, at: as for `pf.forecast`. By default the inputs are the record's.
+        steps, levels, inputs, at, inputs_ahead, observe: as for `pf.forecast`. By default the
+            inputs are the record's.
         draws: as for `smooth`.
 
     Returns:
@@ -141,15 +144,18 @@ def forecast(
         [],
         [],
     )
-    inputs = record.inputs if inputs is None and at is None else inputs
+    tables = {"inputs": inputs, "inputs_ahead": inputs_ahead}
+    if inputs is None and inputs_ahead is None and at is None:
+        tables["inputs"] = record.inputs
     for number, (own, result) in enumerate(runs):
-        table = inputs
-        if getattr(inputs, "ndim", 0) > 2:
-            table = torch.as_tensor(inputs).expand(len(result.failed), *inputs.shape)
-        settings = {"particles": MEMBERS, "keep": ["particles"], "compile": False, "at": at}
+        settings: dict[str, Any] = {"particles": MEMBERS, "keep": ["particles"], "compile": False}
+        for name, table in tables.items():
+            if getattr(table, "ndim", 0) > 2:
+                table = torch.as_tensor(table).expand(len(result.failed), *table.shape)
+            settings[name] = table
         seed = (runs.seed << 20) + number
         ahead = forecast_each(
-            own, _thinned(result, seed), steps, seed=seed, inputs=table, **settings
+            own, _thinned(result, seed), steps, seed=seed, at=at, observe=observe, **settings
         )
         particles.append(ahead.particle_history)
         log_weights.append(ahead.log_weight_history)

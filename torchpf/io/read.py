@@ -22,6 +22,7 @@ from torchpf.io.selection import (
 )
 from torchpf.io.table import Table
 from torchpf.io.time.ordering import Order
+from torchpf.io.time.stretches import rows_between
 from torchpf.io.time.timeline import Timeline, Timing, make_timeline
 from torchpf.io.time.times import as_labels, read_times
 from torchpf.statespace.observations import Observations
@@ -53,6 +54,8 @@ def read_observations(
     exact_times: bool = False,
     unit: Any = None,
     strip_flags: bool = False,
+    since: Any = None,
+    until: Any = None,
 ) -> Observations:
     """Read observations, oldest first, with their times and names.
 
@@ -96,6 +99,9 @@ def read_observations(
         exact_times: keep times that fit no grid, as the model times `at = time - start`.
         unit: with `exact_times` and dates, the model's unit of time, such as "1 day".
         strip_flags: ignore a mark after a number, as in "6.5*", and words after the last column.
+        since, until: read only the rows between these two times, both included. The first row that
+            is left counts as the first of the file, so the prior stands just before it. A date
+            without an hour is its first moment.
 
     Returns:
         `Observations` in float64, with the table's times and names.
@@ -130,9 +136,16 @@ def read_observations(
     driving, errors = find_columns(table, own_keys, "inputs"), find_columns(table, sd_keys, "sd")
     observed = choose_columns(table, column_keys, clock + driving + errors)
     drop_empty_rows(table, clock)
+    times = None
+    if since is not None or until is not None:
+        if not clock:
+            raise ValueError(f"since and until need the times: pass time= for {table.source}")
+        times = read_times(table, clock, time_format)
+        table.keep(kept := rows_between(table, times, table.name(clock[0]), since, until))
+        times = times[kept]
     values = read_columns(table, observed, missing)
     batch = values.shape[1:-1]
-    timeline = _read_timeline(table, clock, settings, timing, needed=inputs_from is not None)
+    timeline = _read_timeline(table, clock, settings, timing, inputs_from is not None, times)
     if not clock and time is None:
         check_unused_time(table, observed, driving + errors + (observed if column_keys else []))
 
@@ -196,11 +209,16 @@ def _check_input_settings(
 
 
 def _read_timeline(
-    table: Table, clock: list[int], settings: TableSettings, timing: Timing, needed: bool
+    table: Table,
+    clock: list[int],
+    settings: TableSettings,
+    timing: Timing,
+    needed: bool,
+    times: np.ndarray | None,
 ) -> Timeline:
     """Where the rows fall. Without times, which may be `needed`, they are steps 1, 2, 3, ..."""
     if clock:
-        times = read_times(table, clock, settings.time_format)
+        times = read_times(table, clock, settings.time_format) if times is None else times
         return make_timeline(table, times, table.name(clock[0]), timing, settings.repeated)
     remedy = f"need the times: pass time= with their column in {table.source}"
     if any(

@@ -125,6 +125,8 @@ def read(path: PathLike) -> dict[str, Any]:
         dataset = library("xarray").load_dataset(path, engine="netcdf4")
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{path} is cut short or damaged") from error
+    if dataset.attrs.get("torchpf") == "posterior":
+        raise ValueError(f"{path} holds a posterior, which pf.infer.load reads")
     if dataset.attrs.get("torchpf") != "result":
         raise ValueError(f"{path} is not a torchpf result; read_observations reads other netCDF")
     check_format(path, dataset.attrs.get("format"))

@@ -15,11 +15,13 @@ from torchpf.numerics.random import RandomStream, resolve_seed
 from torchpf.numerics.resampling import draw_ancestors, take
 from torchpf.numerics.weights import weigh
 from torchpf.results.forecast import Forecast
+from torchpf.results.labels import names_or_numbers
+from torchpf.results.later_times import later_labels
 from torchpf.results.marginals import as_levels, weighted_quantile
 from torchpf.results.result import Result
 from torchpf.run.positivity import restore_positivity
 from torchpf.run.preparation import as_keep
-from torchpf.statespace.data.forcing import forcing_of
+from torchpf.statespace.data.forcing import forcing_of, moment_of
 from torchpf.statespace.data.frames import aligned
 from torchpf.statespace.data.readings import Reading, held_for, steps_between, with_particle_axis
 from torchpf.statespace.data.validation import as_inputs, as_model_times, as_steps
@@ -45,6 +47,8 @@ def forecast(
     compile: bool | str = "auto",
     inputs: Any = None,
     at: Any = None,
+    inputs_ahead: Any = None,
+    observe: bool = False,
 ) -> Forecast:
     """Run the model on from the last observation of a result.
 
@@ -64,9 +68,12 @@ def forecast(
             drives as many of the M particles, which are copied up to a common multiple of M and K.
         at: instead of `steps`, later model times that need fit no grid. `inputs` then has a row for
             each.
+        inputs_ahead: instead of `inputs`, only the rows from the last observation on.
+        observe: forecast the values that the sensors will read, with their errors, and not the
+            state.
 
     Returns:
-        A `Forecast` of the state, without observation error.
+        A `Forecast` of the state, or with `observe` of the k observed values.
 
     Example:
         >>> model = pf.problems.nile()
@@ -76,6 +83,7 @@ def forecast(
     check_type("model", model, StateSpaceModel, "a StateSpaceModel")
     check_type("result", result, Result, "the Result of assimilate")
     check_integer("particles", particles)
+    check_type("observe", observe, bool, "True or False")
     shares = as_levels(levels).reshape(-1)
     seed, legs = resolve_seed(seed), _legs(model, result, steps, at)
     stream = RandomStream(seed, *common_format(model)).child("forecast")
@@ -86,11 +94,11 @@ def forecast(
             "pass the model that the result's particles belong to"
         )
     state, scenarios = model.dynamics.put_within_bounds(state), 1
-    if inputs is not None:
-        legs, scenarios = _with_inputs(legs, _like_the_record(inputs, result, legs), state)
+    if (table := _table_of_inputs(inputs, inputs_ahead, result, legs)) is not None:
+        legs, scenarios = _with_inputs(legs, table, state)
     state, log_weights = _by_scenario(state, log_weights, scenarios, stream.child("scenarios"))
     model.check_record_kind(legs[0])
-    if model.dynamics.with_inputs:
+    if model.with_inputs if observe else model.dynamics.with_inputs:
         model.check_inputs(legs[0].inputs)
     length, needs = legs[-1].step - legs[0].start, model.needs()
     chosen = as_compiler(compile, state.device, state.numel(), length)
@@ -106,11 +114,12 @@ def forecast(
             moved = propagator.advance(state, leg.start, leg.step, True, forcing_of(needs, [leg]))
             weighted = weigh(moved, log_weights)
             state, log_weights = weighted.particles, weighted.log_weights
-            quantiles = weighted_quantile(state, log_weights, shares)
-            series.append(
-                (model.dynamics.put_within_bounds(weighted.mean), weighted.variance, quantiles)
-            )
-            history += [(state, log_weights)] * keep_all
+            if observe:
+                weighted = weigh(_observed(model, state, leg, stream.child("errors")), log_weights)
+            mean = weighted.mean if observe else model.dynamics.put_within_bounds(weighted.mean)
+            quantiles = weighted_quantile(weighted.particles, weighted.log_weights, shares)
+            series.append((mean, weighted.variance, quantiles))
+            history += [(weighted.particles, weighted.log_weights)] * keep_all
     mean, variance, quantiles = (torch.stack(each, -2) for each in zip(*series, strict=True))
     if lost := int((alive & ~(log_weights > -math.inf)).sum()):
         warn_caller(
@@ -124,18 +133,34 @@ def forecast(
         variance=variance,
         levels=tuple(shares.tolist()),
         quantiles=quantiles,
-        particles=state,
-        log_weights=log_weights,
+        particles=weighted.particles,
+        log_weights=weighted.log_weights,
         seed=seed,
         particle_history=kept[0] if kept else None,
         log_weight_history=kept[1] if kept else None,
-        state_names=model.names,
-        grid=model.grid,
-        times=_later_labels(result, legs),
+        state_names=tuple(names_or_numbers(result.names, "y", mean.shape[-1]))
+        if observe
+        else model.names,
+        grid=None if observe else model.grid,
+        times=later_labels(result, legs),
         at=None
         if at is None
         else torch.tensor([x.time for x in legs], dtype=torch.float64, device="cpu"),
     )
+
+
+def _observed(model: StateSpaceModel, state: Tensor, leg: Reading, stream: RandomStream) -> Tensor:
+    """A draw `(*batch, M, k)` of the values that each particle would give."""
+    if leg.inputs is not None and leg.inputs.shape[-3:-2] > (1,):  # an ensemble of inputs
+        shares = state.shape[-2] // leg.inputs.shape[-3]
+        leg = leg._replace(inputs=leg.inputs[..., -1:, :].repeat_interleave(shares, -3))
+    values = model.observation.sample(state, moment_of(model.needs(), leg), stream, leg.number)
+    if (values.isnan().all(-2) & state.isfinite().all(-1).any(-1, keepdim=True)).any():
+        raise ValueError(
+            f"observe=True needs every sensor, but some give no value at step {leg.step}, as "
+            "sensors that move do where they have no position"
+        )
+    return values
 
 
 def _legs(model: StateSpaceModel, result: Result, steps: Any, at: Any) -> list[Reading]:
@@ -169,51 +194,32 @@ def _legs(model: StateSpaceModel, result: Result, steps: Any, at: Any) -> list[R
     return legs
 
 
-def _later_labels(result: Result, legs: list[Reading]) -> np.ndarray | None:
-    """The result's dates or numbers carried on, if they have kept pace with the model's time."""
-    labels = result.times
-    on_grid = legs[0].time is None
-    if labels is None or labels.dtype.kind not in "Mif" or len(labels) < 3:
+def _table_of_inputs(inputs: Any, ahead: Any, result: Result, legs: list[Reading]) -> Tensor | None:
+    """The rows from step 0, or with `at` one for each leg."""
+    if inputs is not None and ahead is not None:
+        raise ValueError("give either inputs or inputs_ahead, not both")
+    if inputs is None and ahead is None:
         return None
-    if on_grid != (result.at is None):
-        return None
-    clock = (result.steps if result.at is None else result.at).double().numpy()
-    ahead = np.array([leg.step if on_grid else leg.time for leg in legs], float)
-    shares = (np.concatenate([clock, ahead]) - clock[0]) / (clock[-1] - clock[0])
-    if labels.dtype.kind != "M":
-        return _along_line(labels, shares)
-    dates = labels.astype("datetime64[us]")
-    if (later := _along_months(dates, shares)) is not None:
-        return later
-    offsets = _along_line((dates - dates[0]).astype(np.int64), shares)
-    return None if offsets is None else dates[0] + offsets.round().astype("timedelta64[us]")
+    on_grid, first, last = legs[0].time is None, legs[0].start, legs[-1].step
+    rows = result.steps.numpy() - 1 if on_grid and ahead is None else np.full(len(result.steps), -1)
+    table = _like_the_record(inputs if ahead is None else ahead, rows, result)
+    if not on_grid or table.ndim == 0:
+        return table
+    table = table[:, None] if table.ndim == 1 else table
+    if ahead is not None:
+        if table.shape[-2] < last - first:
+            raise ValueError(f"inputs_ahead has {table.shape[-2]} rows for {last - first} steps")
+        return torch.nn.functional.pad(table, (0, 0, first, 0))
+    if table.shape[-2] < last:
+        raise ValueError(
+            f"inputs has {table.shape[-2]} rows, but {last} are needed, since they count from step "
+            "0. If they start at the last observation, pass them as inputs_ahead="
+        )
+    return table
 
 
-def _along_line(numbers: np.ndarray, shares: np.ndarray) -> np.ndarray | None:
-    """The values at the further `shares` of the way from the first number to the last."""
-    offsets, count = numbers - numbers[0], len(numbers)
-    line = shares * offsets[-1]
-    if offsets[-1] == 0 or not np.allclose(line[:count], offsets, 0, 1e-9 * abs(offsets[-1])):
-        return None
-    return numbers[0] + line[count:]
-
-
-def _along_months(dates: np.ndarray, shares: np.ndarray) -> np.ndarray | None:
-    """The same in calendar months, for dates at one distance from a month's start or end."""
-    months = dates.astype("datetime64[M]")
-    later = _along_line(months.astype(np.int64), shares)
-    if later is None or not np.allclose(later, later.round(), 0, 1e-6):
-        return None
-    for edge in 0, 1:
-        distances = dates - (months + edge)
-        if (distances == distances[0]).all() and abs(distances[0]) < np.timedelta64(28, "D"):
-            return (later.round().astype(np.int64) + edge).astype("datetime64[M]") + distances[0]
-    return None
-
-
-def _like_the_record(inputs: Any, result: Result, legs: list[Reading]) -> Tensor:
+def _like_the_record(inputs: Any, rows: np.ndarray, result: Result) -> Tensor:
     """The numbers of the inputs, after checking their columns and dates against the result's."""
-    rows = result.steps.numpy() - 1 if legs[0].time is None else np.full(len(result.steps), -1)
     numbers, _, names = aligned("inputs", inputs, rows, result.times)
     table, before = as_floats("inputs", numbers), result.input_names
     width = table.shape[-1] if table.ndim > 1 else 1

@@ -102,9 +102,11 @@ def call_checked(
         width is not None and output.shape[-1] != width
     ):  # fmt: skip
         expected = ", ".join(map(str, (*state.shape[:-1], "k" if width is None else width)))
+        crossed = state.ndim > 1 and output.shape[-2:] == (state.shape[-2],) * 2
+        hint = ". A column has met a row: write u[..., :1] in the place of u[..., 0]" * crossed
         raise ValueError(
             f"{name} must return the shape ({expected}) for a state of shape "
-            f"{tuple(state.shape)}, but returned {tuple(output.shape)}"
+            f"{tuple(state.shape)}, but returned {tuple(output.shape)}{hint}"
         )
     if tracked and not output.requires_grad and state.numel():
         # Either the function is constant, or it left autograd on the way.

@@ -18,6 +18,8 @@ from torchpf.statespace.data.validation import (
 )
 from torchpf.support.checks import as_floats, check_integer, check_type
 
+UNITS = {"year": 31_557_600, "month": 2_629_800, "day": 86_400, "h": 3600, "min": 60}  # in seconds
+
 
 class Observations:
     """A record of observations, with the inputs and errors that belong to it.
@@ -50,6 +52,7 @@ class Observations:
     input_names: tuple[str, ...] | None = None
     sd: Tensor | None = None
     at: Tensor | None = None
+    rows_cut_off = 0  # from the start by a slice, which leaves the prior where it was
 
     def __init__(
         self,
@@ -130,7 +133,20 @@ class Observations:
             arguments["times"] = None  # they only repeated the model times that now change
         if "inputs" in changes and changes["inputs"] is None:
             arguments["input_names"] = None
-        return Observations(**arguments | changes)
+        if self.inputs is not None and self.at is None and "inputs" not in changes:
+            self._check_same_steps(changes)
+        changed = Observations(**arguments | changes)
+        changed.rows_cut_off = 0 if changes.keys() & {"every", "steps", "at"} else self.rows_cut_off
+        return changed
+
+    def _check_same_steps(self, changes: dict[str, Any]) -> None:
+        if changes.keys() & {"every", "steps"}:
+            steps = _observed_steps(changes.get("every", 1), changes.get("steps"), len(self))
+            if not steps.equal(self.steps):
+                raise ValueError(
+                    "the rows of inputs count from step 0, so with other steps they would drive "
+                    "other times. Give inputs= too; for steps - k, that is inputs[..., k:, :]"
+                )
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -141,15 +157,26 @@ class Observations:
 
     def __getitem__(self, period: slice) -> "Observations":
         """A stretch of the record, at the same steps. It keeps the inputs from step 0 on."""
-        if not isinstance(period, slice):
-            raise TypeError(f"Observations takes a slice of times, such as [:10], got {period!r}")
+        ends = (period.start, period.stop) if isinstance(period, slice) else [period]
+        if not isinstance(period, slice) or not all(
+            x is None or hasattr(x, "__index__") for x in ends
+        ):
+            raise TypeError(
+                f"Observations takes a slice of times by position, such as [:10], got {period!r}. "
+                "For dates, give since= and until= to read_observations"
+            )
+        stretch = self._rows(period)
+        stretch.rows_cut_off = self.rows_cut_off + range(len(self))[period][0]
+        return stretch
+
+    def _rows(self, period: slice) -> "Observations":
         changes = {
             "values": self.values[..., period, :],
             "times": None if self.times is None else self.times[period],
             "sd": None if self.sd is None else self.sd[..., period, :],
         }
         if self.at is None:
-            return self.replace(steps=self.steps[period], **changes)
+            return self.replace(steps=self.steps[period], inputs=self.inputs, **changes)
         if self.inputs is not None:
             if (rows := range(len(self))[period]) != range(len(rows)):
                 raise ValueError(
@@ -159,10 +186,26 @@ class Observations:
             changes["inputs"] = self.inputs[..., period, :]
         return self.replace(at=self.at[period], **changes)
 
+    def step_length(self) -> str | None:
+        """The time that one step covers, as text, if the record has dates."""
+        if (
+            self.times is None
+            or self.times.dtype.kind != "M"
+            or self.at is not None
+            or len(self) < 2
+        ):
+            return None
+        elapsed = (self.times[-1] - self.times[0]).astype("timedelta64[us]").astype(float) / 1e6
+        seconds = elapsed / int(self.steps[-1] - self.steps[0])
+        unit, size = next((each for each in UNITS.items() if seconds > 0.9 * each[1]), ("s", 1))
+        return f"{seconds / size:.{2 if unit in ('year', 'month') else 4}g} {unit}"
+
     def __repr__(self) -> str:
         span = f"steps {int(self.steps[0])} to {int(self.steps[-1])}"
         if self.at is not None:
             span = f"at {float(self.at[0]):g} to {float(self.at[-1]):g}"
+        if (length := self.step_length()) is not None:
+            span += f", {length} a step"
         extras = "" if self.inputs is None else f", inputs {tuple(self.inputs.shape)}"
         extras += "" if self.sd is None else ", with sd"
         return f"Observations(shape={tuple(self.values.shape)}, {span}{extras})"

@@ -64,6 +64,7 @@ class InputRows:
         if how is not None:
             side = {"hold": "before it", "lead": "after it"}.get(str(how), "on one side")
             remedy = f", and fill={how!r} finds no value {side}. Supply one, or fill with a number"
+            remedy += ". since= and until= leave out the ends of a record"
         return ValueError(f"{self.table.where(row)}: {problem}{remedy}")
 
 

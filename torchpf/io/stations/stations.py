@@ -231,9 +231,11 @@ def _report_unused(source: Table, rows: "pd.DataFrame", horizontal: list[str]) -
     place = ", ".join(
         f"{x} {first[x]:g}" for x in (*horizontal, VERTICAL) if not np.isnan(first[x])
     )
+    station = first.get("station")
+    who = f" (station {station})" if isinstance(station, str) and station else ""
     message = (
         f"{len(unused)} of the {len(rows)} values lie outside the grid or on a masked cell, or "
-        f"have no place. The first is {source.where(first.row)}, at {place or 'none'}"
+        f"have no place. The first is {source.where(first.row)}, at {place or 'none'}{who}"
     )
     if len(unused) == len(rows):
         raise ValueError(f"{message}. Check place=, and the grid's mask")

@@ -42,7 +42,7 @@ def to_steps(
             raise ValueError(f"{table.where(row)}: the time {shown(times[row])} {problem}")
 
     check_stray_time(table, times, exact, LONG_GAP, np.inf if axis.dt else LONGEST_GAP)
-    fail(steps < 0, f"lies before step 0, which is start={start!r}")
+    fail(steps < 0, f"lies before step 0, which is start={start!r}. To leave rows out, pass since=")
     fail(steps > LAST_STEP, f"lies beyond step {LAST_STEP} with dt={length}. Check dt= and start=")
     between = off > (
         rounding_tolerance(points, size, eps) if tolerance is None else tolerance + 1e-9

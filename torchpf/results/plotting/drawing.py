@@ -62,6 +62,11 @@ def _draw_panel(
         axes.plot(
             x[rows], panel.observed[rows], ".", color=style.COLOURS[1], label="observed", **dots
         )
+    if panel.rejected is not None and panel.rejected.any():
+        # At the top edge, since a wild value would flatten the rest.
+        edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        times = x[panel.rejected]
+        axes.plot(times, np.ones(len(times)), "kx", label="rejected", **edge)
     if panel.kind == "score":
         axes.set_ylim(0, None)
     # The axis spans the whole record, also where a run has failed or values are missing.

@@ -12,6 +12,7 @@ from torchpf.results.labels import Choice, experiment_index, positions_of
 from torchpf.results.plotting import panels
 from torchpf.results.plotting.drawing import draw
 from torchpf.results.plotting.maps import chosen_fields, draw_maps
+from torchpf.statespace.space.labelled import is_xarray
 from torchpf.support.checks import as_floats, check_number
 
 if TYPE_CHECKING:
@@ -124,6 +125,8 @@ def _truth_of(truth: Any, result: "Result | Forecast", index: Sequence[int]) -> 
     """One experiment's `(T, d)`. It is wider if the method reports only the leading components."""
     if truth is None:
         return None
+    if result.grid is not None and is_xarray(truth):
+        truth = result.grid.pack(truth)
     states, shape = as_floats("truth", truth), tuple(result.mean.shape)
     states = states[:, None] if states.ndim == 1 else states
     if states.shape[:-1] not in (shape[:-1], shape[-2:-1]) or states.shape[-1] < shape[-1]:

@@ -90,7 +90,10 @@ def _section(grid: Grid, field: Field, select: Mapping[str, Any]) -> tuple[Any, 
     unstructured = len(horizontal) < len(field.horizontal)
     kept, section, labels = free[-1 if unstructured else -2 :], list[Any](), []
     if not kept:
-        raise ValueError(f"select leaves no axis of {field.name!r} to draw")
+        raise ValueError(
+            f"select leaves no axis of {field.name!r} to draw. For the series of one cell, use "
+            "to_xarray().sel(...)"
+        )
     for axis in field.axes:
         ticks = grid.coordinates[axis].values
         offsets = ticks - select.get(axis, ticks[0])
@@ -128,17 +131,27 @@ def _draw(
     elif len(kept) == 2:
         down, along = (_ticks(grid, field, axis) for axis in kept)
         image = axes.pcolormesh(along, down, values, shading="nearest", **colours)
-        axes.set(xlabel=kept[1], ylabel=kept[0])
+        axes.set(xlabel=_label(grid, kept[1]), ylabel=_label(grid, kept[0]))
+        if (
+            set(kept) == set(field.horizontal)
+            and 0.2 < np.ptp(down) / max(np.ptp(along), 1e-300) < 5
+        ):
+            axes.set_aspect("equal")
         if grid.coordinates[kept[0]].attributes.get("positive") == "down" or kept[0] == "depth":
             axes.invert_yaxis()
     else:
         axes.plot(_ticks(grid, field, kept[0]), values)
-        axes.set(xlabel=kept[0], ylabel=field.attributes.get("units", ""))
+        axes.set(xlabel=_label(grid, kept[0]), ylabel=field.attributes.get("units", ""))
         return
     axes.grid(False)
     axes.set_facecolor(MASKED)
     label = field.attributes.get("units", "")
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
+
+
+def _label(grid: Grid, axis: str) -> str:
+    unit = grid.coordinates[axis].attributes.get("units")
+    return f"{axis} ({unit})" if unit else axis
 
 
 def _ticks(grid: Grid, field: Field, axis: str) -> np.ndarray:

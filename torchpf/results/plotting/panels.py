@@ -43,6 +43,7 @@ class Panel:
     quantile: tuple[str, np.ndarray] | None = None
     truth: np.ndarray | None = None
     observed: np.ndarray | None = None
+    rejected: np.ndarray | None = None  # a mask of the times at which `screen` left a value out
     period: float = math.inf
 
 
@@ -80,6 +81,9 @@ def observed_panels(
         panel = Panel(names[column], "predicted", None)
         if result.observed is not None:
             panel.observed = _floats(result.observed[index][:, column])
+        if result.rejected is not None and panel.observed is not None:
+            panel.rejected = result.rejected[index][:, column].numpy(force=True)
+            panel.observed = np.where(panel.rejected, np.nan, panel.observed)
         if result.period is not None:
             panel.period = float(result.period[column])
         if predicted is not None:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,7 +50,7 @@ def diagnostic_warnings(
     signs = *_few_particles(result, method), *_other_signs(result, method, rounded)
     for kind, found, message in signs:
         if (found := found & ~result.failed[..., None]).any():
-            yield kind, f"{message.format(where=_where(found))}. Try {method.remedy(kind)}"
+            yield kind, f"{message.format(where=_where(found, result))}. Try {method.remedy(kind)}"
 
 
 def _few_particles(result: Result, method: Method) -> Iterator[Sign]:
@@ -131,10 +132,13 @@ def _in_span(series: Tensor) -> Tensor:
     return sums[..., SPAN:] - sums[..., :-SPAN]
 
 
-def _where(found: Tensor) -> str:
+def _where(found: Tensor, result: Result) -> str:
     """From a mask `(*batch, T)`."""
     rows = found.reshape(-1, found.shape[-1])
-    first = int(rows.any(0).nonzero()[0])
+    number = int(rows.any(0).nonzero()[0])
+    first = str(number)
+    if result.times is not None and result.times.dtype.kind == "M":
+        first += f", on {np.datetime_as_string(result.times[number], 'auto')}"
     if len(rows) == 1:
         return f"at {int(rows.sum())} of {rows.numel()} observations, first at observation {first}"
     return f"in {int(rows.any(1).sum())} of {len(rows)} experiments, first at observation {first}"

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchpf.methods.base import Method
+from torchpf.results.labels import names_or_numbers
 from torchpf.results.result import Result
 from torchpf.results.verification import Verification
 from torchpf.run.assimilate import run_through
@@ -20,6 +21,8 @@ from torchpf.statespace.observations import Observations
 from torchpf.support.checks import check_type
 from torchpf.support.errors import warn_caller
 from torchpf.support.files import PathLike
+
+WILD_SHARE, FEWEST_SCORED = 0.95, 20
 
 
 def verify(
@@ -96,6 +99,7 @@ def _verification(result: Result, scores: dict[str, Tensor], targets: Targets) -
         )
     for name in "crps_terms", "rank":
         scores[name] = scores[name].masked_fill(~scored, math.nan)
+    _warn_of_one_wild_value(scores["mean"][0], targets, scored)
     return Verification(
         result=result,
         leads=targets.leads,
@@ -105,3 +109,21 @@ def _verification(result: Result, scores: dict[str, Tensor], targets: Targets) -
         observed=targets.record.values.detach().to(result.mean, copy=True),
         **{name: each.clone() for name, each in scores.items()},
     )
+
+
+def _warn_of_one_wild_value(forecasts: Tensor, targets: Targets, scored: Tensor) -> None:
+    """All are `(*batch, T, k)`. Even a value that `screen` has rejected is scored."""
+    record = targets.record
+    squares = (forecasts - record.values.to(forecasts)).square().nan_to_num(0).where(scored, 0)
+    wild = (squares > WILD_SHARE * squares.sum(-2, keepdim=True)) & (
+        scored.sum(-2, keepdim=True) >= FEWEST_SCORED
+    )
+    if wild.any():
+        *_, row, column = wild.nonzero()[0].tolist()
+        sensor = names_or_numbers(record.names, "y", wild.shape[-1])[column]
+        when = "" if record.times is None else f" ({record.times[row]})"
+        warn_caller(
+            f"the value of {sensor} at observation {row}{when} gives over {WILD_SHARE:.0%} of that "
+            "sensor's squared error, so its scores say little else. If the value is a fault, mark "
+            "it as missing"
+        )

@@ -12,7 +12,7 @@ from torchpf.statespace.parameters.table import ParameterTable
 
 NO_INPUTS = (
     "the model has with_inputs=True, but there are no inputs: pass inputs= along with the "
-    "observations, or with the steps to simulate or forecast"
+    "observations, or with the steps to simulate. A forecast needs its own, as inputs_ahead="
 )
 
 

@@ -11,7 +11,9 @@ from torch import Tensor
 from torchpf.numerics.masks import mark_as_complete
 from torchpf.statespace.data.validation import LAST_STEP
 from torchpf.statespace.observations import Observations
+from torchpf.support.errors import warn_caller
 
+LATE_STRETCH = 10  # rows
 READINGS_AT_ONCE = 64  # are cut from a record together, since a small copy is all overhead
 STEPS_AT_ONCE = 256  # end a stretch of readings, so that a progress bar keeps moving
 
@@ -75,6 +77,13 @@ def readings_of(
 ) -> Iterator[Reading]:
     """The record from observation `first` on, in the dtype and on the device of `like`."""
     steps, count = [0, *model_steps(observations, dt)], len(observations)
+    if observations.rows_cut_off >= LATE_STRETCH:
+        warn_caller(
+            f"the record is a slice that leaves out {observations.rows_cut_off} rows, but the "
+            f"prior still stands at step 0, so the model runs unobserved up to step {steps[1]}. To "
+            "start there, read the stretch with since=, or make new Observations of its values. If "
+            "the free run is meant, pass record.replace(steps=record.steps)"
+        )
     times = [None] * (count + 1) if observations.at is None else [0.0, *observations.at.tolist()]
     rows = zip(
         range(first, count),

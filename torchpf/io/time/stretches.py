@@ -1,0 +1,29 @@
+"""Choosing the rows of a table that lie between two times."""
+
+from typing import Any
+
+import numpy as np
+
+from torchpf.io.table import Table
+from torchpf.io.time.axis import make_axis
+
+
+def rows_between(table: Table, times: np.ndarray, name: str, since: Any, until: Any) -> np.ndarray:
+    """A mask of the `times` `(T,)` of the column `name`. Both ends count, unless None."""
+    kept = np.ones(len(times), bool)
+    dt = "1s" if times.dtype.kind in "MO" else None  # or a monthly record would count in months
+    for setting, limit, sign in ("since", since, 1), ("until", until, -1):
+        if limit is not None:
+            try:
+                axis = make_axis(times, name, dt, limit)
+            except ValueError as error:
+                raise ValueError(str(error).replace("start", setting, 1)) from None
+            assert axis.start is not None
+            slack = 1e-12 * np.abs(axis.points).max()
+            kept &= sign * (axis.points - axis.start) >= -slack
+    if not kept.any():
+        raise ValueError(
+            f"{table.source} has no row from since={since!r} to until={until!r}. Its times run "
+            f"from {times.min()} to {times.max()}"
+        )
+    return kept
