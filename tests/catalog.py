@@ -62,8 +62,10 @@ WEIGHTED += ["ImplicitFilter-noise", "ImplicitFilter-random", "BootstrapSmoother
 WEIGHTED += ["ParticleSmoother", "GuidedProposal"]
 
 
-def each(names):
-    return pytest.mark.parametrize("method", [METHODS[name] for name in names], ids=list(names))
+def each(names, variants_are_thorough=False):
+    marks = {x: [pytest.mark.thorough] * (variants_are_thorough and "-" in x) for x in names}
+    methods = [pytest.param(METHODS[name], marks=marks[name]) for name in names]
+    return pytest.mark.parametrize("method", methods, ids=list(names))
 
 
 def model_for(method, case=None):

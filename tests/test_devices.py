@@ -24,7 +24,13 @@ WAITING = {
 
 
 @pytest.mark.parametrize(
-    ("name", "compile"), [("SIR", True), ("SIR", False), ("ETKF", False), ("KalmanFilter", False)]
+    ("name", "compile"),
+    [
+        pytest.param("SIR", True, marks=pytest.mark.thorough),
+        ("SIR", False),
+        ("ETKF", False),
+        ("KalmanFilter", False),
+    ],
 )
 def test_inputs_add_no_read_of_the_host(name, compile):
     def reads(with_inputs, gap):

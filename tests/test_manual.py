@@ -69,7 +69,9 @@ def test_a_notebook_runs(path, tmp_path):
 
 
 @each(EXPERIMENTS)
-def test_the_quick_setting_of_an_experiment(path, tmp_path, monkeypatch, capfd):
+def test_the_quick_setting_of_an_experiment(path, tmp_path, monkeypatch, capfd, request):
+    if path.stem == "accelerators" and not request.config.getoption("thorough"):
+        pytest.skip("needs --thorough")  # it races speed.py's processes once more
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(path.parent)
     monkeypatch.setattr(sys, "argv", [str(path), "--quick"])

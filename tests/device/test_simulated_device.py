@@ -14,8 +14,9 @@ pytestmark = pytest.mark.skipif(
 
 
 @pytest.mark.parametrize("name", ["methods", "costs", "workflows"])
-def test_on_the_device(name):
+def test_on_the_device(name, request):
     file = Path(__file__).with_name(f"{name}_on_device.py")
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "--tb=short", file]
+    command += ["--thorough"] * request.config.getoption("thorough")
     done = subprocess.run(command, capture_output=True, text=True, cwd=file.parents[2])
     assert done.returncode == 0, done.stdout[-8000:] + done.stderr[-2000:]

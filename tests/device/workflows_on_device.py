@@ -28,7 +28,7 @@ def assert_agrees(job, tolerance=1e-6):
     torch.testing.assert_close(there, here, check_device=False, rtol=tolerance, atol=tolerance)
 
 
-@each(METHODS)
+@each(METHODS, variants_are_thorough=True)
 def test_a_run_resumes_to_the_same_digits(method, tmp_path):
     case = oracles.LinearCase()
     model = catalog.model_for(method).to("sim")
@@ -85,7 +85,9 @@ def test_one_analysis():
     )
 
 
-@pytest.mark.parametrize("method", [pf.SIR(20), pf.KalmanFilter()], ids=type)
+@pytest.mark.parametrize(
+    "method", [pf.SIR(20), pytest.param(pf.KalmanFilter(), marks=pytest.mark.thorough)], ids=type
+)
 def test_inference(method, tmp_path):
     def job(device):
         given = pf.problems.nile().to(device), FLOWS

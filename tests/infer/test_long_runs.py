@@ -127,6 +127,7 @@ class Counting(pf.Dynamics):
 
 
 @pytest.mark.filterwarnings("error:.*eagerly")
+@pytest.mark.thorough
 def test_compiled_passes_and_gradients_give_the_eager_numbers():
     model = pf.StateSpaceModel(
         pf.Gaussian([1.0, 0.0], 0.1), Counting(), pf.GaussianObservation(1.0)

@@ -173,6 +173,7 @@ def test_gradients_are_finite_in_an_empty_basin_without_a_daily_range():
     assert all(each.isfinite().all() for each in gradients)
 
 
+@pytest.mark.thorough
 def test_a_compiled_run_agrees_with_the_plain_one_and_float32_works():
     model = pf.problems.rainfall_runoff()
     record = pf.simulate(model, range(1, 11), seed=0, inputs=weather(10)).observations

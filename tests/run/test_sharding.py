@@ -1,5 +1,6 @@
 """Two gloo ranks on loopback. They run every case, and the test reads what they saved."""
 
+import os
 import warnings
 
 import catalog
@@ -26,6 +27,7 @@ METHODS = {
     "NudgingFilter": pf.NudgingFilter(601),
     "HHPF": pf.HHPF(601),
 }
+FURTHER = METHODS.keys() - {"SIR", "GuidedSIR", "ImplicitFilter", "HHPF"}
 DRIVEN = [
     "SIR",
     "GuidedSIR",
@@ -81,23 +83,30 @@ def traffic(rank):
     return sent
 
 
+def chosen(names):
+    """The ranks are processes of their own, so the choice reaches them through the environment."""
+    return [name for name in names if (name in FURTHER) == bool(os.environ["FURTHER_METHODS"])]
+
+
 def work(rank):
     observations = pf.Observations(CASE.values, steps=CASE.steps)
     found = {
-        name: replicas(catalog.model_for(method), method, observations, shard=True)
-        for name, method in METHODS.items()
+        name: replicas(catalog.model_for(METHODS[name]), METHODS[name], observations, shard=True)
+        for name in chosen(METHODS)
     }
     seed = pf.Assimilation(CASE.model(), pf.SIR(2), shard=True).seed
     found |= {"lopsided": lopsided(rank), "traffic": traffic(rank), "seed": seed}
-    found["driven"] = {name: with_inputs(METHODS[name]) for name in DRIVEN}
+    found["driven"] = {name: with_inputs(METHODS[name]) for name in chosen(DRIVEN)}
     return found
 
 
-def test_two_ranks(tmp_path):
+@pytest.mark.parametrize("further", ["", pytest.param("yes", marks=pytest.mark.thorough)])
+def test_two_ranks(further, tmp_path, monkeypatch):
+    monkeypatch.setenv("FURTHER_METHODS", further)
     first, second = ranks.launch(__file__, 2, tmp_path)
     assert first["seed"] == second["seed"]
-    for name, method in METHODS.items():
-        check_method(name, method, first[name], second[name])
+    for name in chosen(METHODS):
+        check_method(name, METHODS[name], first[name], second[name])
     for name, found in second["driven"].items():
         exact = driven.case_for(METHODS[name]).solve(1)
         assert_within(name, found["mean"], exact.mean, exact.variance**0.5, 0.02)

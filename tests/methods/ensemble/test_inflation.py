@@ -142,6 +142,7 @@ def test_an_untuned_filter_tracks_lorenz96_and_still_warns_of_wrong_units():
         pf.assimilate(model, scaled, method, seed=0)
 
 
+@pytest.mark.thorough
 def test_a_compiled_run_gives_the_eager_numbers(recwarn):
     ensemble = np.random.default_rng(6).normal(size=(6, 4))
     model = fixed_ensemble(ensemble, pf.GaussianObservation(1.0))

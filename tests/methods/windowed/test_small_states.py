@@ -128,6 +128,7 @@ def test_one_additive_step_runs_the_model_once():
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.thorough
 def test_compiled_runs_and_hessians_give_the_eager_estimates():
     def step(state, inputs):
         return 0.8 * state + 0.3 * state.flip(-1).sin() + inputs

@@ -40,7 +40,7 @@ def limits(written):
         return [(pf.ImplicitFilter(n, 16, carry_covariance=True), n) for n in (1, 3)]
     if "too few" not in written:
         return [(pf.ImplicitFilter(10), float(written))]
-    rule = re.search(r"under (\d+)% of the particles, but never under (\d+) or over (\d+)", PAGE)
+    rule = re.search(r"(\d+)% of the particles, but at least (\d+) and at most (\d+)", PAGE)
     percent, least, most = map(int, rule.groups())
     return [(pf.SIR(n), min(max(n * percent / 100, least), most)) for n in (20, 300, 10_000)]
 

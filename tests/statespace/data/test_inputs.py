@@ -93,8 +93,8 @@ def test_a_homogenized_model_takes_a_row_for_each_macro_step():
     ("method", "kind", "shared"),
     [
         (pf.SIR(50), DrivenCase, False),
-        (pf.SIR(50), driven.IrregularCase, True),
-        (pf.ETKF(10), DrivenCase, True),
+        pytest.param(pf.SIR(50), driven.IrregularCase, True, marks=pytest.mark.thorough),
+        pytest.param(pf.ETKF(10), DrivenCase, True, marks=pytest.mark.thorough),
         pytest.param(pf.NudgingFilter(20), driven.IrregularCase, False, marks=pytest.mark.thorough),
         pytest.param(
             pf.ImplicitFilter(8, starts=1, explore=False),
