@@ -27,18 +27,21 @@ def main():
 
     particles, rounds = (100, 1) if args.quick else (100_000, 9)
     places = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
-    workers = {"n_workers": 1, "threads_per_worker": 1, "processes": not args.quick}
+    workers = {"n_workers": 2, "threads_per_worker": 1, "processes": not args.quick}
     with (
         tempfile.TemporaryDirectory() as folder,
         distributed.LocalCluster(**places, **workers, local_directory=folder) as cluster,
         distributed.Client(cluster) as client,
     ):
+        # Each has a worker of its own, since a run leaves gaps in the heap that serve the next.
+        def on(worker, remedy):
+            return client.submit(seconds, particles, remedy, pure=False, workers=worker).result()
+
+        first, second = client.nthreads()
         runs = {
             "a plain process": lambda: seconds(particles),
-            "a worker": lambda: client.submit(seconds, particles, pure=False).result(),
-            "a worker, without the remedy": lambda: client.submit(
-                seconds, particles, False, pure=False
-            ).result(),
+            "a worker": lambda: on(first, True),
+            "a worker, without the remedy": lambda: on(second, False),
         }
         times = [{name: run() for name, run in runs.items()} for _ in range(rounds)]
     rows = [{"run in": name, "seconds": statistics.median(x[name] for x in times)} for name in runs]

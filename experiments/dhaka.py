@@ -155,13 +155,13 @@ def search(model, record, starts, args):
 
 
 def draw_deaths(model, record, method, args):
-    """Each month's forecast from the months before, at the published values."""
+    """The last 15 years: each month's forecast from those before, at the published values."""
     checked = pf.verify(model, record, pf.SIR(method.particles // 4), seed=0)
     years, (low, high) = 1891 + record.steps * DT, (x[0, :, 0] for x in (checked.low, checked.high))
     figure, axes = reporting.figure(figsize=(9, 3.2))
     axes.fill_between(years, low, high, alpha=0.4, linewidth=0, label="90% interval, a month ahead")
-    axes.plot(years, record.values[:, 0], "k.", markersize=2, label="reported")
-    axes.set(ylabel="deaths a month", yscale="log", ylim=(1, 2e4))
+    axes.plot(years, record.values[:, 0], "k.", markersize=3, label="reported")
+    axes.set(ylabel="deaths a month", yscale="log", ylim=(1, 2e4), xlim=(1926, 1941))
     figure.legend(loc="outside upper center", ncols=2)
     reporting.save(figure, args, "dhaka")
 

@@ -21,10 +21,11 @@ class TwoHours(torch.nn.Module):
 
 
 in_bed = pf.DistributionObservation(lambda x: NegativeBinomial(20, 1 - 20 / (20.01 + x[..., 1:])))
-model = pf.StateSpaceModel(pf.Gaussian([762.0, 1.0], 0.0), pf.Stepper(TwoHours(), 2), in_bed)
+one_ill = pf.Gaussian([762.0, 1.0], 0.0)
+model = pf.StateSpaceModel(one_ill, pf.Stepper(TwoHours(), 2), in_bed, names=["susceptible", "ill"])
 record = pf.read_observations(sys.argv[1], ["in_bed"], "date", dt="2h", start="1978-01-21")
 priors = {"R0": LogNormal(1.0, 1.0), "recovery": LogNormal(-1.0, 1.0)}
 posterior = pf.infer.sample(model, record, priors, pf.SIR(200), draws=400, seed=0)
 states = pf.infer.smooth(model, record, posterior, pf.SIR(200), seed=0)
 print(posterior.summary(0.95).to_string())
-states.plot([], level=0.95).savefig("prevalence.png")
+states.plot("ill", observed=[], level=0.95).savefig("prevalence.png")

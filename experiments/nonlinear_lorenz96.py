@@ -19,7 +19,6 @@ from torchpf.methods.local_implicit.reruns import as_rows
 from torchpf.models.lorenz96 import lorenz96_drift
 
 DT, BURN_IN, MEMBERS = 0.05, 30, 20
-MANY = 100  # members, with which LETKF takes at least about as long as the implicit filter
 
 
 class Case(NamedTuple):
@@ -27,18 +26,19 @@ class Case(NamedTuple):
     stride: int  # between the observed variables
     error: float  # a variance, or the scale of Cauchy errors
     half_width: float
+    many: int  # members, with which LETKF takes about as long as the implicit filter
     sensor: Any = None
     noise: float = 0.0  # the standard deviation for each step
     cauchy: bool = False
 
 
 CASES = {
-    "sparse": Case(8, 2, 0.5, 11),
-    "noise": Case(8, 2, 0.5, 11, noise=0.05),
-    "long": Case(12, 1, 1.0, 11),
-    "square": Case(4, 2, 0.25, 11, lambda x: x[..., ::2].square() / 10),
-    "Cauchy": Case(4, 1, 0.5, 11, cauchy=True),
-    "logarithm": Case(1, 1, 1.0, 14, lambda x: x.abs().log()),
+    "sparse": Case(8, 2, 0.5, 11, 300),
+    "noise": Case(8, 2, 0.5, 11, 300, noise=0.05),
+    "long": Case(12, 1, 1.0, 11, 200),
+    "square": Case(4, 2, 0.25, 11, 300, lambda x: x[..., ::2].square() / 10),
+    "Cauchy": Case(4, 1, 0.5, 11, 100, cauchy=True),
+    "logarithm": Case(1, 1, 1.0, 14, 150, lambda x: x.abs().log()),
 }
 
 
@@ -170,17 +170,19 @@ class Experiment:
     def cases(self, names):
         for name in names:
             case = CASES[name]
+            many = MEMBERS + 1 if self.quick else case.many
             setup, inflations = self.twins(case), (1.02, 1.05, 1.1, 1.3, "adaptive")
             yield self.row(name, *setup, pf.LocalImplicitFilter(MEMBERS, case.half_width))
             yield self.best_letkf(name, case, *setup, MEMBERS, (2, 3, 5, 8), inflations)
-            yield self.best_letkf(name, case, *setup, MANY, (5, 8, 14), inflations[::2], trial=4)
+            yield self.best_letkf(name, case, *setup, many, (8, 14), (1.0, 1.03, 1.1, 1.3), trial=4)
 
     def large(self, names):
         name, case = "sparse, 1000 variables", CASES["sparse"]
         setup = self.twins(case, 60 if self.quick else 1000, 4)
+        many = MEMBERS + 1 if self.quick else case.many
         yield self.row(name, *setup, pf.LocalImplicitFilter(MEMBERS, 9))
         yield self.best_letkf(name, case, *setup, MEMBERS, (3, 5), (1.1, "adaptive"))
-        yield self.best_letkf(name, case, *setup, MANY, (5, 8), (1.05, "adaptive"), trial=1)
+        yield self.best_letkf(name, case, *setup, many, (8,), (1.0, 1.03, 1.1), trial=1)
 
     def lag(self, names):
         method = pf.LocalImplicitFilter(2 * MEMBERS, 24, lag=2)
