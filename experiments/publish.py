@@ -27,7 +27,8 @@ def publish(results: Path, docs: Path) -> list[str]:
     for page in sorted(docs.rglob("*.md")):
         text = TABLE.sub(renewed, page.read_text("utf-8"))
         page.write_text(text, "utf-8")
-        shown.update(re.findall(r"images/([\w-]+\.png)", text))
+    for page in *docs.rglob("*.md"), *docs.parent.glob("README.md"):
+        shown.update(re.findall(r"images/([\w-]+\.png)", page.read_text("utf-8")))
     for figure in results.glob("*/*.png"):
         if figure.name in shown:
             shutil.copyfile(figure, docs / "images" / figure.name)
