@@ -94,7 +94,7 @@ def score(ensemble, hybrid, truth):
     row = {"coverage": float(pf.scores.coverage(ensemble, truth).mean())}
     row["spread"] = float(ensemble.variance.mean().sqrt())
     for name, years in columns.items():
-        row[name], row[f"{name}_se"] = common.mean_and_error(years)
+        row |= common.with_error(name, years)
     return row
 
 

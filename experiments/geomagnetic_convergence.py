@@ -32,8 +32,7 @@ def fields(order, duration, noise):
 
 def errors(found, reference):
     relative = (found - reference).norm(dim=-1) / reference.norm(dim=-1).mean(0)
-    figures = [common.mean_and_error(column) for column in relative.T]
-    return dict(zip(["u", "u_se", "b", "b_se"], [*figures[0], *figures[1]], strict=True))
+    return common.with_error("u", relative[:, 0]) | common.with_error("b", relative[:, 1])
 
 
 def main():

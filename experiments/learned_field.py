@@ -97,10 +97,8 @@ def tuned_filter(record, truth, quick):
 
 
 def row(name, found, reference):
-    error, error_se = common.mean_and_error(found["rmse"])
-    ratio, ratio_se = common.mean_and_error(found["rmse"] / reference["rmse"])
-    figures = {"error": error, "error_se": error_se, "worst twin": float(found["rmse"].max())}
-    figures |= {"over the true model's": ratio, "over the true model's_se": ratio_se}
+    figures = common.with_error("error", found["rmse"]) | {"worst twin": float(found["rmse"].max())}
+    figures |= common.with_error("over the true model's", found["rmse"] / reference["rmse"])
     return (
         {"model": name}
         | figures

@@ -35,14 +35,12 @@ def more_parents(model, surrogate, twin, particles):
     hybrid, coarse = coarsened(model, surrogate, twin)
     result = pf.assimilate(hybrid, coarse, method, seed=2, keep=("particles",), compile=False)
     row = {"method": reporting.call(method), "model": "surrogate"}
-    errors = (result.mean - twin.truth).norm(dim=-1)
     row |= common.calibration(result, twin.truth)
-    row["error"], row["error_se"] = common.mean_and_error(errors.mean(-1))
     return row | {"seconds": time.process_time() - start}
 
 
 def compare(model, surrogate, twin, method, error, keep=()):
-    """A row for the true model and one for the surrogate, and the errors of each twin."""
+    """A row for the true model and one for the surrogate."""
     hybrid, coarse = coarsened(model, surrogate, twin)
     rows, errors = [], []
     for name, each, data in ("true", model, twin.observations), ("surrogate", hybrid, coarse):
@@ -50,7 +48,7 @@ def compare(model, surrogate, twin, method, error, keep=()):
         result = pf.assimilate(each, data, method, seed=2, keep=keep, compile=False)
         row = {"method": reporting.call(method), "model": name}
         errors.append(error(result))
-        row["error"], row["error_se"] = common.mean_and_error(errors[-1])
+        row["error"] = common.mean_and_error(errors[-1])[0]
         if name == "surrogate":
             # Both saw the same twins, so the error of the ratio comes from paired differences.
             row["ratio"] = row["error"] / rows[0]["error"]
@@ -58,7 +56,7 @@ def compare(model, surrogate, twin, method, error, keep=()):
             row["ratio_se"] = common.mean_and_error(paired)[1]
         row |= common.calibration(result, twin.truth)
         rows.append(row | {"seconds": time.process_time() - start})
-    return rows, errors
+    return rows
 
 
 def main():
@@ -91,7 +89,7 @@ def main():
             keep=("path",),
         ),
     ]
-    table = [row for rows, _ in comparisons for row in rows]
+    table = [row for rows in comparisons for row in rows]
     table.insert(2, more_parents(weak, surrogate, noisy, 2 if args.quick else 30))
     columns = {"method": "method", "model": "model", "ratio": "error over the true model's"}
     columns |= {"rmse": "RMS error"} | {key: key for key in ("spread", "coverage", "seconds")}

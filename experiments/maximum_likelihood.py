@@ -38,7 +38,7 @@ def gradients(observations, particles, repeats):
         up, down = (log_likelihood(point + sign * shifts[index], kalman) for sign in (1, -1))
         row = {"variance": name, "finite differences": f"{(up - down) / 2e-4:.7f}"}
         row["KalmanFilter"] = f"{exact[index]:.7f}"
-        row["SIR"], row["SIR_se"] = common.mean_and_error(draws[:, index])
+        row |= common.with_error("SIR", draws[:, index])
         rows.append(row)
     return rows
 

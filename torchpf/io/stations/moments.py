@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchpf.io.table import Table
-from torchpf.io.time.axis import make_axis
+from torchpf.io.time.stretches import axis_from
 from torchpf.io.time.timeline import Timeline, Timing, make_timeline
 from torchpf.io.time.times import as_labels, read_times, shown
 
@@ -52,8 +52,7 @@ def _within(table: Table, times: np.ndarray, name: str, window: Sequence[Any]) -
     kept = np.ones(len(times), bool)
     for end, is_inside in zip(window, (np.greater, np.less_equal), strict=True):
         if end is not None:
-            # A length of its own keeps a monthly record from being counted in whole months.
-            axis = make_axis(times, name, "1s" if times.dtype.kind in "MmO" else 1, end)
+            axis = axis_from(times, name, end)
             kept &= is_inside(axis.points, axis.start or 0)
     span = f"run from {shown(times[0])} to {shown(times[-1])}"
     if not kept.any():
