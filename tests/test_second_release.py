@@ -30,6 +30,7 @@ def test_results_and_posteriors(suffix):
     assert_whole("grid", result := pf.load(FOLDER / f"grid.{suffix}"))
     assert result.to_xarray().sst.isel(time=0).isnull().values.tolist() == [[0, 0], [0, 1]]
     assert result.rejections()["name"].tolist() == ["b"]
+    assert_whole("forecast", pf.load(FOLDER / f"forecast.{suffix}"))
     assert_whole("paths", pf.load(FOLDER / f"paths.{suffix}"))
     assert_whole("posterior", pf.infer.load(FOLDER / f"posterior.{suffix}"))
 

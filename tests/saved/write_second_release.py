@@ -94,6 +94,9 @@ def networks():
 def write(out):
     saved = {
         "grid": on_a_grid(),
+        "forecast": pf.forecast(
+            earlier.random_walk(), run(pf.assimilate, pf.SIR(20), seed=0), [99], seed=0
+        ),
         "paths": run(pf.assimilate, pf.ParticleSmoother(pf.SIR(20), paths=3), seed=0),
         "posterior": sample(10, out / "sampling.pt"),
         "maximum": maximize(out / "search.pt"),

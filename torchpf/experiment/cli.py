@@ -19,6 +19,7 @@ from torchpf.experiment.report.page import forecast_note, forecast_overview, ove
 from torchpf.experiment.study import Study
 from torchpf.experiment.sweep import run_grid, run_single
 from torchpf.io.table import closest
+from torchpf.statespace.data.pace import step_length
 from torchpf.support.errors import AssimilationError
 
 FAILED, USAGE_ERROR, INTERRUPTED = 1, 2, 130
@@ -145,7 +146,7 @@ def _run(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     at, steps = point.observations.at, point.observations.steps
     span = f"over {int(steps[-1])} steps" if at is None else f"up to model time {float(at[-1]):g}"
     record = f"{count} observations {span}"
-    if (length := point.observations.step_length()) is not None:
+    if (length := step_length(point.observations)) is not None:
         record += f" (one step is {length})"
     title = f"{point.name} on {point.settings['problem']}: {record}{twins}"
     print(tables.printable(f"{title}, seed {point.config['seed']}"))
@@ -162,6 +163,8 @@ def _run(args: argparse.Namespace, overrides: dict[str, Any]) -> int:
     files = [layout.ESTIMATES, layout.PLOT, layout.SUMMARY, layout.CONFIG, layout.RESULT]
     if "verify" in point.config:
         files += [layout.VERIFICATION_TABLE, layout.VERIFICATION_PLOT, layout.VERIFICATION_SERIES]
+    if "forecast" in point.config:
+        files += [layout.AHEAD_TABLE, layout.AHEAD_PLOT]
     print(f"In {_display_path(study.out)}: {', '.join(files)}")
     return _print_footer(study)
 

@@ -11,6 +11,7 @@ from torchpf.experiment.config.grid import flatten
 from torchpf.experiment.execution import inputs
 from torchpf.experiment.output import forecast_scores, layout, scoring
 from torchpf.methods.base import Method
+from torchpf.results.forecast import Forecast
 from torchpf.results.result import Result, load
 from torchpf.results.verification import Verification
 from torchpf.run.simulate import Twin
@@ -51,14 +52,22 @@ class Point:
 
     @property
     def result(self) -> Result:
-        if self.status != "finished":
-            raise ValueError(f"{self.name} has no result: {self.failure or 'it is unfinished'}")
-        return load(self.folder / layout.RESULT)
+        return self._loaded(layout.RESULT)
 
     @property
     def verification(self) -> Verification | None:
         """What `verify` gave, or None if the configuration has no such section."""
         return forecast_scores.read(self.folder, self.result) if "verify" in self.config else None
+
+    @property
+    def forecast(self) -> Forecast | None:
+        """What `forecast` gave, or None if the configuration has no such section."""
+        return self._loaded(layout.AHEAD) if "forecast" in self.config else None
+
+    def _loaded(self, file: str) -> Any:
+        if self.status != "finished":
+            raise ValueError(f"{self.name} has no result: {self.failure or 'it is unfinished'}")
+        return load(self.folder / file)
 
     @property
     def twin(self) -> Twin | None:
@@ -85,9 +94,9 @@ class Study:
     """The points of a sweep, finished or not, by position or by name. It is iterable.
 
     A point has its `name`, `label`, `config`, `settings` (by dotted key) and `folder`; its
-    `status`, `failure`, `warnings` and `scores`; its `result`, `twin`, `observations` and
-    `verification`, which are read from disk when asked for; and its `model` and `method`, which are
-    built again from the configuration.
+    `status`, `failure`, `warnings` and `scores`; its `result`, `twin`, `observations`,
+    `verification` and `forecast`, which are read from disk when asked for; and its `model` and
+    `method`, which are built again from the configuration.
 
     Args:
         out: the folder of a sweep, or of a single run.

@@ -92,7 +92,7 @@ def run_grid(
         client = None if scheduler is None else stack.enter_context(cluster.connected(scheduler))
         out, points = stack.enter_context(_prepared(source, configs, folders, False, overwrite))
         settings = _hyperparameters([point.entry.config for point in points])
-        columns = forecast_scores.score_names(configs)
+        columns = forecast_scores.score_names(x.entry.config for x in points if not x.error)
         jobs = [_job(out, *each, columns) for each in zip(points, settings, strict=True)]
         alike = collections.Counter(compiled_code_key(job.config) for job in jobs)
         for job in jobs:
@@ -131,7 +131,7 @@ def run_single(
         inputs.as_device(configs[0]["device"])
     with _prepared(source, configs, folders, True, overwrite) as (out, (point,)):
         settings = {"method": naming.label(configs[0])} | naming.shown(configs[0])
-        job = _job(out, point, settings, forecast_scores.score_names(configs))
+        job = _job(out, point, settings, forecast_scores.score_names([point.entry.config]))
         job.single, job.progress = True, None
         if _finished(job):
             # --overwrite alone would take the first default folder, which may hold another run.

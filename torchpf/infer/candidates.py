@@ -14,8 +14,10 @@ import torch
 from torch import Tensor
 
 from torchpf.compilation.policy import as_compiler
+from torchpf.infer.bare_kalman import BareKalman
 from torchpf.infer.bare_sir import BareSIR
 from torchpf.methods.base import Method
+from torchpf.methods.kalman.kalman_filter import KalmanFilter
 from torchpf.methods.particle.sir import SIR
 from torchpf.methods.requirements import check_model
 from torchpf.methods.screening import refuse_screening
@@ -199,8 +201,7 @@ class Candidates:
             elif (table := model.experiment_parameters) is not None:
                 columns = table.columns(Outline.of(readings[0]).batch)
                 readings = [each._replace(parameters=columns) for each in readings]
-            method = BareSIR(run.method) if type(run.method) is SIR else run.method
-            run = dataclasses.replace(run, model=model, method=method)
+            run = dataclasses.replace(run, model=model, method=_for_likelihood_alone(run.method))
             with run.running():
                 engine = Engine(run, Outline.of(readings[0]), seed)
                 engine.feed(readings, last=True)
@@ -219,6 +220,12 @@ class Candidates:
         result, name = silent_run(run, record, seed), type(self.method).__name__
         said = diagnostic_warnings(result, self.method, model, Seen.in_record(record, run.like))
         return result, {kind: f"{name}: {message}" for kind, message in said}
+
+
+def _for_likelihood_alone(method: Method) -> Method:
+    if type(method) is SIR:
+        return BareSIR(method)
+    return BareKalman() if type(method) is KalmanFilter else method
 
 
 @contextlib.contextmanager

@@ -22,11 +22,12 @@ from torchpf.io.selection import (
 )
 from torchpf.io.table import Table
 from torchpf.io.time.ordering import Order
+from torchpf.io.time.skipped import with_skipped_rows
 from torchpf.io.time.stretches import rows_between
 from torchpf.io.time.timeline import Timeline, Timing, make_timeline
 from torchpf.io.time.times import as_labels, read_times
 from torchpf.statespace.observations import Observations
-from torchpf.support.checks import check_choice
+from torchpf.support.checks import check_choice, check_type
 
 
 def read_observations(
@@ -56,6 +57,7 @@ def read_observations(
     strip_flags: bool = False,
     since: Any = None,
     until: Any = None,
+    empty_rows: bool = False,
 ) -> Observations:
     """Read observations, oldest first, with their times and names.
 
@@ -102,6 +104,8 @@ def read_observations(
         since, until: read only the rows between these two times, both included. The first row that
             is left counts as the first of the file, so the prior stands just before it. A date
             without an hour is its first moment.
+        empty_rows: add a row without values at each time that the table skips. The results then
+            have estimates inside the gaps, and a lead of `verify` always spans the same time.
 
     Returns:
         `Observations` in float64, with the table's times and names.
@@ -124,6 +128,7 @@ def read_observations(
         sheet,
         strip_flags,
     )
+    check_type("empty_rows", empty_rows, bool, "True or False")
     timing = Timing(dt, start, tolerance, exact_times, unit)
     column_keys, sd_keys = as_keys("columns", columns), as_keys("sd", sd)
     input_keys = as_keys("inputs", inputs)
@@ -187,7 +192,7 @@ def read_observations(
         record[name] = np.moveaxis(record[name], 0, -2)
     if clock:
         record["times"] = as_labels(record["times"])
-    return Observations(**record)
+    return with_skipped_rows(Observations(**record)) if empty_rows else Observations(**record)
 
 
 def _check_input_settings(

@@ -18,6 +18,7 @@ from torchpf.support.files import FORMAT, PathLike, check_format, replacing
 if TYPE_CHECKING:
     import xarray
 
+KINDS = ("result", "forecast")
 SUFFIXES = (".nc", ".nc4", ".cdf")
 AXES = {  # after those of the batch
     "mean": ("time", "component"),
@@ -119,7 +120,8 @@ def recognises(path: PathLike) -> bool:
         return file.read(4).startswith((b"\x89HDF", b"CDF"))
 
 
-def read(path: PathLike) -> dict[str, Any]:
+def read(path: PathLike) -> tuple[str, dict[str, Any]]:
+    """One of the `KINDS`, and its fields."""
     library("netCDF4")
     try:
         dataset = library("xarray").load_dataset(path, engine="netcdf4")
@@ -127,11 +129,13 @@ def read(path: PathLike) -> dict[str, Any]:
         raise ValueError(f"{path} is cut short or damaged") from error
     if dataset.attrs.get("torchpf") == "posterior":
         raise ValueError(f"{path} holds a posterior, which pf.infer.load reads")
-    if dataset.attrs.get("torchpf") != "result":
+    if (kind := dataset.attrs.get("torchpf")) not in KINDS:
         raise ValueError(f"{path} is not a torchpf result; read_observations reads other netCDF")
     check_format(path, dataset.attrs.get("format"))
-    dataset, grid = off_grid(dataset, AXES | SHARED_AXES)
+    dataset, grid = off_grid(dataset, AXES | SHARED_AXES | {"quantiles": AXES["mean"]})
     fields: dict[str, Any] = {"diagnostics": {}, "grid": grid}
+    if kind == "forecast":
+        fields["levels"] = dataset["quantile"].values.tolist()
     for name, variable in dataset.data_vars.items():
         tensor = torch.from_numpy(np.array(variable.values, order="C"))
         if variable.attrs.get("role") == "diagnostic":
@@ -147,7 +151,7 @@ def read(path: PathLike) -> dict[str, Any]:
     if "seconds" in dataset.attrs:
         fields["seconds"] = float(dataset.attrs["seconds"])
     steps = torch.from_numpy(np.array(dataset["step"].values))
-    return fields | {"steps": steps, "seed": int(dataset.attrs["seed"])}
+    return kind, fields | {"steps": steps, "seed": int(dataset.attrs["seed"])}
 
 
 def _variable_name(diagnostic: str, variables: Collection[str]) -> str:

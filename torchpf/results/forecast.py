@@ -9,7 +9,9 @@ from torch import Tensor
 
 from torchpf.results import datasets
 from torchpf.results.labels import Choice
+from torchpf.results.saving import write_fields
 from torchpf.statespace.space.grid import Grid
+from torchpf.support.files import PathLike
 
 if TYPE_CHECKING:
     import pandas
@@ -62,6 +64,10 @@ class Forecast:
             span = f"at {float(self.at[0]):g} to {float(self.at[-1]):g}"
         levels = ", ".join(f"{level:g}" for level in self.levels)
         return f"Forecast(shape={tuple(self.mean.shape)}, {span}, quantiles at {levels})"
+
+    def save(self, path: PathLike) -> None:
+        """Write one file for `load` to read: netCDF if `path` ends in .nc, else PyTorch's kind."""
+        write_fields(path, "forecast", vars(self))
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return every tensor as a variable with named axes, as `Result.to_xarray` does."""

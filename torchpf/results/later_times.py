@@ -1,5 +1,7 @@
 """The dates or numbers that label a forecast, carried on from those of its record."""
 
+from typing import Any
+
 import numpy as np
 
 from torchpf.results.result import Result
@@ -8,15 +10,19 @@ from torchpf.statespace.data.readings import Reading
 
 def later_labels(result: Result, legs: list[Reading]) -> np.ndarray | None:
     """The result's dates or numbers carried on, if they have kept pace with the model's time."""
-    labels = result.times
     on_grid = legs[0].time is None
-    if labels is None or labels.dtype.kind not in "Mif" or len(labels) < 3:
-        return None
     if on_grid != (result.at is None):
         return None
     clock = (result.steps if result.at is None else result.at).double().numpy()
     ahead = np.array([leg.step if on_grid else leg.time for leg in legs], float)
-    shares = (np.concatenate([clock, ahead]) - clock[0]) / (clock[-1] - clock[0])
+    return labels_at(ahead, clock, result.times) if len(clock) >= 3 else None
+
+
+def labels_at(wanted: np.ndarray, clock: np.ndarray, labels: Any) -> np.ndarray | None:
+    """The labels at other readings of the `clock`, if they lie on a line or follow the months."""
+    if labels is None or labels.dtype.kind not in "Mif":
+        return None
+    shares = (np.concatenate([clock, wanted]) - clock[0]) / (clock[-1] - clock[0])
     if labels.dtype.kind != "M":
         return _along_line(labels, shares)
     dates = labels.astype("datetime64[us]")

@@ -2,17 +2,17 @@
 
 import dataclasses
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchpf.results import datasets
+from torchpf.results.forecast import Forecast
 from torchpf.results.labels import Choice
+from torchpf.results.saving import read_fields, write_fields
 from torchpf.statespace.space.grid import Grid
-from torchpf.support.files import PathLike, read_archive, write_archive
+from torchpf.support.files import PathLike
 
 if TYPE_CHECKING:
     import pandas
@@ -110,11 +110,7 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write one file for `load` to read: netCDF if `path` ends in .nc, else PyTorch's kind."""
-        if Path(path).suffix.lower() in datasets.SUFFIXES:
-            datasets.write(path, vars(self))
-        else:
-            packed = {"times": pack_times(self.times), "grid": self.grid and self.grid.settings()}
-            write_archive(path, "result", vars(self) | packed)
+        write_fields(path, "result", vars(self))
 
     def to_xarray(self) -> "xarray.Dataset":
         """Return every tensor as a variable with named axes, on the observations' times.
@@ -185,14 +181,14 @@ class Result:
         return plot_result(self, components, observed, experiment, level, truth, select)
 
 
-def load(path: PathLike) -> Result:
-    """Read a result that `Result.save` wrote. Loading runs no code from the file.
+def load(path: PathLike) -> Any:
+    """Read what `Result.save` or `Forecast.save` wrote. Loading runs no code from the file.
 
     Args:
         path: a file of either kind, from this release or an earlier one.
 
     Returns:
-        The `Result`, on the CPU. A field that the file lacks is None.
+        The `Result` or the `Forecast`, on the CPU. A field that the file lacks is None.
 
     Example:
         >>> record = pf.problems.nile_observations()
@@ -200,28 +196,7 @@ def load(path: PathLike) -> Result:
         >>> pf.load("nile.pt").seed
         0
     """
-    if datasets.recognises(path):
-        fields = datasets.read(path)
-    else:
-        fields = read_archive(path, "result")
-        fields["times"] = unpack_times(fields.get("times"))
-        fields["grid"] = Grid(**fields["grid"]) if fields.get("grid") else None
-    for name in ("names", "state_names", "input_names"):
-        if fields.get(name) is not None:
-            fields[name] = tuple(fields[name])
-    known = {field.name for field in dataclasses.fields(Result)}
-    return Result(**{name: value for name, value in fields.items() if name in known})
-
-
-def pack_times(times: np.ndarray | None) -> dict[str, Any] | None:
-    """Times as tensors and text, since a NumPy array cannot be loaded without running code."""
-    if times is None:
-        return None
-    if times.dtype.kind not in "biufmM":
-        return {"dtype": "str", "values": times.astype(str).tolist()}
-    numbers = times.astype(np.float64 if times.dtype.kind == "f" else np.int64)
-    return {"dtype": times.dtype.str, "values": torch.from_numpy(numbers)}
-
-
-def unpack_times(packed: dict[str, Any] | None) -> np.ndarray | None:
-    return None if packed is None else np.asarray(packed["values"]).astype(packed["dtype"])
+    kind, fields = read_fields(path)
+    build = Forecast if kind == "forecast" else Result
+    known = {field.name for field in dataclasses.fields(build)}
+    return build(**{name: value for name, value in fields.items() if name in known})

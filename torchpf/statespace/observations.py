@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchpf.statespace.data.frames import aligned, are_dates, warn_of_uneven_dates, without_labels
+from torchpf.statespace.data.pace import step_length
 from torchpf.statespace.data.validation import (
     as_deviations,
     as_inputs,
@@ -17,8 +18,6 @@ from torchpf.statespace.data.validation import (
     check_no_infinity,
 )
 from torchpf.support.checks import as_floats, check_integer, check_type
-
-UNITS = {"year": 31_557_600, "month": 2_629_800, "day": 86_400, "h": 3600, "min": 60}  # in seconds
 
 
 class Observations:
@@ -52,7 +51,6 @@ class Observations:
     input_names: tuple[str, ...] | None = None
     sd: Tensor | None = None
     at: Tensor | None = None
-    rows_cut_off = 0  # from the start by a slice, which leaves the prior where it was
 
     def __init__(
         self,
@@ -69,6 +67,7 @@ class Observations:
     ) -> None:
         table = without_labels(values)
         self.values: Tensor = _as_values(table.numbers)
+        self.rows_cut_off = 0  # from the start by a slice, which leaves the prior where it was
         count, width = self.values.shape[-2:]
         if at is not None:
             if every != 1 or steps is not None:
@@ -186,25 +185,11 @@ class Observations:
             changes["inputs"] = self.inputs[..., period, :]
         return self.replace(at=self.at[period], **changes)
 
-    def step_length(self) -> str | None:
-        """The time that one step covers, as text, if the record has dates."""
-        if (
-            self.times is None
-            or self.times.dtype.kind != "M"
-            or self.at is not None
-            or len(self) < 2
-        ):
-            return None
-        elapsed = (self.times[-1] - self.times[0]).astype("timedelta64[us]").astype(float) / 1e6
-        seconds = elapsed / int(self.steps[-1] - self.steps[0])
-        unit, size = next((each for each in UNITS.items() if seconds > 0.9 * each[1]), ("s", 1))
-        return f"{seconds / size:.{2 if unit in ('year', 'month') else 4}g} {unit}"
-
     def __repr__(self) -> str:
         span = f"steps {int(self.steps[0])} to {int(self.steps[-1])}"
         if self.at is not None:
             span = f"at {float(self.at[0]):g} to {float(self.at[-1]):g}"
-        if (length := self.step_length()) is not None:
+        if (length := step_length(self)) is not None:
             span += f", {length} a step"
         extras = "" if self.inputs is None else f", inputs {tuple(self.inputs.shape)}"
         extras += "" if self.sd is None else ", with sd"

@@ -14,6 +14,7 @@ import torch
 
 import torchpf
 from torchpf.experiment.config import grid, objects, yaml_text
+from torchpf.experiment.config.forecast_section import FORECAST_KEYS, checked_forecast
 from torchpf.experiment.config.twins_section import (
     FILE_KEYS,
     FROM_FILES,
@@ -38,7 +39,7 @@ DEFAULTS: Config = {
 }
 KEYS = (
     *("description", "label", "problem", "twins", "observations", "method", "verify", "seed"),
-    *(*DEFAULTS, "dtype", "device", "import_from"),
+    *("forecast", *DEFAULTS, "dtype", "device", "import_from"),
 )
 OPTIONS = ("out", "overwrite", "workers", "scheduler", "debug")  # of the command, not of a file
 INFERENCE = ("priors", "maximize", "sample", "smooth")  # the sections of `torchpf infer`
@@ -216,8 +217,11 @@ def _normalised(point: Any, folder: Path) -> Config:
     if not isinstance(point, dict):
         raise ValueError(f"a top-level grid lists groups of settings, got {point!r}")
     point = {key: value for key, value in point.items() if value is not None}
-    if point.get("verify") is False:
-        del point["verify"]
+    for key in "verify", "forecast":
+        if point.get(key) is False:
+            del point[key]
+    if not isinstance(point.get("forecast", {}), dict):
+        point["forecast"] = {"ahead": point["forecast"]}
     if "observations" in point:
         point["observations"] = _as_source(point["observations"], folder)
     if isinstance(twins := point.get("twins"), dict) and not twins.keys() & set(NAMING):
@@ -302,6 +306,8 @@ def _checked(point: Config, sections: Collection[str]) -> Config:
         check_source("observations", config["observations"], folder)
     if "verify" in config:
         config["verify"] = checked_section(config["verify"])
+    if "forecast" in config:
+        config["forecast"] = checked_forecast(config["forecast"])
     check_integer("seed", config.get("seed", 0), minimum=0)
     check_integer("burn_in", config["burn_in"], minimum=0)
     check_choice("dtype", config.get("dtype", "float64"), DTYPES)
@@ -323,4 +329,5 @@ def _misplaced(key: Any, point: Config) -> str | None:
     data = ("twins", TWIN_KEYS) if "twins" in point else ("observations", FILE_KEYS)
     dotted = [*grid.flatten(point), "method.particles", *(f"{data[0]}.{each}" for each in data[1])]
     dotted += [f"verify.{each}" for each in VERIFY_KEYS]
+    dotted += [f"forecast.{each}" for each in FORECAST_KEYS]
     return next((f"Did you mean {each!r}?" for each in dotted if each.endswith(f".{key}")), None)

@@ -17,7 +17,7 @@ COUNTS = ("dim", "event_dim", "reinterpreted_batch_ndims", "cache_size", "valida
 
 def tasks_of(config: Config) -> dict[str, Config]:
     """The settings of each task to run, in order. Without any, that is to sample."""
-    for key in "keep", "burn_in", "on_failure", "verify":
+    for key in "keep", "burn_in", "on_failure", "verify", "forecast":
         if config.get(key) != DEFAULTS.get(key):
             raise ValueError(f"{key} has no effect on `torchpf infer`: leave it out")
     tasks = {}

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchpf.experiment.config import objects
 from torchpf.results.labels import names_or_numbers, positions_of
-from torchpf.run.verification.targets import DRAWS, Targets, as_leads, choose_targets, row_of
+from torchpf.run.verification.targets import DRAWS, Targets, choose_targets, listed_leads, row_of
 from torchpf.statespace.observations import Observations
 from torchpf.support.checks import check_integer
 
@@ -26,7 +26,7 @@ def checked_section(section: Any) -> dict[str, Any]:
         objects.check_keys("verify.withhold", withhold, WITHHOLD_KEYS)
         if all(each is None for each in withhold.values()):
             raise ValueError("verify.withhold is empty. To withhold every value, write true")
-    leads = list(as_leads("verify.leads", given.get("leads", 1)))
+    leads = listed_leads("verify.leads", given.get("leads", 1))
     return {"leads": leads, "level": 0.9, "draws": DRAWS} | given | {"leads": leads}
 
 

@@ -6,22 +6,22 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchpf.experiment.config import objects
 from torchpf.experiment.config.configuration import DTYPES, Config, canonical
 from torchpf.experiment.execution import records
 from torchpf.io.time.axis import DAY, MONTH
-from torchpf.io.time.durations import SECONDS, Length
 from torchpf.methods.base import Method
-from torchpf.results.result import pack_times, unpack_times
+from torchpf.results.saving import pack_times, unpack_times
 from torchpf.run.identity import constants
 from torchpf.run.identity.fingerprint import Fingerprint
 from torchpf.run.identity.inventory import Inventory
 from torchpf.run.simulate import Twin
+from torchpf.statespace.data.pace import pace
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
+from torchpf.support.durations import SECONDS, Length
 from torchpf.support.files import read_archive, write_archive
 
 UNITS = (*SECONDS.values(), MONTH * DAY, 12 * MONTH * DAY)  # of time, in seconds
@@ -132,8 +132,7 @@ def _check_step(where: str, record: Observations, dt: float) -> None:
     if dt == 1 or times is None or len(times) < 2 or times.dtype.kind not in "iufM":
         return
     span, steps = times[-1] - times[0], int(record.steps[-1] - record.steps[0])
-    if times.dtype.kind == "M":
-        seconds = float(span / np.timedelta64(1, "s")) / steps
+    if (seconds := pace(record)) is not None:
         # The model's unit of time is unknown, so any usual one will do. Months differ in length.
         if any(math.isclose(seconds, dt * unit, rel_tol=0.1) for unit in UNITS):
             return

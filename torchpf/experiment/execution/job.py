@@ -17,13 +17,16 @@ from torch import Tensor
 import torchpf
 from torchpf.compilation.policy import worth_compiling
 from torchpf.experiment.config.configuration import Config, canonical
+from torchpf.experiment.config.forecast_section import forecast_arguments
 from torchpf.experiment.config.verify_section import given_to_method, verify_arguments
 from torchpf.experiment.execution import inputs
 from torchpf.experiment.output import forecast_scores, layout, scoring
 from torchpf.experiment.output.tracked_runs import tracked_run
 from torchpf.methods.base import Method
 from torchpf.methods.requirements import check_model
+from torchpf.results.result import Result
 from torchpf.run.assimilate import assimilate
+from torchpf.run.forecast import forecast
 from torchpf.run.identity.run_identity import RunIdentity
 from torchpf.run.loggers import summary_writers
 from torchpf.run.simulate import Twin
@@ -134,6 +137,7 @@ def execute(job: Job) -> None:
                 result = verification.result
             else:
                 verification, result = None, assimilate(model, observations, method, **options)
+            ahead = _forecast(config, model, observations, result)
         truth = None if truth is None else truth[..., : result.mean.shape[-1]]
         scored = scoring.score(result, truth, config["burn_in"])
         if verification is not None:
@@ -144,6 +148,8 @@ def execute(job: Job) -> None:
         fingerprint = identity.record(len(observations), visited)
         write_archive(folder / layout.FINGERPRINT, "fingerprint", fingerprint)
         result.save(folder / layout.RESULT)
+        if ahead is not None:
+            ahead.save(folder / layout.AHEAD)
         writers = summary_writers(loggers)
         if job.single or writers:
             from torchpf.experiment.output.estimates import Estimates
@@ -154,6 +160,8 @@ def execute(job: Job) -> None:
                 writer.add_figure("estimate", figure, int(result.steps[-1]), close=False)
             if job.single:
                 estimates.write(folder, figure)
+            if job.single and ahead is not None:
+                estimates.write_forecast(folder, ahead)
         _log_scores(loggers, job, scored["scores"], int(result.steps[-1]))
     messages = [str(each.message).removeprefix(f"{type(method).__name__}: ") for each in caught]
     summary = {
@@ -167,6 +175,13 @@ def execute(job: Job) -> None:
     }
     layout.write_summary(folder, summary)
     (folder / layout.CHECKPOINT).unlink(missing_ok=True)
+
+
+def _forecast(config: Config, model: StateSpaceModel, record: Observations, result: Result) -> Any:
+    if "forecast" not in config:
+        return None
+    arguments = forecast_arguments(config["forecast"], model, record)
+    return forecast(model, result, seed=result.seed, compile=config["compile"], **arguments)
 
 
 @contextlib.contextmanager

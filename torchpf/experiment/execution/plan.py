@@ -13,6 +13,7 @@ from typing import Any
 
 from torchpf.experiment.config import naming
 from torchpf.experiment.config.configuration import DEFAULTS, Config, canonical, without_defaults
+from torchpf.experiment.config.forecast_section import forecast_arguments
 from torchpf.experiment.config.grid import flatten
 from torchpf.experiment.config.loggers import check_loggers
 from torchpf.experiment.config.twins_section import FROM_FILES
@@ -143,7 +144,13 @@ def _inspect(point: Planned, once: Callable[[Config, Callable[[], Any]], Any]) -
             shape = *records.twin_batch(config["twins"], record), len(record), width
             record = record.replace(values=record.values[..., :width].expand(shape), sd=None)
         model = inputs.build_problem(config["problem"], folder, point.built)
-        check_verifiable(method, model, targets_of(config, record).leads)
+        leads = targets_of(config, record).leads
+        check_verifiable(method, model, leads)
+        config["verify"] = config["verify"] | {"leads": list(leads)}  # durations become rows
+        identity["settings"] = _settings(config)
+    if "forecast" in config:
+        model = inputs.build_problem(config["problem"], folder, point.built)
+        forecast_arguments(config["forecast"], model, record)
     name = canonical(source) + identity.get("design", "")
     point.entry.input = identity.get("data") or _hashed(name)
 

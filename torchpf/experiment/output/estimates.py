@@ -13,6 +13,7 @@ from torchpf.experiment.config.naming import unused
 from torchpf.experiment.output import layout
 from torchpf.experiment.output.tables import write_csv
 from torchpf.results.dataframes import component_columns, score_columns
+from torchpf.results.forecast import Forecast
 from torchpf.results.labels import are_chosen, distinct, names_or_numbers
 from torchpf.results.plotting import panels, style
 from torchpf.results.plotting.drawing import draw
@@ -70,6 +71,13 @@ class Estimates:
     def write(self, folder: Path, figure: Figure) -> None:
         write_csv(folder / layout.ESTIMATES, self.table())
         write_file(folder / layout.PLOT, style.as_png(figure))
+
+    def write_forecast(self, folder: Path, ahead: Forecast) -> None:
+        """With the components named as in the estimates."""
+        names = ahead.state_names or self.result.state_names
+        ahead = dataclasses.replace(ahead, state_names=names)
+        write_csv(folder / layout.AHEAD_TABLE, ahead.to_dataframe().reset_index())
+        write_file(folder / layout.AHEAD_PLOT, style.as_png(ahead.plot()))
 
     def table(self) -> pd.DataFrame:
         """A row for each experiment and time."""

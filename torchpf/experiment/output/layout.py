@@ -21,6 +21,7 @@ SUMMARY = "summary.json"  # written last: it marks a point as finished or failed
 ESTIMATES, PLOT, SCORES, REPORT = "estimates.csv", "estimates.png", "scores.csv", "report.html"
 VERIFICATION, VERIFICATION_TABLE = "verification.pt", "verification.csv"
 VERIFICATION_PLOT, VERIFICATION_SERIES = "verification.png", "verification_series.png"
+AHEAD, AHEAD_TABLE, AHEAD_PLOT = "result_ahead.pt", "estimates_ahead.csv", "estimates_ahead.png"
 EVENTS = "events.out.tfevents.*"
 RUNS = "logger_runs.json"  # those of a point in Weights & Biases and MLflow, for it to resume
 STORE, STORE_LOCK = "mlflow.db", ".mlflow.lock"
@@ -37,6 +38,7 @@ OUTPUTS = (
     EVENTS,
     RUNS,
     *(VERIFICATION, VERIFICATION_TABLE, VERIFICATION_PLOT, VERIFICATION_SERIES),
+    *(AHEAD, AHEAD_TABLE, AHEAD_PLOT),
 )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from torchpf.support.memory import check_fits
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 SPARSEST = 4  # stations keep their own columns while some time has a value in 1 of so many
 OWN_COLUMNS = ("row", "moment", "station", "value", "kind", "field", "sd", VERTICAL)
@@ -54,6 +56,7 @@ class Stations:
     table: "pd.DataFrame"
     _grid: Grid
     _stencil: Stencil  # for each row of the table
+    _places: np.ndarray  # the same, along the horizontal coordinates
 
     def __repr__(self) -> str:
         used = int((self.table.status == USED).sum())
@@ -72,24 +75,9 @@ class Stations:
             result: of a run on this grid. It may have assimilated other stations.
             experiment: which one of a batch. By default it is the first.
         """
-        import pandas as pd
-
-        record, index = self.observations, experiment_index(experiment, result.mean.shape[:-2])
-        if result.grid is None or not _same_cells(result.grid, self._grid):
-            raise ValueError("result must come from a model with the grid of these stations")
-        dated = record.times is not None and result.times is not None
-        is_own = isinstance(result, Result) and _is_of(record, result, index)
-        if record.times is not None and not dated and not is_own:
-            warn_caller(
-                "result has no times, so it was matched to the stations by step. That is right "
-                "only if they were read with the start and the dt of its own record"
-            )
-        ours, theirs = (pd.Index(x.times if dated else x.steps.numpy()) for x in (record, result))
-        observations = self.table.observation.to_numpy()
-        times = np.where(observations < 0, -1, theirs.get_indexer(ours)[observations])
-        if not (kept := times >= 0).any():
-            raise ValueError("result has none of the times of these stations")
-        rows, times = self.table[kept].drop(columns="status"), times[kept]
+        index = experiment_index(experiment, result.mean.shape[:-2])
+        kept, times, is_own = self._matched(result, index)
+        rows = self.table[kept].drop(columns="status")
         cells, weights = self._stencil.indices[kept], self._stencil.weights[kept]
 
         def read(series: torch.Tensor) -> np.ndarray:
@@ -111,6 +99,63 @@ class Stations:
             rows["departure"] = result.departures[index].numpy(force=True)[slots]
             rows["rejected"] = result.rejected[index].numpy(force=True)[slots]
         return rows
+
+    def plot(
+        self,
+        result: Result | Forecast,
+        fields: str | Sequence[str] | None = None,
+        *,
+        experiment: int | tuple[int, ...] | None = None,
+        truth: Any = None,
+        select: Mapping[str, Any] | None = None,
+    ) -> "Figure":
+        """Draw the maps of `result`, with the stations that have a value at that time and level.
+
+        On the mean, each has the colour of its value. A red cross marks one that `screen` rejected.
+
+        Args:
+            result: of a run on this grid. It may have assimilated other stations.
+            fields: which to draw. By default all are, up to six.
+            experiment, truth, select: as in `Result.plot`.
+
+        Returns:
+            A matplotlib figure, whose `axes` are the panels. It does not belong to pyplot.
+        """
+        from torchpf.results.plotting.figures import plot_stations
+        from torchpf.results.plotting.maps import Marks
+
+        index = experiment_index(experiment, result.mean.shape[:-2])
+        kept, times, is_own = self._matched(result, index)
+        rows, rejected = self.table[kept], np.zeros(len(times), bool)
+        if isinstance(result, Result) and is_own and result.rejected is not None:
+            rejected = result.rejected[index].numpy(force=True)[times, rows["column"].to_numpy()]
+        nearest = self._stencil.weights[kept].argmax(1)
+        cells = self._stencil.indices[kept][np.arange(len(nearest)), nearest]
+        marks = Marks(times, cells, self._places[kept], rows["value"].to_numpy(), rejected)
+        return plot_stations(result, fields, index, truth, select, marks)
+
+    def _matched(
+        self, result: Result | Forecast, index: tuple[int, ...]
+    ) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Which rows fall on times of the result, on which, and whether it is of this record."""
+        import pandas as pd
+
+        record = self.observations
+        if result.grid is None or not _same_cells(result.grid, self._grid):
+            raise ValueError("result must come from a model with the grid of these stations")
+        dated = record.times is not None and result.times is not None
+        is_own = isinstance(result, Result) and _is_of(record, result, index)
+        if record.times is not None and not dated and not is_own:
+            warn_caller(
+                "result has no times, so it was matched to the stations by step. That is right "
+                "only if they were read with the start and the dt of its own record"
+            )
+        ours, theirs = (pd.Index(x.times if dated else x.steps.numpy()) for x in (record, result))
+        observations = self.table.observation.to_numpy()
+        times = np.where(observations < 0, -1, theirs.get_indexer(ours)[observations])
+        if not (kept := times >= 0).any():
+            raise ValueError("result has none of the times of these stations")
+        return kept, times[kept], is_own
 
 
 def _is_of(record: Observations, result: Result, index: tuple[int, ...]) -> bool:
@@ -186,7 +231,7 @@ def assemble(
     rows["time"] = None if moments.row_times is None else moments.row_times[rows.row]
     shown = ["line", "time", *identity, "value", "sd", "status", "observation", "column"]
     table = rows[shown].replace({"station": {"": None}}).dropna(axis=1, how="all")
-    return Stations(record, sensors, table, grid, around)
+    return Stations(record, sensors, table, grid, around, rows[horizontal].to_numpy(float))
 
 
 def _without_repeats(source: Table, rows: "pd.DataFrame", repeated: str) -> "pd.DataFrame":

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchpf.io.table import bare_name
-from torchpf.io.time.durations import SECONDS, Length, as_length
 from torchpf.io.time.spacing import find_spacing
 from torchpf.io.time.times import YEAR_NAME
+from torchpf.support.durations import SECONDS, Length, as_length
 
 DAY = SECONDS["day"]
 MONTH = 365.25 / 12  # days

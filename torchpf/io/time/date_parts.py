@@ -8,7 +8,7 @@ import numpy as np
 from torchpf.io.table import Table, bare_name
 from torchpf.io.time.dates import as_duration, full_years
 from torchpf.io.time.digits import clock_digits
-from torchpf.io.time.durations import SECONDS
+from torchpf.support.durations import SECONDS
 
 # "mm" and "mn" mean the month, or the minute once the month or the hour has been found.
 PART_NAMES = {

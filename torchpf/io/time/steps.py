@@ -6,10 +6,10 @@ import numpy as np
 
 from torchpf.io.table import Table, first
 from torchpf.io.time.axis import Axis, make_axis
-from torchpf.io.time.durations import Length
 from torchpf.io.time.spacing import find_spacing, precision, rounding_tolerance, usual_gap
 from torchpf.io.time.times import shown
 from torchpf.statespace.data.validation import LAST_STEP
+from torchpf.support.durations import Length
 
 NEAR_ZERO = 10  # in gaps; a record that starts later may not count from the model's time 0
 FAR_FROM_ZERO = 1000  # years, day serials and Unix times all lie beyond this

@@ -58,7 +58,7 @@ class Belief(NamedTuple):
 
 class Prediction(NamedTuple):
     belief: Belief
-    probes: Probes
+    probes: Probes | None
     history: list[tuple[Belief, Tensor]]  # if recorded: each earlier belief, and its `_step` link
 
 
@@ -149,17 +149,21 @@ def prior_belief(context: Context, remedy: str = "Use LETKF.") -> Belief:
 
 
 def predict(
-    context: Context[KalmanWorkspace], belief: Belief, reading: Reading, record: bool = False
+    context: Context[KalmanWorkspace],
+    belief: Belief,
+    reading: Reading,
+    record: bool = False,
+    probed: bool = True,
 ) -> Prediction:
     """The belief at a reading, before its values are taken in."""
-    history, probes = [], draw_probes(context, *belief, reading.number)
+    history, probes = [], draw_probes(context, *belief, reading.number) if probed else None
     forcing = context.forcing(reading)
     for step in range(reading.start, reading.step):
         when = moment_of_step(forcing, step, context.like.device)
         forecast, basis = _step(context, belief, when, record)
-        probes = advance_probes(
-            context, probes, basis[..., : forecast.factor.shape[-1]], step, when
-        )
+        if probes is not None:
+            link = basis[..., : forecast.factor.shape[-1]]
+            probes = advance_probes(context, probes, link, step, when)
         if record:
             history.append((belief, basis[..., : belief.factor.shape[-1], :]))
         belief = forecast
@@ -223,6 +227,8 @@ def correct(
     log_likelihood = log_likelihood - misfit / 2 - half_log_det
     moved = context.model.dynamics.put_within_bounds(mean + (shift @ factor.mT)[..., 0, :])
     posterior = Belief(moved, factor @ root)
+    if prediction.probes is None:
+        return posterior, Correction(shift[..., 0, :], root, log_likelihood, {})
     with torch.no_grad():
         observed = reading.observed_count()
         predicted = 1 + slope.square().sum(-2)

@@ -204,6 +204,7 @@ class Var3D(Variational, Filter):
             start = self._start(context, state._replace(mean=forecast[..., 0, :]), reading)
         state, (analysis,) = self._solve(context, start, [reading], "start", first=reading.step)
         if self.background_cov is None and "nonlinearity" in analysis.diagnostics:
+            assert prediction.probes is not None
             error = forecast_nonlinearity(prediction.probes, *prediction.belief)
             if reading.number == 0:
                 assert analysis.variance is not None and analysis.log_likelihood is not None

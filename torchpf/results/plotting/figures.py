@@ -11,7 +11,7 @@ from torch import Tensor
 from torchpf.results.labels import Choice, experiment_index, positions_of
 from torchpf.results.plotting import panels
 from torchpf.results.plotting.drawing import draw
-from torchpf.results.plotting.maps import chosen_fields, draw_maps
+from torchpf.results.plotting.maps import Marks, chosen_fields, draw_maps
 from torchpf.statespace.space.labelled import is_xarray
 from torchpf.support.checks import as_floats, check_number
 
@@ -74,6 +74,21 @@ def plot_forecast(
     return draw(forecast, shown, ", ".join(["forecast", *notes]))
 
 
+def plot_stations(
+    result: "Result | Forecast",
+    fields: Any,
+    index: panels.Index,
+    truth: Any,
+    select: Mapping[str, Any] | None,
+    marks: Marks,
+) -> Figure:
+    assert result.grid is not None
+    names = chosen_fields(result.grid, fields)
+    if not names or (maps := _maps(result, names, index, truth, select, [], marks)) is None:
+        raise ValueError(f"fields must be among {list(result.grid.fields)}, got {fields!r}")
+    return maps
+
+
 def _maps(
     result: "Result | Forecast",
     fields: list[str],
@@ -81,6 +96,7 @@ def _maps(
     truth: Any,
     select: Mapping[str, Any] | None,
     notes: list[str],
+    marks: Marks | None = None,
 ) -> Figure | None:
     if not fields or result.grid is None:
         if select is not None:
@@ -88,7 +104,8 @@ def _maps(
         return None
     notes = notes + _experiment_note(result, index)
     notes += share_shown(len(fields), len(result.grid.fields), "fields")
-    return draw_maps(result, fields, index, _truth_of(truth, result, index), select or {}, notes)
+    truth = _truth_of(truth, result, index)
+    return draw_maps(result, fields, index, truth, select or {}, notes, marks)
 
 
 def _experiment_note(result: "Result | Forecast", index: panels.Index) -> list[str]:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from torch import Tensor
 
 from torchpf.results.plotting import style
@@ -23,6 +24,16 @@ if TYPE_CHECKING:
 
 MOST_FIELDS = 6  # by default
 MASKED = "#d9d9d9"
+
+
+class Marks(NamedTuple):
+    """N values that were measured at places of the grid."""
+
+    rows: np.ndarray  # (N,), of the result's times
+    cells: np.ndarray  # (N,), the nearest component of the state
+    places: np.ndarray  # (N, h), along the field's horizontal coordinates
+    values: np.ndarray
+    rejected: np.ndarray
 
 
 def chosen_fields(grid: Grid | None, components: Any) -> list[str]:
@@ -42,6 +53,7 @@ def draw_maps(
     truth: Tensor | None,
     select: Mapping[str, Any],
     notes: list[str],
+    marks: Marks | None = None,
 ) -> Figure:
     grid, times = result.grid, time_index(result)
     assert grid is not None
@@ -66,6 +78,8 @@ def draw_maps(
             for axes, (title, fields) in zip(panels, unpacked.items(), strict=True):
                 axes.set_title(", ".join([f"{name}: {title}", *labels]))
                 _draw(axes, grid, field, section, fields[name][section], title)
+                if marks is not None:
+                    _mark(axes, grid, field, section, marks, row, title == "mean")
         when = times[row : row + 1].astype(str)[0]
         figure.suptitle(", ".join([f"step {when}" if times.name == "step" else when, *notes]))
     return figure
@@ -147,6 +161,36 @@ def _draw(
     axes.set_facecolor(MASKED)
     label = field.attributes.get("units", "")
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
+
+
+def _mark(
+    axes: Axes, grid: Grid, field: Field, section: Any, marks: Marks, row: int, is_mean: bool
+) -> None:
+    """Those of one time and section. On the mean they show their values, by colour or height."""
+    kept = [axis for axis, cut in zip(field.axes, section, strict=True) if cut == slice(None)]
+    if set(kept) != {axis for name in field.horizontal for axis in grid.coordinates[name].axes}:
+        raise ValueError("stations are drawn on horizontal maps, so select must leave those axes")
+    cells = grid.unpack(np.arange(grid.size, dtype=float))[field.name][section]
+    chosen = (marks.rows == row) & np.isin(marks.cells, cells)
+    places, values = marks.places[chosen], marks.values[chosen]
+    dots: dict[str, Any] = {"s": 5, "c": "white"}
+    if not axes.collections:  # a curve along one axis
+        if not is_mean:
+            return
+        along, down = places[:, 0], values
+    else:
+        names = field.horizontal if grid.is_spherical else kept
+        down, along = (places[:, field.horizontal.index(name)] for name in names)
+        if grid.is_spherical:
+            west = np.mean(axes.get_xlim()) - 180
+            along = west + (along - west) % 360
+        if is_mean:
+            image = axes.collections[0]
+            dots = {"s": 30, "c": values, "cmap": image.get_cmap(), "norm": image.norm}
+    rim = [withStroke(linewidth=2, foreground="black")]  # shows on dark cells and on light ones
+    axes.scatter(along, down, edgecolors="white", linewidths=0.7, path_effects=rim, **dots)
+    rejected = marks.rejected[chosen]
+    axes.scatter(along[rejected], down[rejected], s=70, c="red", marker="x", zorder=4)
 
 
 def _label(grid: Grid, axis: str) -> str:

@@ -14,8 +14,10 @@ from torch import Tensor
 from torchpf.results.labels import names_or_numbers, positions_of
 from torchpf.run.identity.settings import digest
 from torchpf.statespace.data.frames import without_labels
+from torchpf.statespace.data.pace import clock_of, rows_in
 from torchpf.statespace.observations import Observations
 from torchpf.support.checks import check_integer, check_number
+from torchpf.support.durations import is_duration
 
 DRAWS = 500
 
@@ -63,7 +65,7 @@ def choose_targets(
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, as 0.9 does, got {level}")
     check_integer("draws", draws, minimum=2)
-    leads, withheld = as_leads("leads", leads), _as_mask(withhold, record)
+    leads, withheld = as_leads("leads", leads, record), _as_mask(withhold, record)
     if leads[-1] > len(record):
         raise ValueError(f"leads has {leads[-1]}, but counts rows, and there are {len(record)}")
     if leads[0] == 0 and withheld is None:
@@ -79,16 +81,33 @@ def choose_targets(
     return targets
 
 
-def as_leads(name: str, leads: Any) -> tuple[int, ...]:
-    listed: Any = leads.tolist() if isinstance(leads, Tensor | np.ndarray) else leads
-    several = isinstance(listed, Iterable) and not isinstance(listed, str)
-    if not (listed := list(listed) if several else [listed]):
+def listed_leads(name: str, leads: Any) -> list[Any]:
+    """Each is a number of rows, or a duration."""
+    if isinstance(leads, Tensor | np.ndarray):
+        leads = leads.numpy(force=True) if isinstance(leads, Tensor) else leads
+        leads = list(leads.flat) if leads.dtype.kind == "m" else leads.tolist()
+    several = isinstance(leads, Iterable) and not isinstance(leads, str)
+    if not (listed := list(leads) if several else [leads]):
         raise ValueError(f"{name} is empty")
     for lead in listed:
-        check_integer(f"each of {name}", lead, minimum=0)
-    if listed != sorted(set(listed)):
+        if not is_duration(lead):
+            check_integer(f"each of {name}", lead, minimum=0)
+    return listed
+
+
+def as_leads(name: str, leads: Any, record: Observations) -> tuple[int, ...]:
+    listed = listed_leads(name, leads)
+    rows = [rows_in(f"one of {name}", x, record) if is_duration(x) else int(x) for x in listed]
+    gaps = np.diff(clock_of(record))
+    if any(map(is_duration, listed)) and not np.allclose(gaps, gaps[0]):
+        raise ValueError(
+            f"{name} has a duration, which needs evenly spaced rows, but the record skips times "
+            f"after row {int((gaps > gaps.min()).argmax())}. Fill them with rows of NaN, as "
+            "read_observations does with empty_rows=True, or give the leads in rows"
+        )
+    if rows != sorted(set(rows)):
         raise ValueError(f"{name} must increase, got {listed}")
-    return tuple(map(int, listed))
+    return tuple(rows)
 
 
 def _as_mask(withhold: Any, record: Observations) -> Tensor | None:

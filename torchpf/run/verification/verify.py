@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import Any
 
 from torch import Tensor
@@ -30,7 +30,7 @@ def verify(
     observations: Observations,
     method: Method,
     *,
-    leads: int | Iterable[int] = (1,),
+    leads: Any = (1,),
     withhold: Any = None,
     start: Any = None,
     level: float = 0.9,
@@ -52,7 +52,8 @@ def verify(
     Args:
         model, observations, method: as for `assimilate`.
         leads: how many rows of the record ahead, in increasing order. Rows without values count
-            too. Lead 0 is the analysis itself, and needs `withhold`. It is the only lead of a
+            too. With evenly spaced dates, a lead may be a duration such as "6h", and is reported in
+            rows. Lead 0 is the analysis itself, and needs `withhold`. It is the only lead of a
             smoother.
         withhold: values that the method does not get. Only these are then scored. Sensors by name
             or position; a boolean mask of times `(T,)`, or of values `(T, k)` or `(*batch, T, k)`;

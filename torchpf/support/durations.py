@@ -31,6 +31,13 @@ class Length(NamedTuple):
         return f"'{count:.10g} {name}{'s' * (count != 1)}'"
 
 
+def is_duration(value: Any) -> bool:
+    """Whether it is meant as one: a timedelta, or text with a unit."""
+    if isinstance(value, str):
+        return any(_term(*parts) for parts in _TERM.findall(value))
+    return isinstance(value, np.timedelta64 | datetime.timedelta)
+
+
 def as_length(name: str, value: Any) -> Length:
     if isinstance(value, np.timedelta64):
         if np.datetime_data(value.dtype)[0] in "YM":
