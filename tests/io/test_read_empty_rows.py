@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray
 
 import torchpf as pf
 
@@ -94,3 +95,10 @@ def test_a_duration_that_is_no_number_of_rows(calendar, leads, message):
 def test_a_duration_is_refused_where_the_record_skips_times():
     with pytest.raises(ValueError, match=r"skips times after row 2.*empty_rows=True"):
         verified("hours", "6h", empty_rows=False)
+
+
+def test_dates_of_a_models_own_calendar_stay_on_their_rows():
+    dates = xarray.date_range("2024-02-21", periods=10, calendar="360_day", use_cftime=True)
+    data = xarray.Dataset({"y": ("time", np.sin(PRESENT))}, {"time": dates[PRESENT]})
+    whole = pf.read_observations(data, empty_rows=True)
+    assert (whole.times[PRESENT] == pf.read_observations(data).times).all() and whole.times[3] == ""
