@@ -28,6 +28,14 @@ TITLED_FENCE = re.compile(r'^```(\w+) title="([^"]+)"$', re.MULTILINE)
 REFERENCE_ENTRY = re.compile(r"^- (`.*)$", re.MULTILINE)
 # On these pages, a bare name is first looked for in a module.
 MODULES = {"inference": "infer", "learning": "learn", "proposals": "learn", "scores": "scores"}
+# Where a browser would set the converter's markup too tightly or too loosely.
+SPACING = {
+    "<mi>log</mi>": '<mo lspace="0.17em" rspace="0.17em">log</mo>',
+    "<mi>&#x0007E;</mi>": "<mo>&#x0223C;</mo>",
+    '<mo stretchy="false">&#x0007C;</mo>': "<mtext>|</mtext>",
+    "<mo>&#x0002F;</mo>": "<mtext>/</mtext>",
+    '<mo stretchy="true">&#x000AF;</mo>': '<mo stretchy="false">&#x02013;</mo>',
+}
 
 
 def named(name):
@@ -79,7 +87,8 @@ def link_names(app, tree):
 def write_formula(display, writer, node):
     """As MathML, so that the site needs no script and no network."""
     markup = convert(node.astext(), display=display)
-    markup = markup.replace("<mi>log</mi>", '<mo lspace="0.17em" rspace="0.17em">log</mo>')
+    for given, better in SPACING.items():
+        markup = markup.replace(given, better)
     if unknown := re.findall(r"\\[a-zA-Z]+", markup):
         raise ValueError(f"{Path(node.source).name}: unknown {unknown[0]} in {node.astext()}")
     writer.body.append(markup if display == "inline" else f'<div class="formula">{markup}</div>')
