@@ -21,7 +21,7 @@ def record(wild):
 
 
 def test_a_warning_gives_the_date():
-    with pytest.warns(pf.AssimilationWarning, match="first at observation 13, on 2024-05-14\\."):
+    with pytest.warns(pf.AssimilationWarning, match=r"first at observation 13 \(2024-05-14\)"):
         pf.assimilate(MODEL, record(250), pf.KalmanFilter())
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchpf.infer.candidates import Candidates, estimated_tensors
 from torchpf.methods.base import Method
 from torchpf.numerics.random import resolve_seed
+from torchpf.results.labels import row_label
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
 from torchpf.support.checks import as_floats, check_integer
@@ -150,10 +151,7 @@ def more_particles(method: Method, deviation: float) -> str:
 
 
 def named(record: Observations, positions: list[int]) -> str:
-    labels = [
-        f"{place}" + ("" if record.times is None else f" ({record.times[place]})")
-        for place in positions[:MOST_NAMED]
-    ]
+    labels = [row_label(place, record.times) for place in positions[:MOST_NAMED]]
     more = f" and {len(positions) - MOST_NAMED} more" * (len(positions) > MOST_NAMED)
     return f"observation{'s' * (len(positions) > 1)} {', '.join(labels)}{more}"
 

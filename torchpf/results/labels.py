@@ -11,6 +11,14 @@ Choice = int | str | slice | Iterable[int | str] | None
 MOST_LISTED = 12  # names in an error message
 
 
+def row_label(row: int, times: np.ndarray | None) -> str:
+    """An observation in a message: "13 (2024-05-14)"."""
+    if times is None:
+        return str(row)
+    dated = times.dtype.kind == "M"
+    return f"{row} ({np.datetime_as_string(times[row], 'auto') if dated else times[row]})"
+
+
 def names_or_numbers(names: Sequence[str] | None, letter: str, count: int) -> list[str]:
     """The names of `count` components. Without any they are numbered: x0, x1 and so on."""
     if names is None:

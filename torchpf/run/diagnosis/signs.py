@@ -3,12 +3,12 @@
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchpf.methods.base import Method
 from torchpf.numerics.summation import running_totals
+from torchpf.results.labels import row_label
 from torchpf.results.result import Result
 from torchpf.run.diagnosis.precision import imprecise
 from torchpf.run.predictions import Seen
@@ -135,10 +135,7 @@ def _in_span(series: Tensor) -> Tensor:
 def _where(found: Tensor, result: Result) -> str:
     """From a mask `(*batch, T)`."""
     rows = found.reshape(-1, found.shape[-1])
-    number = int(rows.any(0).nonzero()[0])
-    first = str(number)
-    if result.times is not None and result.times.dtype.kind == "M":
-        first += f", on {np.datetime_as_string(result.times[number], 'auto')}"
+    first = row_label(int(rows.any(0).nonzero()[0]), result.times)
     if len(rows) == 1:
         return f"at {int(rows.sum())} of {rows.numel()} observations, first at observation {first}"
     return f"in {int(rows.any(1).sum())} of {len(rows)} experiments, first at observation {first}"

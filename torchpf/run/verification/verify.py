@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchpf.methods.base import Method
-from torchpf.results.labels import names_or_numbers
+from torchpf.results.labels import names_or_numbers, row_label
 from torchpf.results.result import Result
 from torchpf.results.verification import Verification
 from torchpf.run.assimilate import run_through
@@ -122,9 +122,9 @@ def _warn_of_one_wild_value(forecasts: Tensor, targets: Targets, scored: Tensor)
     if wild.any():
         *_, row, column = wild.nonzero()[0].tolist()
         sensor = names_or_numbers(record.names, "y", wild.shape[-1])[column]
-        when = "" if record.times is None else f" ({record.times[row]})"
+        when = row_label(row, record.times)
         warn_caller(
-            f"the value of {sensor} at observation {row}{when} gives over {WILD_SHARE:.0%} of that "
+            f"the value of {sensor} at observation {when} gives over {WILD_SHARE:.0%} of that "
             "sensor's squared error, so its scores say little else. If the value is a fault, mark "
             "it as missing"
         )
