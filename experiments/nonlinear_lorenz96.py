@@ -1,6 +1,6 @@
 """LocalImplicitFilter beside a tuned LETKF, on six strongly nonlinear cases of Lorenz-96.
 
-The parts are "cases" (40 minutes), "large" (12), "lag" (1) and "weights" (12).
+The parts are "cases" (45 minutes), "between" (5), "large" (12), "lag" (1) and "weights" (12).
 """
 
 import dataclasses
@@ -176,6 +176,13 @@ class Experiment:
             yield self.best_letkf(name, case, *setup, MEMBERS, (2, 3, 5, 8), inflations)
             yield self.best_letkf(name, case, *setup, many, (8, 14), (1.0, 1.03, 1.1, 1.3), trial=4)
 
+    def between(self, names):
+        """The cases in which LETKF does worse with many members than with 20."""
+        grid = (5, 8, 14), (1.03, 1.1, 1.3)
+        for name, members in ("square", 40), ("square", 100), ("Cauchy", 40):
+            case = CASES[name]
+            yield self.best_letkf(name, case, *self.twins(case), members, *grid, trial=4)
+
     def large(self, names):
         name, case = "sparse, 1000 variables", CASES["sparse"]
         setup = self.twins(case, 60 if self.quick else 1000, 4)
@@ -196,7 +203,7 @@ class Experiment:
 
 
 def main():
-    options, parts = common.parser(__doc__), ["cases", "large", "lag", "weights"]
+    options, parts = common.parser(__doc__), ["cases", "between", "large", "lag", "weights"]
     options.add_argument("--parts", nargs="+", choices=parts, default=parts)
     options.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     options.add_argument("--twins", type=int, default=16)
