@@ -6,6 +6,7 @@ import catalog
 import hunting
 import mpmath
 import numpy as np
+import pytest
 import torch
 from oracles import Exact
 
@@ -176,3 +177,10 @@ def test_every_method_is_right_or_says_so(number):
     methods = METHODS | ({} if case.noise_factor.size else {"StrongVar4D": pf.StrongVar4D()})
     observations = pf.Observations(case.values, steps=case.steps)
     hunting.hunt(number, case.model(), observations, methods, judge)
+
+
+@pytest.mark.parametrize("name", ["Var3D", "WeakVar4D-noise"])
+def test_a_component_that_nearly_cancels_keeps_the_rounding_of_its_terms(name):
+    case = draw(409)  # from 1e11 to 4e7 at the last observation, with a deviation of 8e-5
+    with pytest.warns(pf.AssimilationWarning, match="precision .* first at observation 5"):
+        pf.assimilate(case.model(), pf.Observations(case.values, steps=case.steps), METHODS[name])

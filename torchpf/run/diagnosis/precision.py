@@ -42,6 +42,11 @@ def _unresolved_states(result: Result, model: StateSpaceModel) -> Tensor:
         return torch.zeros_like(result.mean[..., 0], dtype=torch.bool)
     least = (_typical_error(result.mean) / ROUNDING * result.mean).square()
     if result.particles is None:
+        # A value that has nearly cancelled keeps the error of its earlier size. One that has only
+        # decayed does not, so that counts only where the deviation is below half of its digits.
+        earlier = torch.cat([least[..., :1, :], least[..., :-1, :]], -2)
+        half_digits = torch.finfo(least.dtype).eps * result.mean.square()
+        least = least.maximum(earlier.minimum(half_digits))
         return ((result.variance > 0) & (result.variance < least)).any(-1)
     # Particles that are all equal may be right, unless their digits could not hold the noise.
     unresolved = (result.variance > 1e-3 * least) & (result.variance < least)
