@@ -22,7 +22,7 @@ from torchpf.io.selection import (
 )
 from torchpf.io.table import Table
 from torchpf.io.time.ordering import Order
-from torchpf.io.time.skipped import with_skipped_rows
+from torchpf.io.time.skipped import add_empty_rows, add_skipped_rows
 from torchpf.io.time.stretches import rows_between
 from torchpf.io.time.timeline import Timeline, Timing, make_timeline
 from torchpf.io.time.times import as_labels, read_times
@@ -182,17 +182,18 @@ def read_observations(
         record |= {"inputs": aligned.inputs, "input_names": second.names}
         if aligned.observed is not None:
             record |= {"at": aligned.at, "times": aligned.times}
-            for name in record.keys() & {"values", "sd"}:
-                record[name] = _with_empty_rows(record[name], aligned.observed)
+            add_empty_rows(record, aligned.observed)
         table.warnings += second.inputs.table.warnings
 
     for message in table.warnings:
         warnings.warn(message, stacklevel=2)
-    for name in record.keys() & {"values", "sd", "inputs"}:
-        record[name] = np.moveaxis(record[name], 0, -2)
     if clock:
         record["times"] = as_labels(record["times"])
-    return with_skipped_rows(Observations(**record)) if empty_rows else Observations(**record)
+    if empty_rows:
+        add_skipped_rows(record)
+    for name in record.keys() & {"values", "sd", "inputs"}:
+        record[name] = np.moveaxis(record[name], 0, -2)
+    return Observations(**record)
 
 
 def _check_input_settings(
@@ -233,9 +234,3 @@ def _read_timeline(
     if needed or timing.exact:
         raise ValueError(f"inputs_from and exact_times {remedy}")
     return Timeline(np.arange(1, len(table) + 1), Order.unchanged(len(table)))
-
-
-def _with_empty_rows(rows: np.ndarray, present: np.ndarray) -> np.ndarray:
-    spread = np.full((len(present), *rows.shape[1:]), np.nan)
-    spread[present] = rows
-    return spread

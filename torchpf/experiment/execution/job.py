@@ -24,6 +24,7 @@ from torchpf.experiment.output import forecast_scores, layout, scoring
 from torchpf.experiment.output.tracked_runs import tracked_run
 from torchpf.methods.base import Method
 from torchpf.methods.requirements import check_model
+from torchpf.results.forecast import Forecast
 from torchpf.results.result import Result
 from torchpf.run.assimilate import assimilate
 from torchpf.run.forecast import forecast
@@ -160,8 +161,8 @@ def execute(job: Job) -> None:
                 writer.add_figure("estimate", figure, int(result.steps[-1]), close=False)
             if job.single:
                 estimates.write(folder, figure)
-            if job.single and ahead is not None:
-                estimates.write_forecast(folder, ahead)
+                if ahead is not None:
+                    estimates.write_forecast(folder, ahead)
         _log_scores(loggers, job, scored["scores"], int(result.steps[-1]))
     messages = [str(each.message).removeprefix(f"{type(method).__name__}: ") for each in caught]
     summary = {
@@ -177,7 +178,9 @@ def execute(job: Job) -> None:
     (folder / layout.CHECKPOINT).unlink(missing_ok=True)
 
 
-def _forecast(config: Config, model: StateSpaceModel, record: Observations, result: Result) -> Any:
+def _forecast(
+    config: Config, model: StateSpaceModel, record: Observations, result: Result
+) -> Forecast | None:
     if "forecast" not in config:
         return None
     arguments = forecast_arguments(config["forecast"], model, record)

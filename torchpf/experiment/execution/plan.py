@@ -139,17 +139,16 @@ def _inspect(point: Planned, once: Callable[[Config, Callable[[], Any]], Any]) -
     width = fit(config["problem"], where, spec)
     if inputs.is_simulated(config):
         fit(source["twins"]["problem"], where, spec)
+    model = inputs.build_problem(config["problem"], folder, point.built)
     if "verify" in config:
         if inputs.is_simulated(config):
             shape = *records.twin_batch(config["twins"], record), len(record), width
             record = record.replace(values=record.values[..., :width].expand(shape), sd=None)
-        model = inputs.build_problem(config["problem"], folder, point.built)
         leads = targets_of(config, record).leads
         check_verifiable(method, model, leads)
         config["verify"] = config["verify"] | {"leads": list(leads)}  # durations become rows
         identity["settings"] = _settings(config)
     if "forecast" in config:
-        model = inputs.build_problem(config["problem"], folder, point.built)
         forecast_arguments(config["forecast"], model, record)
     name = canonical(source) + identity.get("design", "")
     point.entry.input = identity.get("data") or _hashed(name)

@@ -1,39 +1,38 @@
 """Rows without values, at the times that a record skips."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchpf.results.later_times import labels_at
-from torchpf.statespace.observations import Observations
 from torchpf.support.memory import check_fits
 
 
-def with_skipped_rows(record: Observations) -> Observations:
-    """The record at the widest even spacing on which all of its rows fall."""
-    if record.at is not None:
+def add_empty_rows(record: dict[str, Any], present: np.ndarray) -> None:
+    """Spread the record's values and sd `(T, ...)` over the rows that are `present`."""
+    for name in record.keys() & {"values", "sd"}:
+        rows = record[name]
+        record[name] = np.full((len(present), *rows.shape[1:]), np.nan)
+        record[name][present] = rows
+
+
+def add_skipped_rows(record: dict[str, Any]) -> None:
+    """Put the record at the widest even spacing on which all of its steps fall."""
+    if "steps" not in record:
         raise ValueError("empty_rows does not go with exact_times, which have no even spacing")
-    steps = record.steps.numpy()
+    steps, times = record["steps"], record["times"]
     spacing = int(np.gcd.reduce(np.diff(steps))) or 1
-    rows = (steps - steps[0]) // spacing
-    if (count := int(rows[-1]) + 1) == len(record):
-        return record
-    numbers = 4 * count * (1 + record.values[..., 0, :].numel())
-    check_fits(f"a record of {count:,} rows", numbers, record.values, "Leave out empty_rows.")
-    even = steps[0] + spacing * np.arange(count)
-
-    def spread(table: Tensor) -> Tensor:
-        empty = table.new_full((*table.shape[:-2], count, table.shape[-1]), math.nan)
-        return empty.index_copy(-2, torch.from_numpy(rows), table)
-
-    assert record.times is not None
-    times = _times_at(even, steps, record.times)
-    times[rows] = record.times
-    sd = None if record.sd is None else spread(record.sd)
-    values = spread(record.values)
-    return record.replace(values=values, steps=even, times=times, sd=sd, inputs=record.inputs)
+    if (count := int(steps[-1] - steps[0]) // spacing + 1) == len(steps):
+        return
+    numbers = 4 * count * (1 + math.prod(record["values"].shape[1:]))
+    like = torch.zeros((), dtype=torch.float64, device="cpu")
+    check_fits(f"a record of {count:,} rows", numbers, like, "Leave out empty_rows.")
+    record["steps"] = even = steps[0] + spacing * np.arange(count)
+    add_empty_rows(record, present := np.isin(even, steps))
+    record["times"] = _times_at(even, steps, times)
+    record["times"][present] = times
 
 
 def _times_at(wanted: np.ndarray, steps: np.ndarray, times: np.ndarray) -> np.ndarray:

@@ -162,8 +162,8 @@ def predict(
         when = moment_of_step(forcing, step, context.like.device)
         forecast, basis = _step(context, belief, when, record)
         if probes is not None:
-            link = basis[..., : forecast.factor.shape[-1]]
-            probes = advance_probes(context, probes, link, step, when)
+            rotation = basis[..., : forecast.factor.shape[-1]]
+            probes = advance_probes(context, probes, rotation, step, when)
         if record:
             history.append((belief, basis[..., : belief.factor.shape[-1], :]))
         belief = forecast

@@ -99,7 +99,7 @@ def _row_of(times: pd.Index, time: Any) -> int:
 
 def _section(grid: Grid, field: Field, select: Mapping[str, Any]) -> tuple[Any, list[str]]:
     """An index that leaves at most two axes, and a label for each axis that it cuts."""
-    horizontal = {axis for name in field.horizontal for axis in grid.coordinates[name].axes}
+    horizontal = _horizontal_axes(grid, field)
     free = sorted((x for x in field.axes if x not in select), key=lambda x: x in horizontal)
     unstructured = len(horizontal) < len(field.horizontal)
     kept, section, labels = free[-1 if unstructured else -2 :], list[Any](), []
@@ -119,15 +119,22 @@ def _section(grid: Grid, field: Field, select: Mapping[str, Any]) -> tuple[Any, 
     return tuple(section), labels
 
 
+def _horizontal_axes(grid: Grid, field: Field) -> set[str]:
+    return {axis for name in field.horizontal for axis in grid.coordinates[name].axes}
+
+
+def _kept_axes(field: Field, section: Any) -> list[str]:
+    return [axis for axis, cut in zip(field.axes, section, strict=True) if cut == slice(None)]
+
+
 def _draw(
     axes: Axes, grid: Grid, field: Field, section: Any, values: np.ndarray, title: str
 ) -> None:
-    kept = [axis for axis, cut in zip(field.axes, section, strict=True) if cut == slice(None)]
-    own = [grid.coordinates[name] for name in field.horizontal]
+    kept = _kept_axes(field, section)
     colours: dict[str, Any] = {"cmap": "viridis" if title == "mean" else "magma_r"}
     if title == "error":
         colours = {"cmap": "RdBu_r", "norm": CenteredNorm()}
-    if grid.is_spherical and {axis for each in own for axis in each.axes} == set(kept):
+    if grid.is_spherical and _horizontal_axes(grid, field) == set(kept):
         north, east = (each[section] for each in grid.places(field))
         east = _in_one_piece(east)
         # A curvilinear grid may have seams, across which its cells would be smeared.
@@ -167,8 +174,8 @@ def _mark(
     axes: Axes, grid: Grid, field: Field, section: Any, marks: Marks, row: int, is_mean: bool
 ) -> None:
     """Those of one time and section. On the mean they show their values, by colour or height."""
-    kept = [axis for axis, cut in zip(field.axes, section, strict=True) if cut == slice(None)]
-    if set(kept) != {axis for name in field.horizontal for axis in grid.coordinates[name].axes}:
+    kept = _kept_axes(field, section)
+    if set(kept) != _horizontal_axes(grid, field):
         raise ValueError("stations are drawn on horizontal maps, so select must leave those axes")
     cells = grid.unpack(np.arange(grid.size, dtype=float))[field.name][section]
     chosen = (marks.rows == row) & np.isin(marks.cells, cells)
