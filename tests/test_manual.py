@@ -81,8 +81,20 @@ def test_the_quick_setting_of_an_experiment(path, tmp_path, monkeypatch, capfd, 
     assert {x for x in TABLES if x.startswith(f"{path.stem}/")} - {"ocean/coarse"} <= written
 
 
+# Their experiments have to be run again.
+FROM_EARLIER_CODE = {"speed/peers", "speed/starts", "inputs_cost/costs", "missed_warnings/counts"}
+FROM_EARLIER_CODE |= {"camels/scores", "camels_hybrid/scores", "dhaka/search"}
+FROM_EARLIER_CODE |= {"learned_proposal/efficiency", "learned_field/errors"}
+FROM_EARLIER_CODE |= {"posterior_calibration/ranks"}
+
+
 def test_every_measured_table_comes_from_an_experiment():
-    assert all("|" in table for table in TABLES.values())
+    unsigned = {
+        name
+        for name, table in TABLES.items()
+        if f"*Written by `experiments/{name.split('/')[0]}.py`" not in table
+    }
+    assert unsigned == FROM_EARLIER_CODE and all("|" in table for table in TABLES.values())
     assert {name.split("/")[0] for name in TABLES} <= {path.stem for path in EXPERIMENTS}
     for page in PAGES[2:]:
         by_hand = PUBLISH["TABLE"].sub("", page.read_text("utf-8"))

@@ -155,3 +155,9 @@ def test_mistakes_are_named_before_anything_runs(overrides, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pf.sweep(TWINS, "out", overrides=overrides)
     assert not Path("out").exists()
+
+
+def test_leads_out_of_order_stop_a_whole_grid_before_it_runs():
+    with pytest.raises(ValueError, match=r"verify\.leads must increase"):
+        pf.sweep(TWINS, "out", overrides={"verify.leads": {"grid": [[1, 2], [2, 1]]}})
+    assert not Path("out").exists()

@@ -92,7 +92,13 @@ def listed_leads(name: str, leads: Any) -> list[Any]:
     for lead in listed:
         if not is_duration(lead):
             check_integer(f"each of {name}", lead, minimum=0)
+    _check_order(name, [lead for lead in listed if not is_duration(lead)], listed)
     return listed
+
+
+def _check_order(name: str, rows: list[int], given: list[Any]) -> None:
+    if rows != sorted(set(rows)):
+        raise ValueError(f"{name} must increase, got {given}")
 
 
 def as_leads(name: str, leads: Any, record: Observations) -> tuple[int, ...]:
@@ -105,8 +111,7 @@ def as_leads(name: str, leads: Any, record: Observations) -> tuple[int, ...]:
             f"after row {int((gaps > gaps.min()).argmax())}. Fill them with rows of NaN, as "
             "read_observations does with empty_rows=True, or give the leads in rows"
         )
-    if rows != sorted(set(rows)):
-        raise ValueError(f"{name} must increase, got {listed}")
+    _check_order(name, rows, listed)
     return tuple(rows)
 
 
