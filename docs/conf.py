@@ -14,7 +14,7 @@ import torchpf
 project, release = "torchpf", torchpf.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 4
-smartquotes = False  # quotes mark strings
+smartquotes_action = "D"  # dashes only, since quotes mark strings
 default_role = "literal"  # docstrings mark code as Markdown does
 autodoc_typehints, autodoc_preserve_defaults = "none", True
 napoleon_use_param = napoleon_use_rtype = False
@@ -69,6 +69,16 @@ def expand(app, page, source):
     source[0] = text
 
 
+def signature_of(app, kind, name, target, options, signature, returned):
+    """A class that only torchpf builds shows no arguments, and a named number shows its value."""
+    if not signature:
+        return None
+    if kind == "class" and "Args:" not in target.__doc__:
+        return "", None
+    constants = vars(inspect.getmodule(target))
+    return re.sub(r"(?<==)[A-Z_]+(?=[,)])", lambda x: repr(constants[x[0]]), signature), returned
+
+
 def link_names(app, tree):
     """Code that names a public object, such as `pf.SIR(100)`, links to its reference."""
     module = MODULES.get(app.env.docname.rpartition("/")[2])
@@ -97,6 +107,7 @@ def write_formula(display, writer, node):
 
 def setup(app):
     app.connect("source-read", expand)
+    app.connect("autodoc-process-signature", signature_of)
     app.connect("doctree-read", link_names)
     inline, block = ((functools.partial(write_formula, x), None) for x in ("inline", "block"))
     app.add_html_math_renderer("mathml", inline, block)

@@ -119,6 +119,8 @@ def test_the_site_builds_without_a_warning(tmp_path):
     subprocess.run(command, check=True)
     reference = "".join(page.read_text("utf-8") for page in tmp_path.glob("reference/*.html"))
     assert [name for name in public.listed() if f'id="torchpf.{name}"' not in reference] == []
+    # Sphinx takes what precedes a colon for a type, and a wrapped list of names for a description.
+    assert re.findall(r">Type<|<p><em>[^<]*</em> –|,</strong>", reference) == []
     theory = (tmp_path / "theory" / "particle-filters.html").read_text("utf-8")
     assert "<mfrac>" in theory and "methods.html#torchpf.SIR" in theory and "$$" not in theory
 

@@ -136,7 +136,7 @@ class Study:
 
     @property
     def table(self) -> "pd.DataFrame":
-        """A row for each point: the settings that vary, and each score with its standard error."""
+        """A row for each point, with the settings that vary, its scores and their errors."""
         return self._table([point.scores | {"status": point.status} for point in self])
 
     def score(self, **functions: Callable[[Point], Any]) -> "pd.DataFrame":

@@ -108,8 +108,8 @@ class MaximumLikelihood(lightning.LightningModule):
     It logs "fit/log_likelihood", "fit/validation_log_likelihood" and each parameter of one number.
 
     Args:
-        model, observations, method, truncate, optimizer, learning_rate, weight_penalty, validation,
-            seed, discount: as for `fit`.
+        model, observations, method, truncate, discount: as for `fit`.
+        optimizer, learning_rate, weight_penalty, validation, seed: as for `fit`.
 
     Example:
         >>> record = pf.problems.el_nino_observations()[:12]

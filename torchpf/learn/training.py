@@ -77,8 +77,8 @@ def train(
         progress: whether to show a progress bar. By default there is one in a terminal.
 
     Returns:
-        A copy that shares the weights, and has the new noise. Use it: without noise, a filter takes
-        the network for exact.
+        A copy that shares the weights, and has the new noise. Use it, since a filter takes a
+        network without noise for exact.
 
     Example:
         >>> runs = pf.simulate(pf.problems.nile(), range(1, 21), batch=10, seed=0)
@@ -109,8 +109,8 @@ class RolloutTraining(lightning.LightningModule):
     It logs "rollout/train_loss" and "rollout/validation_loss", which start near 1.
 
     Args:
-        surrogate, data, inputs, stride, rollout, batch_size, learning_rate, validation, covariance,
-            horizon, seed: as for `train`.
+        surrogate, data, inputs, stride, rollout, covariance, horizon: as for `train`.
+        batch_size, learning_rate, validation, seed: as for `train`.
 
     Example:
         >>> runs = pf.simulate(pf.problems.nile(), range(1, 21), batch=10, seed=0)

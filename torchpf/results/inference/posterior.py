@@ -54,7 +54,7 @@ class Posterior:
 
     @property
     def acceptance(self) -> Tensor:
-        """`(C,)`: the share of its moves that each chain accepted."""
+        """The share `(C,)` of its moves that each chain accepted."""
         return self.accepted.double().mean(1)
 
     @property
@@ -64,7 +64,7 @@ class Posterior:
 
     @property
     def effective_draws(self) -> dict[str, Tensor]:
-        """`(*shape)` by key: how many independent draws all the chains are worth."""
+        """How many independent draws all the chains are worth, `(*shape)` by key."""
         return self._by_key("effective_draws")
 
     def _by_key(self, name: str) -> dict[str, Tensor]:
