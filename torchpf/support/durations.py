@@ -9,6 +9,9 @@ import numpy as np
 
 SECONDS = {"week": 604800, "day": 86400, "hour": 3600, "minute": 60, "second": 1}
 MONTHS = {"year": 12, "quarter": 3, "month": 1}
+DAY = SECONDS["day"]
+MONTH = 365.25 / 12  # days, on average
+MEAN_SECONDS = {"year": 12 * MONTH * DAY, "month": MONTH * DAY}
 _SHORT = {"y": "year", "yr": "year", "q": "quarter", "mo": "month", "mon": "month", "w": "week"}
 _SHORT |= {"d": "day", "h": "hour", "hr": "hour", "min": "minute", "s": "second", "sec": "second"}
 _AMOUNT = r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)(?:/([1-9]\d*))?"

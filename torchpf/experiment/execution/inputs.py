@@ -11,7 +11,6 @@ import torch
 from torchpf.experiment.config import objects
 from torchpf.experiment.config.configuration import DTYPES, Config, canonical
 from torchpf.experiment.execution import records
-from torchpf.io.time.axis import DAY, MONTH
 from torchpf.methods.base import Method
 from torchpf.results.saving import pack_times, unpack_times
 from torchpf.run.identity import constants
@@ -21,10 +20,10 @@ from torchpf.run.simulate import Twin
 from torchpf.statespace.data.pace import pace
 from torchpf.statespace.model import StateSpaceModel
 from torchpf.statespace.observations import Observations
-from torchpf.support.durations import SECONDS, Length
+from torchpf.support.durations import DAY, MEAN_SECONDS, SECONDS, Length
 from torchpf.support.files import read_archive, write_archive
 
-UNITS = (*SECONDS.values(), MONTH * DAY, 12 * MONTH * DAY)  # of time, in seconds
+UNITS = (*SECONDS.values(), *MEAN_SECONDS.values())  # of time, in seconds
 Built = dict[str, Any]  # a sweep's cache of models and methods, as a model may need a spin-up
 
 

@@ -9,11 +9,11 @@ from torchpf.io.forcing.curves import interval_means, piece_edges
 from torchpf.io.forcing.gaps import mark_gaps
 from torchpf.io.forcing.second_table import InputTable
 from torchpf.io.table import bare_name
-from torchpf.io.time.axis import DAY
 from torchpf.io.time.elapsed import from_elapsed, kind_of, to_elapsed
 from torchpf.io.time.spacing import TOLERANCE, precision, rounding_tolerance
 from torchpf.io.time.timeline import Timeline
 from torchpf.io.time.times import shown
+from torchpf.support.durations import DAY
 
 
 class Aligned(NamedTuple):

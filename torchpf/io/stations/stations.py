@@ -76,7 +76,7 @@ class Stations:
             experiment: which one of a batch. By default it is the first.
         """
         index = experiment_index(experiment, result.mean.shape[:-2])
-        kept, times, is_own = self._matched(result, index)
+        kept, times, screening = self._matched(result, index)
         rows = self.table[kept].drop(columns="status")
         cells, weights = self._stencil.indices[kept], self._stencil.weights[kept]
 
@@ -93,12 +93,7 @@ class Stations:
             rows["predicted_sd"] = np.sqrt((shares * squares).sum(1) / freedom)
         elif result.variance is not None:
             rows["predicted_sd"] = (weights * np.sqrt(read(result.variance).clip(0))).sum(1)
-        if isinstance(result, Result) and is_own and result.rejected is not None:
-            assert result.departures is not None
-            slots = times, rows["column"].to_numpy()
-            rows["departure"] = result.departures[index].numpy(force=True)[slots]
-            rows["rejected"] = result.rejected[index].numpy(force=True)[slots]
-        return rows
+        return rows.assign(**screening)
 
     def plot(
         self,
@@ -125,10 +120,8 @@ class Stations:
         from torchpf.results.plotting.maps import Marks
 
         index = experiment_index(experiment, result.mean.shape[:-2])
-        kept, times, is_own = self._matched(result, index)
-        rows, rejected = self.table[kept], np.zeros(len(times), bool)
-        if isinstance(result, Result) and is_own and result.rejected is not None:
-            rejected = result.rejected[index].numpy(force=True)[times, rows["column"].to_numpy()]
+        kept, times, screening = self._matched(result, index)
+        rows, rejected = self.table[kept], screening.get("rejected", np.zeros(len(times), bool))
         nearest = self._stencil.weights[kept].argmax(1)
         cells = self._stencil.indices[kept][np.arange(len(nearest)), nearest]
         marks = Marks(times, cells, self._places[kept], rows["value"].to_numpy(), rejected)
@@ -136,8 +129,8 @@ class Stations:
 
     def _matched(
         self, result: Result | Forecast, index: tuple[int, ...]
-    ) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Which rows fall on times of the result, on which, and whether it is of this record."""
+    ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """Which rows fall on times of the result, on which, and how they fared in its screening."""
         import pandas as pd
 
         record = self.observations
@@ -155,7 +148,13 @@ class Stations:
         times = np.where(observations < 0, -1, theirs.get_indexer(ours)[observations])
         if not (kept := times >= 0).any():
             raise ValueError("result has none of the times of these stations")
-        return kept, times[kept], is_own
+        screening = {}
+        if isinstance(result, Result) and is_own and result.rejected is not None:
+            assert result.departures is not None
+            slots = times[kept], self.table["column"].to_numpy()[kept]
+            screening["departure"] = result.departures[index].numpy(force=True)[slots]
+            screening["rejected"] = result.rejected[index].numpy(force=True)[slots]
+        return kept, times[kept], screening
 
 
 def _is_of(record: Observations, result: Result, index: tuple[int, ...]) -> bool:

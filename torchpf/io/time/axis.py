@@ -9,10 +9,7 @@ import numpy as np
 from torchpf.io.table import bare_name
 from torchpf.io.time.spacing import find_spacing
 from torchpf.io.time.times import YEAR_NAME
-from torchpf.support.durations import SECONDS, Length, as_length
-
-DAY = SECONDS["day"]
-MONTH = 365.25 / 12  # days
+from torchpf.support.durations import DAY, MONTH, Length, as_length
 
 
 class Axis(NamedTuple):

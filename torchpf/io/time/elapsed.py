@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torchpf.io.time.axis import DAY, Axis
+from torchpf.io.time.axis import Axis
+from torchpf.support.durations import DAY
 
 
 def kind_of(times: np.ndarray) -> str:

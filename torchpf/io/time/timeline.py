@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchpf.io.table import Table, first
-from torchpf.io.time.axis import DAY, MONTH, Axis, make_axis
+from torchpf.io.time.axis import Axis, make_axis
 from torchpf.io.time.ordering import Order, find_order
 from torchpf.io.time.steps import LONG_GAP, check_stray_time, default_start, to_steps
 from torchpf.io.time.times import shown
 from torchpf.support.checks import check_number, check_type
-from torchpf.support.durations import as_length
+from torchpf.support.durations import DAY, MONTH, as_length
 
 
 @dataclass(frozen=True)

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchpf.support.durations import as_length
+from torchpf.support.durations import DAY, MEAN_SECONDS, as_length
 
 if TYPE_CHECKING:
     from torchpf.statespace.observations import Observations
 
-UNITS = {"year": 31_557_600, "month": 2_629_800, "day": 86_400, "h": 3600, "min": 60}  # in seconds
+UNITS = MEAN_SECONDS | {"day": DAY, "h": 3600, "min": 60}
 
 
 def clock_of(record: "Observations") -> np.ndarray:
@@ -42,7 +42,7 @@ def step_length(record: "Observations") -> str | None:
 
 def _as_text(seconds: float) -> str:
     unit, size = next((each for each in UNITS.items() if seconds > 0.9 * each[1]), ("s", 1))
-    return f"{seconds / size:.{2 if unit in ('year', 'month') else 4}g} {unit}"
+    return f"{seconds / size:.{2 if unit in MEAN_SECONDS else 4}g} {unit}"
 
 
 def rows_in(name: str, duration: Any, record: "Observations") -> int:
