@@ -82,10 +82,16 @@ def test_the_quick_setting_of_an_experiment(path, tmp_path, monkeypatch, capfd, 
 
 
 # Their experiments have to be run again.
-FROM_EARLIER_CODE = {"speed/peers", "speed/starts", "inputs_cost/costs", "missed_warnings/counts"}
-FROM_EARLIER_CODE |= {"camels_hybrid/scores", "dhaka/search"}
-FROM_EARLIER_CODE |= {"learned_proposal/efficiency", "learned_field/errors"}
-FROM_EARLIER_CODE |= {"posterior_calibration/ranks"}
+FROM_EARLIER_CODE = {
+    "camels_hybrid/scores",
+    "dhaka/search",
+    "inputs_cost/costs",
+    "learned_field/errors",
+    "learned_proposal/efficiency",
+    "posterior_calibration/ranks",
+    "speed/peers",
+    "speed/starts",
+}
 
 
 def test_every_measured_table_comes_from_an_experiment():

@@ -187,9 +187,9 @@ def draw(number):
 
 MISSED = (
     dict.fromkeys([335, 638, 909], "an ensemble Kalman filter's errors add up over two modes")
-    | dict.fromkeys([149, 601, 923, 1113], "a small, distant mode gets no sample or a heavy one")
-    | dict.fromkeys([969, 1001, 1063], "mass lies beyond the Gaussians around the minima")
-    | dict.fromkeys([616, 1080], "a false alarm of nonlinearity")
+    | dict.fromkeys([149, 601, 923, 1049, 1113], "a small mode gets no sample or a heavy one")
+    | dict.fromkeys([969, 1001, 1063, 1066], "mass lies beyond the Gaussians around the minima")
+    | dict.fromkeys([508, 524, 616, 1080], "a false alarm of nonlinearity")
 )
 
 
