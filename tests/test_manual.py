@@ -84,11 +84,9 @@ def test_the_quick_setting_of_an_experiment(path, tmp_path, monkeypatch, capfd, 
 # Their experiments have to be run again.
 FROM_EARLIER_CODE = {
     "camels_hybrid/scores",
-    "dhaka/search",
     "inputs_cost/costs",
     "learned_field/errors",
     "learned_proposal/efficiency",
-    "posterior_calibration/ranks",
     "speed/peers",
     "speed/starts",
 }
