@@ -85,7 +85,6 @@ def test_the_quick_setting_of_an_experiment(path, tmp_path, monkeypatch, capfd, 
 FROM_EARLIER_CODE = {
     "camels_hybrid/scores",
     "inputs_cost/costs",
-    "learned_field/errors",
     "learned_proposal/efficiency",
     "speed/peers",
     "speed/starts",
